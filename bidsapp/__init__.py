@@ -1,0 +1,1 @@
+"""boldwash: denoise and parcellate fMRI derivatives."""

@@ -1,0 +1,1 @@
+"""Connectivity, run QC, task models, the group benchmark and prediction."""

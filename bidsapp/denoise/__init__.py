@@ -1,0 +1,1 @@
+"""Motion, censoring, regressors, steps, the plan and the scan."""

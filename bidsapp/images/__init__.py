@@ -1,0 +1,1 @@
+"""NIfTI, CIFTI and GIFTI as blocks of frames x locations."""

@@ -1,0 +1,1 @@
+"""Runs, the readers that find them, and the tables that people bring."""

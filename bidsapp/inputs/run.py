@@ -1,0 +1,121 @@
+"""One acquisition, as every reader returns it. Nothing downstream knows the folder layout."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.errors import BoldwashError
+from bidsapp.images.geometry import Format
+
+
+@dataclass(frozen=True)
+class Bold:
+    """One image of a run: a NIfTI or CIFTI file, or the left and right GIFTI files."""
+
+    format: Format
+    paths: tuple[Path, ...]
+    #: ``space`` and, where the file has them, ``cohort``, ``res`` and ``den``. Empty in the scanner's own space.
+    space: Mapping[str, str]
+    #: The brain mask of a volume.
+    mask: Path | None = None
+    #: True where voxels outside the brain are 0, as in HCP.
+    skull_stripped: bool = False
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """What exists of the subject's anatomy. Volumes are in the space of the run's volume, on any grid."""
+
+    #: Label images by name: ``aparc+aseg``, ``aseg``, ``wmparc``, ``wmparc.2`` (HCP's, on the BOLD grid), ``ribbon``,
+    #: and ``dseg`` (1 grey matter, 2 white matter, 3 CSF).
+    segmentations: Mapping[str, Path] = field(default_factory=dict)
+    #: Tissue probability maps by ``gm``, ``wm`` and ``csf``.
+    probabilities: Mapping[str, Path] = field(default_factory=dict)
+    t1w: Path | None = None
+    t2w: Path | None = None
+    #: Midthickness surfaces on the mesh of the run's image, by ``CORTEX_LEFT`` and ``CORTEX_RIGHT``.
+    midthickness: Mapping[str, Path] = field(default_factory=dict)
+    #: The subject's FreeSurfer folder, which holds ``label/`` and ``surf/``.
+    freesurfer: Path | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """The files of one acquisition. Making one reads names, sidecars and headers, never image data."""
+
+    #: Source entities in name order, as found: ``sub``, ``ses``, ``task``, ``acq``, ``dir``, ``run`` and any other.
+    entities: Mapping[str, str]
+    #: The dataset's top folder.
+    root: Path
+    #: The image to clean.
+    bold: Bold
+    tr_s: float
+    n_frames: int
+    #: The volume that tissue signals come from; it is ``bold`` when a volume is cleaned.
+    volume: Bold | None = None
+    #: Where ``bold`` was already cleaned (ICA-FIX, AROMA), the volume from before that.
+    uncleaned_volume: Bold | None = None
+    #: How ``bold`` was already cleaned, such as ``ICA-FIX``; empty if it was not.
+    precleaned: str = ""
+    #: fMRIPrep's confounds table. None for layouts that have none, whose confounds are computed.
+    confounds: Path | None = None
+    #: Other per-run files by role: ``motion``, ``motion_detrended``, ``rms``, ``white_matter``, ``csf``, ``boldref``,
+    #: ``ica_mixing``, ``ica_labels``, and ``events`` (a folder of three-column files).
+    files: Mapping[str, Path] = field(default_factory=dict)
+    anatomy: Anatomy = field(default_factory=Anatomy)
+    #: When the first frame was sampled, where the sidecar says so.
+    start_time_s: float | None = None
+    #: The run's name in its own layout, such as ``rfMRI_REST1_LR``.
+    native_name: str = ""
+    #: Choices made and oddities found, for the log and the sidecars.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "_".join(f"{key}-{value}" for key, value in self.entities.items())
+
+    @property
+    def is_rest(self) -> bool:
+        return self.entities.get("task", "").lower().startswith("rest")
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """An acquisition that was found but cannot be made into a ``Run``."""
+
+    entities: Mapping[str, str]
+    error: BoldwashError
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Head motion of every input frame. Columns are three translations (mm), then three rotations (radians)."""
+
+    parameters: np.ndarray
+    #: The backward differences that the file itself lists (frames x 6), where it does.
+    differences: np.ndarray | None = None
+    #: Parameters and differences (frames x 12), each less its own line, where the layout supplies that.
+    detrended: np.ndarray | None = None
+    #: Frame-to-frame RMS displacement in mm; 0 in the first frame.
+    rms_mm: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which runs to take, and which image of each. Empty means all, or the stated default rule."""
+
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    tasks: tuple[str, ...] = ()
+    #: Further entity filters, such as ``{"run": ("1",)}``. A file that lacks the entity passes.
+    entities: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    filter_file: Path | None = None
+    file_format: str = "auto"
+    space: str | None = None
+    hcp_variant: str | None = None
+    #: ``fmriprep`` or ``hcp``; None detects it from the folder.
+    input_type: str | None = None
+    #: Used where neither sidecar nor header gives a believable TR.
+    tr_s: float | None = None

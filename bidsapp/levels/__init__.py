@@ -1,0 +1,1 @@
+"""The participant and group levels, and how their jobs are run."""

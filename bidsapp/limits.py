@@ -1,0 +1,23 @@
+"""Sizes beyond which an input is taken to be damaged. They are checked before anything is allocated."""
+
+from os import PathLike
+
+from bidsapp.errors import DataError
+
+LIMITS = {
+    "frames": 100_000,
+    "locations in a frame": 100_000_000,
+    "parcels": 20_000,
+    "regressors": 20_000,
+    "bytes of text": 512 * 2**20,
+}
+
+
+def check_limit(what: str, count: int, path: str | PathLike[str] | None = None) -> None:
+    """Refuse ``count`` of ``what`` (a key of ``LIMITS``) if it is over the limit."""
+    if count > LIMITS[what]:
+        raise DataError(
+            f"{count:,} {what} is over the limit of {LIMITS[what]:,}",
+            "Check that this is the file or setting you meant, and that it is not damaged.",
+            path,
+        )

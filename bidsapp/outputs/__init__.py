@@ -1,0 +1,1 @@
+"""Names, atomic writers and exports."""

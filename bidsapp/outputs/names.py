@@ -1,0 +1,139 @@
+"""The one table of output names. They are a contract: add to it, never change it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bidsapp.errors import UsageError
+
+#: {S} source entities, {G} space entities, {A} those with the atlas, {R} the recipe. Other fields are given by name.
+PATTERNS = {
+    "confounds": "{S}_desc-confounds_timeseries.tsv",
+    "design": "{S}_desc-{R}_design.tsv",
+    "design_picture": "{S}_desc-{R}_design.png",
+    "outliers": "{S}_desc-{R}_outliers.tsv",
+    "bold": "{S}{hemi}{G}_desc-{R}_bold{ext}",
+    "qc": "{S}{G}_desc-{R}_qc.tsv",
+    "pictures": "{S}{G}_desc-{R}_qc.npz",
+    "frames": "{S}{G}_stat-quality_desc-{R}_frames.tsv",
+    "masks": "{S}{G}_stat-{stat}_desc-{R}_masks.tsv",
+    "boldmap": "{S}{hemi}{G}{seed}_stat-{stat}_desc-{R}_boldmap{ext}",
+    "statmap": "{S}{hemi}{G}{contrast}_stat-{stat}_desc-{R}_statmap{ext}",
+    "coverage": "{S}{A}_stat-coverage_bold.tsv",
+    "timeseries": "{S}{A}_stat-mean_desc-{R}_timeseries.tsv",
+    "ptseries": "{S}{A}_stat-mean_desc-{R}_timeseries.ptseries.nii",
+    "relmat": "{S}{A}{condition}_stat-{stat}_desc-{R}_relmat.tsv",
+    "pconn": "{S}{A}_stat-{stat}_desc-{R}_boldmap.pconn.nii",
+    "parcel_boldmap": "{S}{A}{seed}_stat-{stat}_desc-{R}_boldmap.tsv",
+    "parcel_statmap": "{S}{A}_stat-{stat}_desc-{R}_statmap.tsv",
+    "slopes": "{S}{A}_stat-slope_desc-{R}_nuisance.tsv",
+}
+SPACE_ENTITIES = ("space", "cohort", "res", "den")
+_OPTIONAL_ENTITIES = ("hemi", "seed", "contrast", "condition")
+_NOT_SOURCE = {*SPACE_ENTITIES, *_OPTIONAL_ENTITIES, "atlas", "stat", "desc"}
+
+
+def as_label(text: str) -> str:
+    """The letters, digits and plus signs of ``text``: all that a BIDS label may hold."""
+    return re.sub(r"[^A-Za-z0-9+]", "", text)
+
+
+def entities_text(entities: Mapping[str, str | None]) -> str:
+    """``_key-value`` for each entity that has a value. Labels are checked here, so none can lead out of a folder."""
+    for key, value in entities.items():
+        if value is not None and (not value or as_label(value) != value or as_label(key) != key):
+            raise UsageError(f"'{key}-{value}' cannot be part of a file name", "Use letters, digits and + only.")
+    return "".join(f"_{key}-{value}" for key, value in entities.items() if value is not None)
+
+
+def space_label(space: Mapping[str, str]) -> str | None:
+    """The label after ``space-``. A cohort joins it (``MNIInfant+1``), as BIDS has no ``cohort-`` in subject files."""
+    if "space" not in space:
+        return None
+    return "+".join(space[key] for key in ("space", "cohort") if key in space)
+
+
+def sidecar(path: Path) -> Path:
+    return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def parse_entities(name: str) -> dict[str, str]:
+    """The entities in the name of an output."""
+    return dict(part.split("-", 1) for part in name.partition(".")[0].split("_") if "-" in part)
+
+
+@dataclass(frozen=True)
+class Names:
+    """The paths of everything written for one run (or set of joined runs), space and recipe."""
+
+    root: Path
+    source: Mapping[str, str]
+    space: Mapping[str, str] = field(default_factory=dict)
+    recipe: str = ""
+
+    @classmethod
+    def of(cls, root: Path, path: Path) -> "Names":
+        """The names that go with an output file."""
+        found = parse_entities(path.name)
+        source = {key: value for key, value in found.items() if key not in _NOT_SOURCE}
+        return cls(root, source, {key: found[key] for key in SPACE_ENTITIES if key in found}, found.get("desc", ""))
+
+    @property
+    def run_name(self) -> str:
+        return entities_text(self.source)[1:]
+
+    @property
+    def folder(self) -> Path:
+        parents = [entities_text({key: self.source[key]})[1:] for key in ("sub", "ses") if key in self.source]
+        return self.root.joinpath(*parents, "func")
+
+    def path(
+        self, kind: str, *, atlas: str | None = None, stat: str = "", ext: str = "", **entities: str | None
+    ) -> Path:
+        """The file of a ``kind`` in ``PATTERNS``. ``entities`` are ``hemi``, ``seed``, ``contrast`` or ``condition``."""
+        optional = {key: entities_text({key: entities.get(key)}) for key in _OPTIONAL_ENTITIES}
+        name = PATTERNS[kind].format(
+            S=self.run_name,
+            G=self._space_text(None),
+            A=self._space_text(atlas),
+            R=as_label(self.recipe),
+            stat=as_label(stat),
+            ext=ext,
+            **optional,
+        )
+        return self.folder / name
+
+    def record(self, job: str) -> Path:
+        """Where a kind of job notes what it did for these names."""
+        name = f"{self.run_name}{self._space_text(None)}{entities_text({'desc': self.recipe or None})}_{job}.json"
+        return subject_logs(self.root, self.source["sub"]) / name
+
+    def _space_text(self, atlas: str | None) -> str:
+        space = self.space
+        return entities_text(
+            {"space": space_label(space), "atlas": atlas, "res": space.get("res"), "den": space.get("den")}
+        )
+
+
+def subject_logs(root: Path, subject: str) -> Path:
+    return root / "logs" / entities_text({"sub": subject})[1:]
+
+
+def subject_report(root: Path, subject: str) -> Path:
+    return root / f"{entities_text({'sub': subject})[1:]}.html"
+
+
+def saved_recipe(root: Path, recipe: str) -> Path:
+    return root / "code" / f"{entities_text({'desc': recipe})[1:]}_recipe.toml"
+
+
+def atlas_description(root: Path, atlas: str) -> Path:
+    return root / f"{entities_text({'atlas': atlas})[1:]}_description.json"
+
+
+def atlas_file(root: Path, space: Mapping[str, str], atlas: str, ext: str, hemi: str | None = None) -> Path:
+    """The copy of an atlas in a template's folder; with ``ext=".tsv"``, its table of parcels."""
+    template = entities_text({"tpl": space_label(space) or "native"})[1:]
+    rest = entities_text({"hemi": hemi, "atlas": atlas, "res": space.get("res"), "den": space.get("den")})
+    return root / template / "anat" / f"{template}{rest}_dseg{ext}"

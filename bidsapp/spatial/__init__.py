@@ -1,0 +1,1 @@
+"""Atlases, parcel weights, tissue masks and smoothing."""
