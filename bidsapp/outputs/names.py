@@ -91,7 +91,7 @@ class Names:
     def path(
         self, kind: str, *, atlas: str | None = None, stat: str = "", ext: str = "", **entities: str | None
     ) -> Path:
-        """The file of a ``kind`` in ``PATTERNS``. ``entities`` are ``hemi``, ``seed``, ``contrast`` or ``condition``."""
+        """The file of a ``kind`` in ``PATTERNS``. ``entities`` are the optional ones, such as ``hemi``."""
         optional = {key: entities_text({key: entities.get(key)}) for key in _OPTIONAL_ENTITIES}
         name = PATTERNS[kind].format(
             S=self.run_name,
