@@ -1,0 +1,129 @@
+"""The one place where the bytes of a user's text file become text."""
+
+import codecs
+import json
+import logging
+import stat
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bidsapp.errors import DataError, MissingInputError
+from bidsapp.limits import check_limit
+
+log = logging.getLogger("boldwash")
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or ZIP archive",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
+    b"\x1f\x8b": "compressed with gzip",
+    b"{\\rtf": "a rich-text document",
+    b"MATLAB 5.0": "a MATLAB file",
+}
+_SAVE_AS_TEXT = "Save it as plain text in UTF-8."
+_FETCH_ANNEXED = "If this is a DataLad or git-annex dataset, fetch the file with 'datalad get'."
+
+
+def read_text(path: str | Path) -> str:
+    """The text of a file, without a byte-order mark and with every line ending in a line feed alone."""
+    path = Path(path)
+    data = _read_bytes(path)
+    if data.startswith(b"version https://git-lfs"):
+        raise MissingInputError("This is a Git LFS pointer, not the file itself", "Run 'git lfs pull'.", path)
+    if data.startswith(b"/annex/objects/"):
+        raise MissingInputError("This is a git-annex pointer, not the file itself", _FETCH_ANNEXED, path)
+    for start, kind in _NOT_TEXT.items():
+        if data.startswith(start):
+            raise DataError(f"The file is {kind}, not plain text", _SAVE_AS_TEXT, path)
+    text = _decode(data, path).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise DataError("The file holds binary data, not text", _SAVE_AS_TEXT, path)
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def read_json(path: str | Path) -> Any:
+    text = read_text(path)
+    if not text.strip():
+        raise DataError("The file is empty", "Restore it, or write JSON in it.", path)
+    try:
+        # Not orjson: fMRIPrep's sidecars can hold NaN, which only the standard library accepts.
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        cause = f"Not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}"
+        remedy = "JSON needs straight double quotes and decimal points, and allows no comment and no trailing comma."
+        raise DataError(cause, remedy, path) from None
+    except (RecursionError, ValueError):
+        raise DataError("The JSON is nested too deeply or holds a huge number", "Check the file.", path) from None
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        remedy = "TOML needs straight quotes around text, decimal points, and lower-case true and false."
+        raise DataError(f"Not valid TOML: {error}", remedy, path) from None
+    except (RecursionError, ValueError):
+        raise DataError("The TOML is nested too deeply or holds a huge number", "Check the file.", path) from None
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise DataError("This is a folder", "Name a text file.", path)
+        check_limit("bytes of text", status.st_size, path)
+        if stat.S_ISREG(status.st_mode):
+            return path.read_bytes()
+        # A pipe, such as the shell's <(...), does not say how long it is.
+        data = bytearray()
+        with path.open("rb") as file:
+            while block := file.read(2**20):
+                data += block
+                check_limit("bytes of text", len(data), path)
+        return bytes(data)
+    except (FileNotFoundError, NotADirectoryError):
+        if path.is_symlink():
+            raise MissingInputError("This link points to a file that is not there", _FETCH_ANNEXED, path) from None
+        raise MissingInputError("The file does not exist", "Check the path.", path) from None
+    except OSError as error:
+        raise DataError(f"The file cannot be read: {error.strerror}", "Check its permissions.", path) from None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data)
+    try:
+        return data.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        if marked:
+            raise DataError(f"The file starts as {marked.upper()} but is damaged", _SAVE_AS_TEXT, path) from None
+        line = data.count(b"\n", 0, error.start) + 1
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError:
+        raise DataError(f"Line {line} is not UTF-8 text", _SAVE_AS_TEXT, path) from None
+    if "\0" not in text:
+        # Excel's plain "CSV". No number depends on the code page, but a name may, so the guess is said.
+        log.warning(
+            "%s: line %d is not UTF-8, so the file was read as Windows-1252. If names look wrong, save it as UTF-8.",
+            path,
+            line,
+        )
+    return text
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """In mostly Latin text, every other byte of UTF-16 is zero."""
+    even, odd = data[:400:2], data[1:400:2]
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > 0.7 * len(high) and 0 not in low:
+            return encoding
+    return None
