@@ -1,0 +1,71 @@
+"""Opening an image file, with a message of its own for each way in which one can be absent or damaged."""
+
+import contextlib
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from isal import igzip, isal_zlib
+
+from bidsapp.errors import DataError, MissingInputError
+
+#: Deflate cannot shrink anything by more than this factor.
+DEFLATE_RATIO = 1032
+_FETCH_AGAIN = "Copy or download the file again."
+
+
+def cut_off(path: Path, detail: str) -> DataError:
+    return DataError(f"the file is cut off or its header is damaged: {detail}", _FETCH_AGAIN, path)
+
+
+def damaged(path: Path, detail: str) -> DataError:
+    return DataError(f"the file is damaged: {detail}", _FETCH_AGAIN, path)
+
+
+@contextlib.contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn the errors of reading and inflating ``path`` into ones that a user can act on."""
+    try:
+        yield
+    except EOFError:
+        raise DataError("the file is cut off: its compressed data end too early", _FETCH_AGAIN, path) from None
+    except (igzip.BadGzipFile, isal_zlib.error) as error:
+        raise damaged(path, f"its compressed data are corrupt ({error})") from None
+    except (FileNotFoundError, NotADirectoryError):
+        if path.is_symlink():
+            raise MissingInputError(
+                "the file is a link whose target is missing",
+                "In a DataLad or git-annex dataset, fetch it with `datalad get`.",
+                path,
+            ) from None
+        raise MissingInputError("the file does not exist", "Check the path.", path) from None
+    except OSError as error:
+        raise DataError(
+            f"the file cannot be read ({error.strerror or error})", "Check its permissions and its disk.", path
+        ) from None
+
+
+def check_file(path: Path) -> tuple[int, bool]:
+    """Refuse what cannot be an image at all. Returns the size in bytes and whether the file is gzipped."""
+    with explained(path):
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise DataError("this is not a file", "Give the path of an image file.", path)
+        with path.open("rb") as file:
+            start = file.read(64)
+    if not start:
+        raise DataError("the file is empty", _FETCH_AGAIN, path)
+    if start.startswith(b"version https://git-lfs"):
+        raise DataError("the file is a Git LFS pointer, not the image", "Fetch it with `git lfs pull`.", path)
+    if status.st_size < 1024 and b"annex/objects/" in start:
+        raise MissingInputError("the file is a git-annex pointer, not the image", "Fetch it with `datalad get`.", path)
+    return status.st_size, start.startswith(b"\x1f\x8b")
+
+
+@contextlib.contextmanager
+def open_image(path: Path) -> Iterator[BinaryIO]:
+    """The bytes of an image, inflated if they are gzipped, whatever the file's name says."""
+    _, gzipped = check_file(path)
+    with explained(path), igzip.open(path, "rb") if gzipped else path.open("rb") as file:
+        yield cast(BinaryIO, file)

@@ -1,0 +1,108 @@
+"""Opening a BOLD image of any format as a series."""
+
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.errors import DataError
+from bidsapp.images.cifti import CiftiSeries
+from bidsapp.images.geometry import Format, Locations, Vertices
+from bidsapp.images.gifti import gifti_frames
+from bidsapp.images.header import dtseries_header, gifti_headers
+from bidsapp.images.series import Budget, Series
+from bidsapp.images.store import Store, frame_slices
+from bidsapp.images.volumes import stored_frames, volume_header
+
+#: Yields frames x locations, any number of frames at a time.
+Frames = Callable[[], Iterator[np.ndarray]]
+
+
+def open_series(paths: tuple[Path, ...], format: Format, budget: Budget, mask: np.ndarray | None = None) -> Series:
+    """Read the header now and the data when they are first asked for.
+
+    A volume keeps the voxels of ``mask`` (3D, on its own grid), or all of them. GIFTI ``paths`` are left, then right.
+    """
+    if format == "cifti":
+        return CiftiSeries(dtseries_header(paths[0]))
+    if format == "gifti":
+        return _open_gifti(paths, budget)
+    return _open_nifti(paths[0], budget, mask)
+
+
+def _open_nifti(path: Path, budget: Budget, mask: np.ndarray | None) -> Series:
+    header, grid, n_frames = volume_header(path)
+    keep = np.ones(grid.shape, bool) if mask is None else np.asarray(mask, bool)
+    if keep.shape != grid.shape:
+        raise DataError(
+            f"the image has {grid.shape} voxels and its mask has {keep.shape}",
+            "Use the mask of the same space and resolution.",
+            path,
+        )
+    voxels = np.flatnonzero(keep.T)
+
+    def frames() -> Iterator[np.ndarray]:
+        for chunk in stored_frames(header):
+            yield header.real_values(chunk.take(voxels, axis=1, mode="clip"))  # "clip" skips the bounds check
+
+    return _Gathered(Locations.in_mask(keep, grid), n_frames, budget, frames)
+
+
+def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
+    sides = gifti_headers(paths)
+    parts = tuple(
+        Vertices(structure, side.n_vertices, np.arange(side.n_vertices, dtype=np.int32))
+        for structure, side in zip(("CORTEX_LEFT", "CORTEX_RIGHT"), sides, strict=False)
+    )
+
+    def frames() -> Iterator[np.ndarray]:
+        each_side = [(frame for array in gifti_frames(side) for frame in array) for side in sides]
+        for halves in zip(*each_side, strict=True):
+            yield np.concatenate(halves)[None]
+
+    return _Gathered(Locations("gifti", parts), sides[0].n_frames, budget, frames)
+
+
+class _Gathered(Series):
+    """An image that lies on disk frame by frame, and so goes through a store on its way to blocks."""
+
+    def __init__(self, locations: Locations, n_frames: int, budget: Budget, frames: Frames) -> None:
+        self.locations = locations
+        self.n_frames = n_frames
+        self._budget = budget
+        self._frames = frames
+        self._store: Store | None = None
+        self._lock = threading.Lock()
+
+    def read(self, columns: slice) -> np.ndarray:
+        with self._lock:
+            if self._store is None:
+                self._store = self._gather()
+            store = self._store
+        return store.read(columns)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._store is not None:
+                self._store.close()
+            self._store = None
+
+    def _gather(self) -> Store:
+        store = Store(self.locations, self.n_frames, self._budget)
+        frames = (frame for chunk in self._frames() for frame in chunk)
+        batches = list(frame_slices(len(self.locations), self.n_frames))
+        buffer = np.empty((batches[0].stop, len(self.locations)), np.float32)
+        try:
+            for batch in batches:
+                values = buffer[: batch.stop - batch.start]
+                for row in values:
+                    row[:] = next(frames)
+                store.write_frames(batch, values)
+            next(frames, None)  # a reader makes its last checks after its last frame
+        except BaseException:
+            store.close()
+            raise
+        finally:
+            frames.close()
+        return store

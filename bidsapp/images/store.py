@@ -1,0 +1,152 @@
+"""A whole image that can be written and read both by frames and by locations."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.errors import WriteError
+from bidsapp.images.geometry import Locations
+from bidsapp.images.series import Budget, Series, block_slices
+
+#: Values in the batches of frames that are moved at once. Smaller batches make many small reads and writes.
+_BATCH_VALUES = 2**22
+_ITEM_BYTES = 4
+
+
+def frame_slices(n_locations: int, n_frames: int) -> Iterator[slice]:
+    step = max(_BATCH_VALUES // max(n_locations, 1), 1)
+    for start in range(0, n_frames, step):
+        yield slice(start, min(start + step, n_frames))
+
+
+class Store(Series):
+    """Float32 values, 0 until written, in memory if the budget allows and else in a scratch file that has no name.
+
+    Either way they lie as one frames x columns panel after another, cut as ``Series.blocks`` cuts. A block is then
+    contiguous, and so is each panel's share of a batch of frames. Threads may read at once, or write different parts.
+    """
+
+    def __init__(self, locations: Locations, n_frames: int, budget: Budget) -> None:
+        self.locations = locations
+        self.n_frames = n_frames
+        self._n_locations = len(locations)
+        self._panels = list(block_slices(self._n_locations, n_frames))
+        n_values = n_frames * self._n_locations
+        in_memory = n_values * _ITEM_BYTES <= budget.store_mb * 2**20
+        self._values = _Memory(n_values) if in_memory else _Scratch(n_values, budget.scratch_dir)
+
+    def read(self, columns: slice) -> np.ndarray:
+        pieces = [self._get(panel, 0, self.n_frames)[:, within] for panel, within, _ in self._overlaps(columns)]
+        if len(pieces) == 1:
+            return pieces[0]
+        return np.hstack(pieces) if pieces else np.empty((self.n_frames, 0), np.float32)
+
+    def write(self, columns: slice, block: np.ndarray) -> None:
+        """Set frames x columns."""
+        for panel, within, given in self._overlaps(columns):
+            values = block[:, given]
+            if within.stop - within.start < panel.stop - panel.start:
+                values = self._get(panel, 0, self.n_frames).copy()
+                values[:, within] = block[:, given]
+            self._put(panel, 0, values)
+
+    def read_frames(self, frames: slice) -> np.ndarray:
+        """Frames x all locations. ``frame_slices`` gives batches of a good size."""
+        start, stop, _ = frames.indices(self.n_frames)
+        values = np.empty((stop - start, self._n_locations), np.float32)
+        for panel in self._panels:
+            values[:, panel] = self._get(panel, start, stop)
+        return values
+
+    def write_frames(self, frames: slice, values: np.ndarray) -> None:
+        """Set frames x all locations."""
+        start, stop, _ = frames.indices(self.n_frames)
+        if values.shape != (stop - start, self._n_locations):
+            raise ValueError(f"{values.shape} values do not fit {stop - start} frames of {self._n_locations} locations")
+        for panel in self._panels:
+            self._put(panel, start, values[:, panel])
+
+    def close(self) -> None:
+        self._values.close()
+
+    def _overlaps(self, columns: slice) -> Iterator[tuple[slice, slice, slice]]:
+        """Each panel that ``columns`` touch, and the overlap counted from the panel's start and from theirs."""
+        start, stop, _ = columns.indices(self._n_locations)
+        if stop <= start:
+            return
+        width = self._panels[0].stop
+        for panel in self._panels[start // width : (stop - 1) // width + 1]:
+            low, high = max(start, panel.start), min(stop, panel.stop)
+            yield panel, slice(low - panel.start, high - panel.start), slice(low - start, high - start)
+
+    def _get(self, panel: slice, start: int, stop: int) -> np.ndarray:
+        width = panel.stop - panel.start
+        return self._values.get(panel.start * self.n_frames + start * width, (stop - start, width))
+
+    def _put(self, panel: slice, start: int, values: np.ndarray) -> None:
+        self._values.put(panel.start * self.n_frames + start * (panel.stop - panel.start), values)
+
+
+class _Memory:
+    def __init__(self, n_values: int) -> None:
+        self._flat = np.zeros(n_values, np.float32)
+
+    def get(self, at: int, shape: tuple[int, int]) -> np.ndarray:
+        view = self._flat[at : at + shape[0] * shape[1]].reshape(shape)
+        view.flags.writeable = False
+        return view
+
+    def put(self, at: int, values: np.ndarray) -> None:
+        self._flat[at : at + values.size].reshape(values.shape)[:] = values
+
+    def close(self) -> None:
+        self._flat = np.zeros(0, np.float32)
+
+
+class _Scratch:
+    """The file is unlinked from the start, so even a killed process leaves nothing behind."""
+
+    def __init__(self, n_values: int, folder: Path | None) -> None:
+        self._n_bytes = n_values * _ITEM_BYTES
+        self._folder = folder
+        with self._explained():
+            self._folder = folder = folder or Path(tempfile.gettempdir())
+            folder.mkdir(parents=True, exist_ok=True)
+            free = shutil.disk_usage(folder).free
+            if 0 < free < self._n_bytes:  # some network file systems always report 0
+                raise OSError(f"only {free / 2**20:,.0f} MB are free")
+            self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115 - lives as long as the store
+            self.close = weakref.finalize(self, self._file.close)
+            self._file.truncate(self._n_bytes)
+
+    def get(self, at: int, shape: tuple[int, int]) -> np.ndarray:
+        values = np.empty(shape, np.float32)
+        with self._explained():
+            if values.size and os.preadv(self._file.fileno(), [values.data], at * _ITEM_BYTES) < values.nbytes:
+                raise OSError("it was cut short")
+        return values
+
+    def put(self, at: int, values: np.ndarray) -> None:
+        left = np.ascontiguousarray(values, np.float32).reshape(-1).view(np.uint8).data
+        at *= _ITEM_BYTES
+        with self._explained():
+            while left:
+                written = os.pwrite(self._file.fileno(), left, at)
+                left, at = left[written:], at + written
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise WriteError(
+                f"a scratch file of {self._n_bytes / 2**20:,.0f} MB cannot be kept here ({error.strerror or error})",
+                "Free some space, choose another folder with --work-dir, or raise --mem-mb so that none is needed.",
+                self._folder,
+            ) from None
