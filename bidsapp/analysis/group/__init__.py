@@ -1,0 +1,1 @@
+"""Statistics across subjects: exclusion, the recipe benchmark, tangent space and prediction."""

@@ -1,0 +1,35 @@
+"""What the group level is asked to do."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bidsapp.analysis.group.exclusion import Rule
+
+MODELS = ("finn", "elnet")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Empty ``recipes`` or ``atlases`` means all that the output folder holds."""
+
+    recipes: tuple[str, ...] = ()
+    atlases: tuple[str, ...] = ()
+    #: Runs that break it are left out of every analysis.
+    rule: Rule = field(default_factory=Rule)
+    participants_tsv: Path | None = None
+    bootstraps: int = 1000
+    modularity_repeats: int = 5
+    tangent: bool = True
+    phenotype: Path | None = None
+    predict: tuple[str, ...] = ()
+    models: tuple[str, ...] = MODELS
+    deconfound: tuple[str, ...] = ()
+    family: str | None = None
+    #: None leaves one family out at a time.
+    folds: int | None = 10
+    networks: tuple[str, ...] = ()
+    without_networks: tuple[str, ...] = ()
+    permutations: int = 0
+    seed: int = 0
+    #: None uses the cores that this process may run on.
+    threads: int | None = None
