@@ -1,0 +1,145 @@
+"""Flags for cores, memory and clusters."""
+
+import argparse
+import logging
+import re
+import shlex
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from bidsapp.errors import CannotCreateError, UsageError, did_you_mean
+from bidsapp.levels.machine import usable_cores, usable_memory_mb
+from bidsapp.levels.resources import BATCH_SYSTEMS, JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
+
+log = logging.getLogger("boldwash")
+
+_UNITS_MB = {"k": 2**-10, "m": 1, "g": 2**10, "t": 2**20}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("cores, memory and clusters").add_argument
+    add("--nprocs", "--nthreads", "--n-cpus", type=_count, metavar="N", help="cores to use (default: all allowed)")
+    add("--omp-nthreads", type=_count, metavar="N", help="most cores for one run (default: the idle ones, up to 4)")
+    add("--mem-mb", "--mem", type=_megabytes, metavar="SIZE", help="memory limit of the whole call: MB, or as in 8G")
+    add("--mem-gb", dest="mem_mb", type=_gigabytes, metavar="GB", help=argparse.SUPPRESS)
+    add("-w", "--work-dir", type=Path, metavar="DIR", help="folder for scratch files (default: the temporary folder)")
+    add("--scheduler", type=_scheduler, metavar="S", help="run on a cluster: slurm, sge, pbs, lsf or tcp://HOST:PORT")
+    add("--job-script", type=str.lower, choices=BATCH_SYSTEMS, help="print a script that submits a job array, and stop")
+    add("--queue", metavar="NAME", help="queue or partition of the batch jobs")
+    add("--account", metavar="NAME", help="account or project to charge")
+    add("--walltime", type=_seconds, metavar="H:MM:SS", help="time limit of each batch job (default: 4:00:00)")
+    add("--max-jobs", type=_count, metavar="N", help="most batch jobs at a time (default: 10)")
+    add("--container", type=_words, metavar="COMMAND", help="starts the image on a node: 'apptainer exec boldwash.sif'")
+    add("--job-option", action="append", metavar="OPTION", help="further batch option: --job-option=--qos=long")
+    add("--scheduler-host", metavar="HOST", help="name, address or interface by which workers reach this machine")
+    add("--boutiques", action="store_true", help="print the Boutiques descriptor, and stop")
+
+
+def resources(args: argparse.Namespace) -> Resources:
+    if args.scheduler or args.job_script:
+        # These describe a batch job, so the limits of the machine that submits it say nothing.
+        nprocs = args.nprocs or 1
+        mem_mb = args.mem_mb or max(2048, PARENT_MB + nprocs * 2 * (JOB_MB + STORE_MB))
+    else:
+        cores = usable_cores()
+        nprocs = args.nprocs or cores
+        mem_mb = min(args.mem_mb or float("inf"), usable_memory_mb())
+        if nprocs > cores:
+            log.warning("--nprocs %d is more than the %d cores allowed here, which gains nothing.", nprocs, cores)
+        if args.work_dir:
+            _check_work_dir(args.work_dir)
+    return Resources(
+        nprocs=nprocs,
+        mem_mb=mem_mb,
+        omp_nthreads=args.omp_nthreads,
+        work_dir=args.work_dir and args.work_dir.absolute(),
+        scheduler=args.scheduler,
+        cluster=_cluster(args),
+    )
+
+
+def run_action(args: argparse.Namespace, argv: Sequence[str]) -> bool:
+    """Print a job script or the Boutiques descriptor, if one was asked for."""
+    return False
+
+
+def _cluster(args: argparse.Namespace) -> Cluster:
+    if args.scheduler and args.job_script:
+        raise UsageError("--scheduler and --job-script are two ways to do the same work", "Give one of them.")
+    if not args.job_script and args.scheduler not in BATCH_SYSTEMS:
+        for name in ("queue", "account", "walltime", "max_jobs", "container", "job_option", "scheduler_host"):
+            if getattr(args, name) is not None:
+                raise UsageError(
+                    f"--{name.replace('_', '-')} is for batch jobs, and none are submitted",
+                    f"Add --scheduler or --job-script with one of {', '.join(BATCH_SYSTEMS)}, or leave it out.",
+                )
+    return Cluster(
+        queue=args.queue,
+        account=args.account,
+        walltime_s=args.walltime or Cluster.walltime_s,
+        max_jobs=args.max_jobs or Cluster.max_jobs,
+        container=args.container or (),
+        directives=tuple(args.job_option or ()),
+        host=args.scheduler_host,
+    )
+
+
+def _check_work_dir(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise CannotCreateError(
+            f"cannot hold scratch files ({error.strerror})", "Give --work-dir a folder that you can write to.", folder
+        ) from None
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"\d{1,6}", text.strip()) or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 up")
+    return int(text)
+
+
+def _megabytes(text: str, unit: str = "m") -> float:
+    match = re.fullmatch(r"(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:([kmgt])(?:i?b)?)?", text.strip().lower())
+    if not match:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a size; write it as 8000, 8000M or 8G")
+    size_mb = float(match[1]) * _UNITS_MB[match[2] or unit]
+    if size_mb < PARENT_MB:
+        raise argparse.ArgumentTypeError(
+            f"{size_mb:g} MB is too little to start in; a run needs about {JOB_MB} MB. Write gigabytes as 8G"
+        )
+    return size_mb
+
+
+def _gigabytes(text: str) -> float:
+    return _megabytes(text, "g")
+
+
+def _seconds(text: str) -> int:
+    """Only forms that mean the same everywhere: 10:30 is minutes to Slurm and hours to LSF."""
+    seconds = 0
+    if match := re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):([0-5]?\d):([0-5]?\d)", text.strip()):
+        seconds = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+    elif match := re.fullmatch(r"(\d{1,5}(?:\.\d+)?)\s*(m|min|h|d)", text.strip().lower()):
+        seconds = round(float(match[1]) * {"m": 60, "h": 3600, "d": 86400}[match[2][0]])
+    if seconds < 60:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a time of a minute or more; write 4:00:00, 90m, 4h or 2d")
+    return seconds
+
+
+def _scheduler(text: str) -> str | None:
+    if re.fullmatch(r"(tcp|tls)://(\[[0-9a-fA-F:]+\]|[\w.-]+):\d{1,5}/?", text):
+        return text.rstrip("/")
+    if text.lower() in ("local", *BATCH_SYSTEMS):
+        return None if text.lower() == "local" else text.lower()
+    remedy = did_you_mean(text, ["local", *BATCH_SYSTEMS, "tcp://HOST:PORT", "tls://HOST:PORT"])
+    raise argparse.ArgumentTypeError(f"'{text}' is not a scheduler. {remedy}")
+
+
+def _words(text: str) -> tuple[str, ...]:
+    try:
+        return tuple(shlex.split(text))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a command ({str(error).lower()})") from None

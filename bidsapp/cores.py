@@ -1,0 +1,65 @@
+"""Using several cores without changing a digit.
+
+BLAS splits its sums by the number of threads, so products, SVDs and inverses differ in their last digits between one
+thread and two. It therefore always gets one thread. Spare cores work on whole blocks, whose results are used in order.
+"""
+
+import contextlib
+import contextvars
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+_threads = contextvars.ContextVar("threads", default=1)
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+@contextlib.contextmanager
+def repeatable(threads: int = 1) -> Iterator[None]:
+    """Within the block BLAS has one thread, and ``spread`` has ``threads``."""
+    from threadpoolctl import threadpool_limits
+
+    # threadpoolctl reaches the libraries that are loaded already; the variables reach those loaded later.
+    before = {name: os.environ.get(name) for name in ONE_THREAD}
+    os.environ.update(ONE_THREAD)
+    token = _threads.set(threads)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _threads.reset(token)
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def spread(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """``map(function, items)`` on this job's spare cores.
+
+    ``items`` is read in the calling thread, at most one item a thread ahead. ``function`` must change nothing shared.
+    """
+    threads = _threads.get()
+    if threads == 1:
+        yield from map(function, items)
+        return
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    with ThreadPoolExecutor(threads) as pool:
+        ahead: deque[Future[_Result]] = deque()
+        for item in items:
+            # A copy of the context carries numpy's error state over; a nested spread gets no further threads.
+            context = contextvars.copy_context()
+            context.run(_threads.set, 1)
+            ahead.append(pool.submit(context.run, function, item))
+            if len(ahead) > threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
