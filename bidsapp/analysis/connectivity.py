@@ -1,0 +1,109 @@
+"""Connectivity between series. Arrays are frames x series; a series that is constant or not finite gives NaN."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+#: With two frames every correlation is 1 or -1.
+FEWEST_FRAMES = 3
+#: Beyond this ratio of eigenvalues, the inverse of a correlation matrix is mostly rounding error.
+_LARGEST_CONDITION = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class Connectome:
+    """``undefined`` says why the whole matrix is NaN, if it is."""
+
+    matrix: np.ndarray
+    undefined: str = ""
+    shrinkage: float | None = None
+
+
+def standardise(x: np.ndarray) -> np.ndarray:
+    """Each series less its mean, over its SD (divisor n), in float64."""
+    if not len(x):
+        return np.empty(x.shape)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        mean = x.mean(axis=0, dtype=np.float64)
+        centred = x - mean
+        sd = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(x))
+        # The mean of a constant is itself rounded, which leaves an SD just above 0.
+        centred /= np.where(sd > 1e-12 * np.abs(mean), sd, np.nan)
+    return centred
+
+
+def join_runs(runs: Sequence[np.ndarray]) -> np.ndarray:
+    """Runs end to end, each standardised so that neither its level nor its scale counts. One run is left as it is."""
+    if len(runs) == 1:
+        return runs[0]
+    return np.concatenate([standardise(run) for run in runs if len(run) >= FEWEST_FRAMES] or [runs[0][:0]])
+
+
+def choose_frames(n_available: int, n_wanted: int, seed: int | None) -> np.ndarray:
+    """Rising positions of ``n_wanted`` frames: drawn without replacement, or without a seed the first ones."""
+    if seed is None:
+        return np.arange(n_wanted)
+    return np.sort(np.random.default_rng(seed).permutation(n_available)[:n_wanted])
+
+
+def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
+    """The series x series matrix of a kind: pearson, fisherz, partial, covariance or ledoitwolf."""
+    n_frames, n_series = x.shape
+    matrix = np.full((n_series, n_series), np.nan)
+    if n_frames < FEWEST_FRAMES:
+        return Connectome(matrix, f"only {n_frames} frame(s) can be used")
+    z = standardise(x)
+    valid = np.isfinite(z[0])
+    if not valid.any():
+        return Connectome(matrix, "no parcel has a series that varies")
+    z = z if valid.all() else z[:, valid]
+    r = np.clip(z.T @ z / n_frames, -1, 1)
+    np.fill_diagonal(r, 1)
+    shrinkage = None
+    if kind == "fisherz":
+        r = fisher_z(r)
+    elif kind == "covariance":
+        sd = x[:, valid].std(axis=0, ddof=1, dtype=np.float64)
+        r *= np.outer(sd, sd)
+    elif kind == "ledoitwolf":
+        shrinkage = _ledoit_wolf_shrinkage(z, r)
+        r *= 1 - shrinkage
+        np.fill_diagonal(r, 1)
+    elif kind == "partial":
+        values, vectors = np.linalg.eigh(r)
+        rank = int((values > values[-1] / _LARGEST_CONDITION).sum())
+        if rank < len(r):
+            return Connectome(
+                matrix, f"the correlation matrix of {len(r)} parcels over {n_frames} frames is singular (rank {rank})"
+            )
+        root = vectors / np.sqrt(values)
+        root /= np.linalg.norm(root, axis=1, keepdims=True)
+        r = -(root @ root.T)
+        np.fill_diagonal(r, 1)
+    elif kind != "pearson":
+        raise ValueError(f"unknown kind of connectivity: {kind}")
+    matrix[np.ix_(valid, valid)] = r
+    return Connectome(matrix, shrinkage=shrinkage)
+
+
+def fisher_z(r: np.ndarray) -> np.ndarray:
+    """atanh(r), and NaN where that is infinite but for rounding."""
+    return np.arctanh(np.where(np.abs(r) < 1 - 1e-12, r, np.nan))
+
+
+def correlate(seeds: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Pearson's r (seeds x series) between the columns of two arrays."""
+    if len(x) < FEWEST_FRAMES:
+        return np.full((seeds.shape[1], x.shape[1]), np.nan)
+    return np.clip(standardise(seeds).T @ standardise(x) / len(x), -1, 1)
+
+
+def _ledoit_wolf_shrinkage(z: np.ndarray, r: np.ndarray) -> float:
+    """The weight of the identity in Ledoit and Wolf's (2004) estimate, from standardised series and their r."""
+    n_frames = len(z)
+    squares = float(np.vdot(r, r))
+    from_identity = squares - len(r)
+    # The sum over frames of |z z' - r|^2, expanded so that no frame's outer product is formed.
+    sampling_error = (float((np.einsum("ij,ij->i", z, z) ** 2).sum()) / n_frames - squares) / n_frames
+    return float(np.clip(sampling_error / from_identity, 0, 1)) if from_identity > 0 else 0.0
