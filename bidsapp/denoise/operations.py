@@ -1,0 +1,119 @@
+"""What a step does to a frames x n array, and chains of such operations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from bidsapp.images.series import block_slices
+
+#: Up to this length, one product with a frames x frames matrix costs less than filtering each series.
+_MATRIX_FRAMES = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Linear over time and the same everywhere, so it commutes with averaging. ``slow`` marks filters."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    slow: bool = False
+
+    def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        return self.function(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinear:
+    """Acts on each series by itself, and must come before any averaging."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        return self.function(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Rescale:
+    """(x - offset) x factor, with a pair of its own for each location."""
+
+    offset: np.ndarray
+    factor: np.ndarray
+
+    def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        at = slice(None) if columns is None else columns
+        return (x - self.offset[at]) * self.factor[at]
+
+
+@dataclass(frozen=True, eq=False)
+class Within:
+    """An operation that acts on the locations of a mask alone."""
+
+    operation: Linear | Nonlinear | Rescale
+    mask: np.ndarray
+
+    def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        columns = np.arange(x.shape[1]) if columns is None else columns
+        chosen = self.mask[columns]
+        result = x.copy()
+        if chosen.any():
+            result[:, chosen] = self.operation(x[:, chosen], columns[chosen])
+        return result
+
+
+Operation = Linear | Nonlinear | Rescale | Within
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Operations in order. ``columns`` says which locations the columns of ``x`` are."""
+
+    operations: tuple[Operation, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.operations)
+
+    def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        x = np.asarray(x, np.float64)
+        for operation in self.operations if x.size else ():
+            x = operation(x, columns)
+        return x
+
+    def split(self) -> tuple["Chain", "Chain"]:
+        """What must be done to each location, and the linear rest that can be done to their averages."""
+        cut = max((i + 1 for i, op in enumerate(self.operations) if not isinstance(op, Linear)), default=0)
+        return Chain(self.operations[:cut]), Chain(self.operations[cut:])
+
+    def on_block(self, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The same result by the route that is fastest over a whole image, in float32 or float64."""
+        if len(x) > _MATRIX_FRAMES or not x.size:
+            return self(x, columns)
+        for piece in self._pieces:
+            slow = all(isinstance(op, Linear) for op in piece.operations) and any(
+                isinstance(op, Linear) and op.slow for op in piece.operations
+            )
+            x = piece._by_matrix(x) if slow else piece(x, columns)
+        return x
+
+    @cached_property
+    def _pieces(self) -> list["Chain"]:
+        return [Chain(tuple(group)) for _, group in groupby(self.operations, lambda op: isinstance(op, Linear))]
+
+    @cached_property
+    def _matrices(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
+    def _by_matrix(self, x: np.ndarray) -> np.ndarray:
+        n_frames = len(x)
+        if n_frames not in self._matrices:
+            matrix = np.empty((n_frames, n_frames), np.float32)
+            for part in block_slices(n_frames, 4 * n_frames):
+                matrix[:, part] = self(np.eye(n_frames, part.stop - part.start, -part.start))
+            self._matrices[n_frames] = matrix, self(np.ones((n_frames, 1))).astype(np.float32)
+        matrix, of_constant = self._matrices[n_frames]
+        # In float32 a mean of 10,000 would swamp the signal, so it takes a route of its own.
+        mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
+        result = ((x - mean).astype(np.float32, copy=False).T @ matrix.T).T
+        result += (mean[:, None] * of_constant.T).T
+        return result

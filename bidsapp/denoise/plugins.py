@@ -1,0 +1,77 @@
+"""Users' own Python steps. A recipe only names one; the code comes from ``--plugin`` or an installed entry point."""
+
+import importlib.metadata
+import inspect
+import sys
+import types
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
+
+ENTRY_POINT_GROUP = "boldwash.steps"
+
+
+@dataclass(frozen=True, eq=False)
+class StepContext:
+    """What a plug-in is told of the run. Arrays have a row for each frame after the dummy frames."""
+
+    tr_s: float
+    kept: np.ndarray
+    entities: Mapping[str, str]
+    confounds: Mapping[str, np.ndarray]
+
+
+@cache
+def _functions_in(path: Path, source: bytes) -> dict[str, Callable[..., Any]]:
+    module = types.ModuleType(f"boldwash_plugin_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(source, path, "exec"), vars(module))  # not imported, so no bytecode is written beside it
+    except Exception as error:
+        raise UsageError(f"this plug-in fails to load ({type(error).__name__}: {error})", "Mend it.", path) from None
+    return {
+        name: function
+        for name, function in inspect.getmembers(module, inspect.isfunction)
+        if function.__module__ == module.__name__ and not name.startswith("_")
+    }
+
+
+def find_plugin(name: str, files: tuple[Path, ...]) -> Callable[..., Any]:
+    functions: dict[str, Callable[..., Any]] = {}
+    for path in files:
+        try:
+            functions.update(_functions_in(path, path.read_bytes()))
+        except OSError as error:
+            raise MissingInputError(f"cannot be read ({error.strerror})", "Check the --plugin path.", path) from None
+    if name in functions:
+        return functions[name]
+    installed = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
+    if name in installed.names:
+        function: Callable[..., Any] = installed[name].load()
+        return function
+    known = [*functions, *installed.names]
+    remedy = "Pass the file that defines it with --plugin FILE.py."
+    raise UsageError(
+        f"there is no plug-in function '{name}'", f"{did_you_mean(name, known)} {remedy}" if known else remedy
+    )
+
+
+def call_plugin(function: Callable[..., Any], shape: tuple[int, ...], *arguments: Any, **options: Any) -> np.ndarray:
+    """Call a plug-in, and check that its result is finite and that its shape starts with ``shape``."""
+    name = getattr(function, "__name__", "?")
+    try:
+        result = np.asarray(function(*arguments, **options), np.float64)
+    except Exception as error:
+        raise DataError(f"plug-in '{name}' failed ({type(error).__name__}: {error})", "Mend the plug-in.") from None
+    if result.shape[: len(shape)] != shape or result.ndim > 2:
+        raise DataError(f"plug-in '{name}' returned shape {result.shape} for {shape}", "Keep frames as rows.")
+    if not np.isfinite(result).all():
+        raise DataError(f"plug-in '{name}' returned values that are not finite", "Mend the plug-in.")
+    return result

@@ -1,0 +1,151 @@
+"""Everything that is read of one run, each part once and only if some recipe needs it."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.denoise.confounds import ComputedConfounds
+from bidsapp.denoise.image import Image, Volume
+from bidsapp.denoise.motion import backward_difference, framewise_displacement
+from bidsapp.errors import DataError
+from bidsapp.images.reading import open_series
+from bidsapp.images.series import Budget
+from bidsapp.inputs.confounds import Confounds, read_confounds
+from bidsapp.inputs.motion import read_motion
+from bidsapp.inputs.run import Bold, Motion, Run
+from bidsapp.inputs.tables import read_numbers
+from bidsapp.recipes.schema import Recipe
+
+#: From the number of dummy frames and a response shape: column names, frames x k, and notes.
+EventSource = Callable[[int, str], tuple[Sequence[str], np.ndarray, Sequence[str]]]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a recipe may need from beyond the run's own files."""
+
+    budget: Budget = field(default_factory=Budget)
+    rest_run: Callable[[Run], Run] | None = None
+    events: EventSource | None = None
+    plugins: tuple[Path, ...] = ()
+    min_coverage: float = 0.5
+    seed: int = 0
+
+
+class RunData(contextlib.AbstractContextManager["RunData"]):
+    def __init__(self, run: Run, recipes: Sequence[Recipe], context: Context) -> None:
+        self.run, self.context = run, context
+        self._recipes = recipes
+        self._images: dict[tuple[Path, ...], Image] = {}
+
+    def __exit__(self, *_: object) -> None:
+        for image in self._images.values():
+            image.series.close()
+        self._images.clear()
+        self.__dict__.pop("computed", None)
+
+    @property
+    def image(self) -> Image:
+        """The image to clean."""
+        return self._open(self.run.bold)
+
+    def volume(self, recipe: Recipe | None = None) -> Volume | None:
+        """The volume that a recipe's tissue signals come from, if the run has one."""
+        run = self.run
+        before_cleaning = recipe and recipe.tissue.volume == "uncleaned" and run.bold.format != "nifti"
+        bold = (run.uncleaned_volume or run.volume) if before_cleaning else run.volume
+        image = self._open(bold) if bold else None
+        return image if isinstance(image, Volume) else None
+
+    def _open(self, bold: Bold) -> Image:
+        if bold.paths not in self._images:
+            if bold.format == "nifti":
+                cleaned = bold.paths == self.run.bold.paths
+                image: Image = Volume(bold, self.run.anatomy, self._recipes, self.context.budget, cleaned=cleaned)
+            else:
+                image = Image(open_series(bold.paths, bold.format, self.context.budget))
+            self._check_length(image.series.n_frames, bold.paths[0])
+            self._images[bold.paths] = image
+        return self._images[bold.paths]
+
+    def _check_length(self, n_frames: int, path: Path) -> None:
+        if n_frames != self.run.n_frames:
+            raise DataError(
+                f"this has {n_frames} frames, but {self.run.bold.paths[0].name} has {self.run.n_frames}",
+                "Supply the files of one and the same run; nothing is trimmed to fit.",
+                path,
+            )
+
+    @cached_property
+    def table(self) -> Confounds | None:
+        """The confounds that came with the run."""
+        return read_confounds(self.run.confounds, self.run.n_frames) if self.run.confounds else None
+
+    @cached_property
+    def motion(self) -> Motion:
+        return read_motion(self.run, self.table)
+
+    @cached_property
+    def motion_if_any(self) -> Motion | None:
+        """For QC, which does without motion where the recipe does."""
+        with contextlib.suppress(DataError):
+            return self.motion
+        return None
+
+    @cached_property
+    def computed(self) -> ComputedConfounds:
+        """Confounds measured on the run's volume, else on the image to clean."""
+        problem = "this run has no volume"
+        try:
+            if volume := self.volume():
+                return ComputedConfounds(volume, self.run.tr_s)
+        except DataError as error:
+            if self.run.bold.format == "nifti":
+                raise
+            problem = f"its volume cannot be read ({error})"
+        computed = ComputedConfounds(self.image, self.run.tr_s)
+        computed.notes.append(f"The global signal and DVARS were measured on the surface data, as {problem}.")
+        return computed
+
+    @cached_property
+    def columns(self) -> Mapping[str, np.ndarray]:
+        """Confounds under fMRIPrep's names, with a row for each input frame, whatever the layout."""
+        if self.table is not None:
+            return self.table.columns
+        supplied = {}
+        if not isinstance(self.computed.image, Volume):
+            for name in ("csf", "white_matter"):
+                if path := self.run.files.get(name):
+                    supplied[name] = read_numbers(path)[:, 0]
+                    self._check_length(len(supplied[name]), path)
+                    self.computed.notes.append(f"The {name} signal was read from {path.name}.")
+        return self.computed.columns(self.motion_if_any, supplied)
+
+    @cached_property
+    def plain_fd_mm(self) -> np.ndarray:
+        """Power's FD of each input frame, as supplied or else computed. NaN where unknown, as in the first."""
+        if self.table is not None and "framewise_displacement" in self.table.columns:
+            return self.table.columns["framewise_displacement"]
+        if self.motion_if_any is None:
+            return np.full(self.run.n_frames, np.nan)
+        return np.r_[np.nan, framewise_displacement(backward_difference(self.motion.parameters))[1:]]
+
+    def n_dummy(self, recipe: Recipe) -> int:
+        wanted = recipe.censor.dummy_frames
+        count = wanted if isinstance(wanted, int) else self.table.n_dummy if self.table else 0
+        if self.run.n_frames - count < 3:
+            raise DataError(
+                f"{self.run.n_frames} frames less {count} dummy frames leave fewer than 3",
+                "Lower --dummy-scans, or leave this run out.",
+                self.run.bold.paths[0],
+            )
+        return count
+
+    @property
+    def confounds_path(self) -> Path:
+        """The file to name when a confound is at fault."""
+        return self.run.confounds or self.run.bold.paths[0]

@@ -1,0 +1,138 @@
+"""Passes over an image. Whatever has been asked for by the time one answer is needed is gathered in one pass."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from bidsapp.denoise.operations import Chain
+from bidsapp.images.series import Series, block_slices
+
+T = TypeVar("T")
+
+
+class Block:
+    """Whole series of some covered locations: ``centred + offset`` is frames x n, and ``columns`` says where."""
+
+    def __init__(self, centred: np.ndarray, offset: np.ndarray, mean: np.ndarray, sd: np.ndarray, columns: np.ndarray):
+        self.centred, self.offset, self.mean, self.sd, self.columns = centred, offset, mean, sd, columns
+        self._after: dict[Chain, np.ndarray] = {}
+
+    @classmethod
+    def of(cls, values: np.ndarray, columns: slice) -> "Block":
+        """The locations of a block that are finite and not constant."""
+        n_frames = len(values)
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = values.mean(axis=0, dtype=np.float64)
+            offset = mean.astype(np.float32)
+            centred = np.asfortranarray(values - offset)
+            squares = np.vecdot(centred.T, centred.T)
+            covered = np.isfinite(squares) & (squares > 0)
+            sd = np.sqrt(np.maximum(squares - n_frames * (mean - offset) ** 2, 0) / max(n_frames - 1, 1))
+        return cls(centred, offset.astype(np.float64), mean, sd, np.arange(columns.start, columns.stop)).take(covered)
+
+    def take(self, chosen: np.ndarray) -> "Block":
+        if chosen.all():
+            return self
+        return Block(
+            self.centred.T[chosen].T, self.offset[chosen], self.mean[chosen], self.sd[chosen], self.columns[chosen]
+        )
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The series as they were read, in float64."""
+        return self.centred + self.offset
+
+    @cached_property
+    def ordered(self) -> np.ndarray:
+        """Locations x frames: each centred series, sorted."""
+        return np.sort(self.centred.T, axis=1)
+
+    def after(self, chain: Chain) -> np.ndarray:
+        """The series after ``chain``. The latest result is kept, as several measures may want it."""
+        if not chain:
+            return self.values
+        if chain not in self._after:
+            self._after = {chain: chain.on_block(self.values, self.columns)}
+        return self._after[chain]
+
+
+class Measure(ABC, Generic[T]):
+    """Something summed over the covered locations of ``mask`` (None is all), without the first ``skip`` frames."""
+
+    def __init__(self, mask: np.ndarray | None, skip: int, *settings: Hashable) -> None:
+        self.mask, self.skip = mask, skip
+        self.mask_key = None if mask is None or mask.all() else np.packbits(mask).tobytes()
+        self.key = (type(self), self.mask_key, skip, *settings)
+
+    @abstractmethod
+    def start(self, n_frames: int, n_locations: int) -> None: ...
+
+    @abstractmethod
+    def add(self, block: Block) -> None: ...
+
+    @abstractmethod
+    def result(self) -> T: ...
+
+
+class Scanner:
+    """Answers measures of one image, each once."""
+
+    def __init__(self, series: Series) -> None:
+        self.series = series
+        self.passes = 0
+        self._waiting: dict[Hashable, Measure[Any]] = {}
+        self._results: dict[Hashable, Any] = {}
+
+    def ask(self, measure: Measure[T]) -> Callable[[], T]:
+        """Queue a measure. Calling what is returned gives its result, and scans the image if need be."""
+
+        def answer() -> T:
+            if measure.key not in self._results:
+                self._waiting.setdefault(measure.key, measure)
+                self._scan()
+            result: T = self._results[measure.key]
+            return result
+
+        if measure.key not in self._results:
+            self._waiting.setdefault(measure.key, measure)
+        return answer
+
+    def _scan(self) -> None:
+        # If the pass fails, as a plug-in may make it, the others are measured again when they are next needed.
+        measures, self._waiting = list(self._waiting.values()), {}
+        for measure in measures:
+            measure.start(self.series.n_frames - measure.skip, len(self.series.locations))
+        for columns, values in read_ahead(self.series):
+            blocks: dict[tuple[int, bytes | None], Block] = {}
+            for measure in measures:
+                if measure.mask is not None and not measure.mask[columns].any():
+                    continue
+                if (measure.skip, None) not in blocks:
+                    blocks[measure.skip, None] = Block.of(values[measure.skip :], columns)
+                key = (measure.skip, measure.mask_key)
+                if key not in blocks and measure.mask is not None:
+                    whole = blocks[measure.skip, None]
+                    blocks[key] = whole.take(measure.mask[whole.columns])
+                if len(blocks[key].columns):
+                    measure.add(blocks[key])
+        self.passes += 1
+        self._results.update((measure.key, measure.result()) for measure in measures)
+
+
+def read_ahead(series: Series) -> Iterator[tuple[slice, np.ndarray]]:
+    """The blocks of a series, each read while the one before is worked on."""
+    slices = list(block_slices(len(series.locations), series.n_frames))
+    if not slices:
+        return
+    # The first read may inflate a whole file, and must stay where Ctrl-C reaches it.
+    values = series.read(slices[0])
+    with ThreadPoolExecutor(1) as reader:
+        for columns, following in zip(slices, slices[1:], strict=False):  # noqa: RUF007
+            coming = reader.submit(series.read, following)
+            yield columns, values
+            values = coming.result()
+    yield slices[-1], values

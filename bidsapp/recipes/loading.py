@@ -1,0 +1,160 @@
+"""Reading presets and recipe files, changing them, and writing them back."""
+
+import re
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from bidsapp.errors import BoldwashError, UsageError, did_you_mean
+from bidsapp.inputs.text import read_toml
+from bidsapp.recipes.checking import convert, normalised
+from bidsapp.recipes.consistency import check_recipe
+from bidsapp.recipes.schema import Recipe
+from bidsapp.version import FORMAT_VERSION
+
+PRESETS = Path(__file__).parent / "presets"
+_RESERVED = ("confounds", "preproc")
+_MASK_WORDS = ("brain", "nonzero", "bright", "none", "same")
+#: Other tools' names for our presets, without their punctuation.
+_ALIASES = {"mindy3": "mindy", "scrubbing": "scrub", "scrubbinggsr": "scrubgsr", "gsronly": "gsr"}
+
+
+def preset_names() -> list[str]:
+    return sorted((path.stem for path in PRESETS.glob("*.toml")), key=str.lower)
+
+
+def load_recipe(recipe: str | PathLike[str]) -> Recipe:
+    """A preset by name, in any letter case, or a TOML file. A file's label is its name's letters and digits."""
+    path = _locate(str(recipe), Path())
+    described = re.search(r"(?:^|_)desc-([A-Za-z0-9+]+)", path.stem)
+    label = described[1] if described else re.sub(r"[^A-Za-z0-9+]", "", path.stem)
+    if not label or label.lower() in _RESERVED:
+        raise UsageError(f"'{label}' cannot label a recipe's outputs", "Rename the file.", path)
+    return _build({**_resolve(path, ()), "label": label}, path)
+
+
+def changed(recipe: Recipe, changes: Mapping[str, Any], origin: str) -> Recipe:
+    """``recipe`` as a file that extends it with ``changes`` would make it, under the same label."""
+    return _build({**_extend(recipe_table(recipe), dict(changes), origin, Path()), "label": recipe.label}, origin)
+
+
+def recipe_table(recipe: Recipe) -> dict[str, Any]:
+    """Every setting of a recipe, defaults included, so that it means the same to any later release."""
+    table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(recipe))
+    del table["label"]
+    return table
+
+
+def recipe_text(recipe: Recipe) -> str:
+    import tomli_w
+
+    table = recipe_table(recipe)
+    steps = table.pop("step")
+    # Each step is written by itself, so that short ones do not become inline tables that are hard to edit.
+    return tomli_w.dumps(table) + "".join(
+        "\n[[step]]\n" + re.sub(r"(?m)^\[(?=options[\].])", "[step.", tomli_w.dumps(step)) for step in steps
+    )
+
+
+def preset_text(name: str) -> str:
+    """The file of a preset, as its author wrote it."""
+    return _locate(name, Path()).read_text(encoding="utf-8")
+
+
+def _locate(name: str, beside: Path) -> Path:
+    plain = re.sub(r"[_+-]", "", name.lower())
+    for preset in preset_names():
+        if preset.lower() == _ALIASES.get(plain, plain):
+            return PRESETS / f"{preset}.toml"
+    path = beside / Path(name).expanduser()
+    if path.suffix or len(Path(name).parts) > 1 or path.is_file():
+        return path
+    raise UsageError(f"there is no recipe '{name}'", f"{did_you_mean(name, preset_names())} See --list-recipes.")
+
+
+def _resolve(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
+    if path.resolve() in extending or len(extending) > 20:
+        raise UsageError("this recipe extends itself", "Extend a preset or another file.", path)
+    content = {key.lower(): value for key, value in read_toml(path).items()}
+    version = content.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise UsageError(f"this recipe has format version {version}", "Upgrade boldwash to read it.", path)
+    base: dict[str, Any] = {}
+    if "extends" in content:
+        parent = str(content.pop("extends"))
+        base = _resolve(_locate(parent, path.parent), (*extending, path.resolve()))
+        content.setdefault("description", f"A variant of {Path(parent).stem}")
+    return _extend(base, content, path, path.parent)
+
+
+def _extend(base: dict[str, Any], content: dict[str, Any], origin: Path | str, folder: Path) -> dict[str, Any]:
+    changes, extra = content.pop("change", {}), content.pop("extra_regressors", [])
+    if not isinstance(changes, dict) or not all(isinstance(change, dict) for change in changes.values()):
+        raise UsageError("change must hold a table for each step", "Write it as [change.butterworth].", origin)
+    if not isinstance(extra, list):
+        raise UsageError("extra_regressors must be a list", 'Write it as extra_regressors = ["csf"].', origin)
+    if "label" in content:
+        raise UsageError("unknown key 'label'", "A recipe takes its label from the file's name.", origin)
+    for key in content:
+        if key not in Recipe.__struct_fields__:
+            keys = [*Recipe.__struct_fields__[1:], "extends", "change", "extra_regressors"]
+            raise UsageError(f"unknown key '{key}'", did_you_mean(key, keys), origin)
+
+    table = _merge(base, _anchor_paths(normalised(content, Recipe, origin), folder))
+    convert(table, Recipe, origin)
+    steps = table["step"] = list(table.get("step", []))
+    for name, change in changes.items():
+        found = [i for i, step in enumerate(steps) if name.lower() in (step["do"], step.get("name", "").lower())]
+        if not found:
+            names = {label for step in steps for label in (step["do"], step.get("name")) if label}
+            raise UsageError(f"there is no step '{name}' to change", did_you_mean(name, sorted(names)), origin)
+        for i in found:
+            checked = normalised({"step": [{"do": steps[i]["do"], **change}]}, Recipe, origin)
+            steps[i] = {**steps[i], **_anchor_paths(checked, folder)["step"][0]}
+    if extra:
+        fits = [i for i, step in enumerate(steps) if step["do"] == "regress" and not step.get("skip")]
+        if fits:
+            steps[fits[-1]] = {**steps[fits[-1]], "regressors": [*steps[fits[-1]].get("regressors", []), *extra]}
+        else:
+            steps.append({"do": "regress", "regressors": extra})
+    return table
+
+
+def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key; anything else, and a mask's labels, is replaced whole."""
+    merged = dict(base)
+    for key, value in over.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables and key != "labels" else value
+    return merged
+
+
+def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A path in a recipe is relative to the file that gives it."""
+    tables, smoothing, steps = table.get("tables"), table.get("smoothing"), table.get("step")
+    places = [(tables, key) for key in tables] if isinstance(tables, dict) else []
+    for step in steps if isinstance(steps, list) else []:
+        places += [(step, key) for key in ("mixing", "labels") if isinstance(step, dict) and key in step]
+    if isinstance(smoothing, dict):
+        for key in {"within", "limit_to"} & set(smoothing):
+            if str(smoothing[key]).lower() in _MASK_WORDS:
+                smoothing[key] = smoothing[key].lower()
+            else:
+                places.append((smoothing, key))
+    for holder, key in places:
+        if isinstance(holder[key], str) and holder[key] and not holder[key].startswith("{input}"):
+            holder[key] = str(folder.absolute() / Path(holder[key]).expanduser())
+    return table
+
+
+def _build(table: dict[str, Any], origin: Path | str) -> Recipe:
+    recipe = convert(table, Recipe, origin)
+    try:
+        check_recipe(recipe)
+    except BoldwashError as error:
+        raise UsageError(error.cause, error.remedy, origin) from None
+    # Going through JSON makes 50 and 50.0 one value, so that equal recipes have equal digests.
+    return msgspec.json.decode(msgspec.json.encode(recipe), type=Recipe)

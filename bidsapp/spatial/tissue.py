@@ -1,0 +1,102 @@
+"""Tissue masks on the BOLD grid, from segmentations on any grid."""
+
+import itertools
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.images.geometry import Grid
+from bidsapp.images.volumes import nearest, read_volume
+from bidsapp.inputs.run import Anatomy
+
+Ranges = Sequence[tuple[int, int]]
+
+TISSUES = ("gm", "wm", "csf")
+_FREESURFER: dict[str, Ranges] = {
+    "gm": [(3, 3), (42, 42), (8, 13), (17, 18), (26, 26), (28, 28), (47, 54), (58, 58), (60, 60), (1000, 2999)],
+    "wm": [(2, 2), (41, 41), (7, 7), (46, 46), (77, 77), (251, 255), (3000, 5002)],
+    "csf": [(4, 5), (14, 15), (43, 44)],
+}
+#: Segmentations that give the same labels the same meaning, best first.
+_ALIKE = {"wmparc.2": ("wmparc",), "wmparc": ("wmparc.2",), "aseg": ("aparc+aseg",)}
+
+
+def find_segmentation(anatomy: Anatomy, name: str) -> Path | None:
+    return next((anatomy.segmentations[n] for n in (name, *_ALIKE.get(name, ())) if n in anatomy.segmentations), None)
+
+
+def label_mask(path: Path, ranges: Ranges, grid: Grid, *, whole: bool = False) -> np.ndarray:
+    """Where a segmentation has these labels: at the nearest voxel, or (``whole``) at all that interpolation takes."""
+    labels = _labels_on(path, _stamp(path), grid.shape, grid.affine.astype(np.float64).tobytes(), whole)
+    wanted = np.zeros(int(labels.max()) + 1, bool)
+    for first, last in ranges:
+        wanted[first : last + 1] = True
+    return wanted[labels].all(axis=0)
+
+
+def tissue_mask(anatomy: Anatomy, tissue: str, grid: Grid, *, whole: bool = False) -> tuple[np.ndarray, Path] | None:
+    """Grey matter, white matter or CSF from the best file that the subject has, and that file."""
+    for name in ("wmparc.2", "aparc+aseg", "wmparc", "aseg", "dseg"):
+        if path := anatomy.segmentations.get(name):
+            label = TISSUES.index(tissue) + 1
+            return label_mask(
+                path, [(label, label)] if name == "dseg" else _FREESURFER[tissue], grid, whole=whole
+            ), path
+    if path := anatomy.probabilities.get(tissue):
+        probability, own_grid = read_volume(path)
+        return nearest((probability > 0.5 * np.nanmax(probability)).astype(np.uint8), own_grid, grid) > 0, path
+    return None
+
+
+def _stamp(path: Path) -> int:
+    return path.stat().st_mtime_ns if path.exists() else 0
+
+
+@lru_cache(maxsize=4)
+def _labels_on(path: Path, stamp: int, shape: tuple[int, int, int], affine: bytes, whole: bool) -> np.ndarray:
+    """Labels that bear on each voxel, k x grid. Cached, as a subject's runs share a grid and a fine file is slow."""
+    values, own_grid = read_volume(path)
+    labels = np.clip(np.rint(np.nan_to_num(values)) if values.dtype.kind == "f" else values, 0, None).astype(np.uint16)
+    grid = Grid(shape, np.frombuffer(affine).reshape(4, 4))
+    if own_grid.matches(grid):
+        return labels[None]
+    return _surrounding(labels, own_grid, grid) if whole else nearest(labels, own_grid, grid)[None]
+
+
+def _surrounding(labels: np.ndarray, own_grid: Grid, grid: Grid) -> np.ndarray:
+    """The labels of the eight voxels that trilinear sampling would weigh; 0 outside."""
+    ijk = np.indices(grid.shape, np.float64).reshape(3, -1).T
+    position = own_grid.to_voxels(grid.to_world(ijk))
+    # Grids with one field of view, as HCP's, are sampled at 0, f, 2f, ... by index, as MINDy does. Others need affines.
+    ratio = labels.shape[0] / grid.shape[0]
+    if np.abs(position - ijk * ratio).max() < max(ratio, 1) / 2:
+        position = ijk * ratio
+    padded = np.pad(labels, 1)
+    sides = [
+        [np.clip(side + 1, 0, size + 1).astype(np.int32) for side in (np.floor(at + 1e-4), np.ceil(at - 1e-4))]
+        for at, size in zip(position.T, labels.shape, strict=True)
+    ]
+    return np.stack([padded[corner].reshape(grid.shape) for corner in itertools.product(*sides)])
+
+
+def erode(mask: np.ndarray, by: str = "faces", *, clear_border: bool = False) -> np.ndarray:
+    """One erosion. Beyond the grid counts as inside, unless ``clear_border`` empties the grid's outer faces."""
+    from scipy import ndimage
+
+    if by == "majority":
+        near = ndimage.generate_binary_structure(3, 2).astype(np.uint8)
+        result = mask & (ndimage.correlate(mask.astype(np.uint8), near, mode="nearest") >= 10)
+    else:
+        i, j = np.ogrid[-2:3, -2:3]
+        shape = (i**2 + j**2 <= 4)[:, :, None] if by == "disk" else ndimage.generate_binary_structure(3, 1)
+        result = ndimage.binary_erosion(mask, shape, border_value=1)
+    return np.pad(result[1:-1, 1:-1, 1:-1], 1) if clear_border else result
+
+
+def dilate(mask: np.ndarray, voxels: int) -> np.ndarray:
+    """All that a box kernel of this radius reaches from the mask."""
+    from scipy import ndimage
+
+    return ndimage.maximum_filter(mask, 2 * voxels + 1, mode="constant")
