@@ -2,8 +2,9 @@
 
 import numpy as np
 
-#: The depth of the brain's outer shell.
-SHELL_MM = 10.0
+#: The depth of the brain's outer shell. The mask that the rule was trained with, though said to be 10 mm deep, ends
+#: between 6 and 8 mm. A deeper one takes in most of the cortex, and the rule then flags networks.
+SHELL_MM = 8.0
 _DRAWS = 1000
 _SLOWEST_HZ = 0.01
 

@@ -45,17 +45,7 @@ def find_noise(
             f"{n_frames} frames of {usable.sum():,} voxels with signal are too few for ICA",
             "Use a recipe without ICA for this run.",
         )
-    smoother = build_smoother(
-        series.locations,
-        usable,
-        {},
-        surface_fwhm_mm=0,
-        volume_fwhm_mm=FWHM_MM,
-        voxel_fwhm=None,
-        normalise=True,
-        radius_voxels=None,
-        output=None,
-    )
+    smoother = build_smoother(series.locations, usable, {}, volume_fwhm_mm=FWHM_MM)
     rim = _outer_shell(series.locations, inside)
     # The rule was trained on a mask of the ventricles. CSF around the cortex would make every network fail it.
     deep_csf = None if csf is None else csf & ~rim
@@ -138,7 +128,7 @@ def _outer_shell(locations: Locations, inside: np.ndarray) -> np.ndarray:
     brain = np.zeros(np.add(locations.grid.shape, 2), bool)
     brain[ijk] = inside
     depth_mm = ndimage.distance_transform_edt(ndimage.binary_fill_holes(brain), sampling=locations.grid.voxel_mm)
-    return depth_mm[ijk] <= aroma.SHELL_MM
+    return depth_mm[ijk] <= aroma.SHELL_MM + 1e-3
 
 
 def _varies(block: np.ndarray) -> np.ndarray:
@@ -166,8 +156,10 @@ def _map_sums(
 ) -> np.ndarray:
     """Regions x components: the sum of |z| of each thresholded map in each region. No whole map is ever held."""
     courses, unmixing = mixing.astype(np.float32), np.linalg.pinv(mixing).astype(np.float32)
+    frame_means = sample.mean(axis=1, keepdims=True)
 
     def statistic(values: np.ndarray) -> np.ndarray:
+        values = values - frame_means  # as in the decomposition
         slopes = unmixing @ values
         return slopes / np.maximum((values - courses @ slopes).std(axis=0), 1e-3)
 

@@ -30,7 +30,7 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise DataError("the file is cut off: its compressed data end too early", _FETCH_AGAIN, path) from None
-    except (igzip.BadGzipFile, isal_zlib.error) as error:
+    except (igzip.BadGzipFile, isal_zlib.error) as error:  # type: ignore[misc]
         raise damaged(path, f"its compressed data are corrupt ({error})") from None
     except (FileNotFoundError, NotADirectoryError):
         if path.is_symlink():
