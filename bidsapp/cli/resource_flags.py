@@ -29,11 +29,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--queue", metavar="NAME", help="queue or partition of the batch jobs")
     add("--account", metavar="NAME", help="account or project to charge")
     add("--walltime", type=_seconds, metavar="H:MM:SS", help="time limit of each batch job (default: 4:00:00)")
-    add("--max-jobs", type=_count, metavar="N", help="most batch jobs at a time (default: 10)")
-    add("--container", type=_words, metavar="COMMAND", help="starts the image on a node: 'apptainer exec boldwash.sif'")
-    add("--job-option", action="append", metavar="OPTION", help="further batch option: --job-option=--qos=long")
+    add("--max-jobs", type=_count, metavar="N", help="most batch jobs at a time (default: 20)")
+    add("--container", type=_words, metavar="COMMAND", help="runs the image on a node: 'apptainer run boldwash.sif'")
+    add(
+        "--job-option",
+        action="append",
+        type=_words,
+        metavar="OPTION",
+        help="further batch option: --job-option=--qos=long",
+    )
     add("--scheduler-host", metavar="HOST", help="name, address or interface by which workers reach this machine")
     add("--boutiques", action="store_true", help="print the Boutiques descriptor, and stop")
+    # What the batch jobs of --scheduler run. A flag, because an image is entered through the command line.
+    add("--cluster-worker", nargs=2, help=argparse.SUPPRESS)
 
 
 def resources(args: argparse.Namespace) -> Resources:
@@ -61,6 +69,14 @@ def resources(args: argparse.Namespace) -> Resources:
 
 def run_action(args: argparse.Namespace, argv: Sequence[str]) -> bool:
     """Print a job script or the Boutiques descriptor, if one was asked for."""
+    if args.cluster_worker:
+        from bidsapp.levels.cluster import require_dask
+
+        require_dask()
+        from bidsapp.levels.cluster.nodes import serve
+
+        serve(Path(args.cluster_worker[0]), args.cluster_worker[1])
+        return True
     return False
 
 
@@ -80,8 +96,9 @@ def _cluster(args: argparse.Namespace) -> Cluster:
         walltime_s=args.walltime or Cluster.walltime_s,
         max_jobs=args.max_jobs or Cluster.max_jobs,
         container=args.container or (),
-        directives=tuple(args.job_option or ()),
+        options=tuple(word for option in args.job_option or () for word in option),
         host=args.scheduler_host,
+        log_dir=Path(getattr(args, "output_dir", None) or ".").absolute() / "logs" / "jobs",
     )
 
 

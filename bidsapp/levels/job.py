@@ -1,6 +1,8 @@
 """One piece of work, and the queue that every way of running it draws from."""
 
+import contextlib
 import logging
+import signal
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,6 +11,7 @@ from typing import Any
 
 from bidsapp.cores import repeatable
 from bidsapp.errors import BoldwashError, TemporaryError
+from bidsapp.levels.machine import memory_limit
 
 log = logging.getLogger("boldwash")
 
@@ -25,10 +28,10 @@ class Job:
 OnDone = Callable[[Job, Any], Iterable[Job] | None]
 
 
-def attempt(job: Job, threads: int = 1) -> Any:
+def attempt(job: Job, threads: int, limit_mb: float | None = None) -> Any:
     """The job's result, or the BoldwashError that stands for whatever went wrong."""
     try:
-        with repeatable(threads):
+        with repeatable(threads), memory_limit(limit_mb) if limit_mb else contextlib.nullcontext():
             return job.function(*job.args)
     except BoldwashError as error:
         # The traceback would keep the job's arrays alive.
@@ -45,6 +48,15 @@ def out_of_memory(job: Job) -> BoldwashError:
     return TemporaryError(
         f"{job.name} ran out of memory",
         "Allow more memory (--mem-mb) or lower --nprocs, and run the same command again; finished work is kept.",
+    )
+
+
+def lost(job: Job, status: int | None = None) -> BoldwashError:
+    """For a job whose worker ended with this exit status, which is negative for a signal."""
+    how = "" if status is None else f" (signal {-status})" if status < 0 else f" (exit status {status})"
+    hint = "It may have run out of memory: allow more, or lower --nprocs. " if status == -signal.SIGKILL else ""
+    return TemporaryError(
+        f"the worker running {job.name} died{how}", f"{hint}Run the same command again; finished work is kept."
     )
 
 

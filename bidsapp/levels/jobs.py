@@ -1,9 +1,11 @@
 """Running jobs: in this process, in worker processes, or on a cluster."""
 
+import os
 from collections.abc import Iterable
 
 from bidsapp.levels.job import Job, JobQueue, OnDone, attempt
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.machine import resident_mb
+from bidsapp.levels.resources import PARENT_MB, Resources
 
 __all__ = ["Job", "run_jobs"]
 
@@ -14,10 +16,17 @@ def run_jobs(jobs: Iterable[Job], on_done: OnDone, resources: Resources) -> None
     ``on_done`` returns follow-up jobs, which go before those not yet started. If it raises, all workers are stopped.
     """
     queue = JobQueue(jobs, on_done)
+    if resources.scheduler:
+        from bidsapp.levels.cluster import run_on_cluster
+
+        run_on_cluster(queue, resources)
+        return
+    # What a program that calls us holds already is not ours to limit.
+    limit_mb = resources.mem_mb + max(0, resident_mb(os.getpid()) - PARENT_MB)
     # Starting workers takes longer than many a job, so they are started only once two jobs can run together.
     while queue.waiting(min(2, resources.workers)) == 1:
         job = queue.take()
-        queue.finish(job, attempt(job, resources.threads(1)))
+        queue.finish(job, attempt(job, resources.threads(1), limit_mb))
     if queue.waiting(1):
         from bidsapp.levels.pool import run_in_pool
 

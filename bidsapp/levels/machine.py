@@ -3,9 +3,13 @@
 import contextlib
 import math
 import os
+import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+#: How often memory is measured.
+WATCH_S = 0.05
 _MB = 2**20
 
 
@@ -38,6 +42,38 @@ def resident_mb(pid: int) -> float:
     """What a process holds that the kernel cannot drop: mapped files do not count. 0 where there is no /proc."""
     words = _words(Path(f"/proc/{pid}/statm"))
     return (int(words[1]) - int(words[2])) * os.sysconf("SC_PAGE_SIZE") / _MB if words else 0
+
+
+@contextlib.contextmanager
+def memory_limit(limit_mb: float) -> Iterator[None]:
+    """Raise MemoryError within the block whenever this process is found to hold more than ``limit_mb``.
+
+    An rlimit would count address space that is never touched, and OpenBLAS aborts when it is refused some.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    over = threading.Event()
+
+    def watch() -> None:
+        while not over.wait(WATCH_S):
+            if resident_mb(os.getpid()) > limit_mb:
+                signal.raise_signal(signal.SIGUSR2)
+                over.wait(1)  # time to unwind and free the arrays
+
+    def interrupt(*_: object) -> None:
+        if not over.is_set():
+            raise MemoryError
+
+    before = signal.signal(signal.SIGUSR2, interrupt)
+    watcher = threading.Thread(target=watch, daemon=True)
+    try:
+        watcher.start()
+        yield
+    finally:
+        over.set()
+        watcher.join()
+        signal.signal(signal.SIGUSR2, before)
 
 
 def _granted_cores() -> int | None:

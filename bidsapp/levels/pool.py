@@ -5,53 +5,17 @@ death is laid to the one job that it held.
 """
 
 import contextlib
-import os
-import signal
-import subprocess
-import sys
-from multiprocessing.connection import Pipe, wait
+import pickle
+from multiprocessing.connection import wait
 
-from bidsapp.cores import ONE_THREAD
-from bidsapp.errors import BoldwashError, TemporaryError
-from bidsapp.levels.job import Job, JobQueue, log, out_of_memory
-from bidsapp.levels.machine import resident_mb
+from bidsapp.levels.job import Job, JobQueue, log, lost, out_of_memory
+from bidsapp.levels.machine import WATCH_S, resident_mb
 from bidsapp.levels.resources import PARENT_MB, Resources
-from bidsapp.levels.worker import GRACE_S
-
-_WATCH_S = 0.05
-# Unlike multiprocessing, this does not run the caller's script again, so that needs no __main__ guard.
-_PROGRAM = (
-    "import sys; sys.path[:] = sys.argv[3:]; from bidsapp.levels.worker import main; main(*map(int, sys.argv[1:3]))"
-)
+from bidsapp.levels.worker import LOG, WorkerProcess
 
 
-class _Worker:
-    def __init__(self) -> None:
-        self.job: Job | None = None
-        self.connection, theirs = Pipe()
-        options = ["-I"] if sys.flags.isolated else []
-        arguments = [str(theirs.fileno()), str(log.getEffectiveLevel()), *map(str, sys.path)]
-        # The child inherits the mask, so Ctrl-C reaches the parent alone, which then stops its workers.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        try:
-            self.process = subprocess.Popen(
-                [sys.executable, *options, "-c", _PROGRAM, *arguments],
-                stdin=subprocess.PIPE,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | ONE_THREAD,
-            )
-        except OSError as error:
-            raise TemporaryError(f"a worker could not be started ({error.strerror})", "Lower --nprocs.") from None
-        finally:
-            theirs.close()
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
-    def reap(self) -> None:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self.process.wait(GRACE_S)
-        self.process.kill()
-        self.process.communicate()
-        self.connection.close()
+class _Worker(WorkerProcess):
+    job: Job | None = None
 
 
 class _Pool:
@@ -72,27 +36,28 @@ class _Pool:
             self.remove(worker)
         # All are started before any is written to, as a large job blocks until its worker is up.
         while len(self.workers) < n_together:
-            self.workers.append(_Worker())
+            self.workers.append(_Worker(log.getEffectiveLevel()))
         for worker in [worker for worker in self.workers if not worker.job][:n_new]:
             worker.job = self.queue.take()
             with contextlib.suppress(ConnectionError):  # a death shows when we read
                 worker.connection.send((worker.job, self.resources.threads(n_together)))
 
     def receive(self) -> None:
-        ready = wait([worker.connection for worker in self.busy], _WATCH_S)
+        ready = wait([worker.connection for worker in self.busy], WATCH_S)
         for worker in [worker for worker in self.busy if worker.connection in ready]:
             job = worker.job
             assert job is not None
             try:
-                kind, content = worker.connection.recv()
+                message = worker.connection.recv_bytes()
             except (EOFError, OSError):
                 self.remove(worker)
-                kind, content = "done", _lost(job, worker.process.returncode)
-            if kind == "log":
-                log.handle(content)
+                self.queue.finish(job, lost(job, worker.process.returncode))
+                continue
+            if message.startswith(LOG):
+                log.handle(pickle.loads(message[1:]))
             else:
                 worker.job = None
-                self.queue.finish(job, content)
+                self.queue.finish(job, pickle.loads(message[1:]))
 
     def keep_memory_limit(self) -> None:
         """Jobs larger than planned for are stopped and run again with fewer beside them."""
@@ -123,14 +88,6 @@ class _Pool:
                 worker.process.kill()
         for worker in self.workers:
             worker.reap()
-
-
-def _lost(job: Job, status: int) -> BoldwashError:
-    how = f"signal {-status}" if status < 0 else f"exit status {status}"
-    hint = "It may have run out of memory: lower --nprocs or --mem-mb. " if status == -signal.SIGKILL else ""
-    return TemporaryError(
-        f"the worker running {job.name} died ({how})", f"{hint}Run the same command again; finished work is kept."
-    )
 
 
 def run_in_pool(queue: JobQueue, resources: Resources) -> None:

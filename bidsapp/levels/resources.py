@@ -33,13 +33,15 @@ class Cluster:
     account: str | None = None
     walltime_s: int = 4 * 3600
     #: The most batch jobs at a time.
-    max_jobs: int = 10
-    #: The words that start the image on a node, up to and including the image's name.
+    max_jobs: int = 20
+    #: The words that run boldwash in its image on a node.
     container: tuple[str, ...] = ()
-    #: Further options of sbatch, qsub or bsub, each as it would stand in a script's header.
-    directives: tuple[str, ...] = ()
+    #: Further options of sbatch, qsub or bsub, word by word.
+    options: tuple[str, ...] = ()
     #: The name, address or network interface by which workers reach this machine. None: its host name.
     host: str | None = None
+    #: A folder that all nodes see, for the logs of the batch jobs and the credentials of their workers.
+    log_dir: Path = Path()
 
 
 @dataclass(frozen=True)
