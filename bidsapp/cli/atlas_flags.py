@@ -1,0 +1,95 @@
+"""The flags that choose, list and fetch atlases."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bidsapp.errors import UsageError
+
+if TYPE_CHECKING:
+    from bidsapp.spatial.atlas import Atlas
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("atlases")
+    group.add_argument(
+        "--atlas",
+        "--atlases",
+        nargs="+",
+        action="extend",
+        metavar="NAME|FILE",
+        help="atlases by name or file; A+B joins two in one matrix (default: Schaefer200N7)",
+    )
+    group.add_argument(
+        "--min-coverage",
+        type=_fraction,
+        default=0.5,
+        metavar="FRACTION",
+        help="a parcel with less of it covered by signal is n/a (default: 0.5)",
+    )
+    group.add_argument(
+        "--atlas-cache",
+        type=Path,
+        metavar="DIR",
+        help="where downloaded atlases are kept (default: $BOLDWASH_ATLAS_CACHE, or ~/.cache/boldwash/atlases)",
+    )
+    group.add_argument("--list-atlases", action="store_true", help="list the atlases known by name, and exit")
+    group.add_argument(
+        "--fetch-atlases", nargs="*", metavar="NAME", help="download these atlases (all, if none is named), and exit"
+    )
+
+
+def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
+    """The atlases asked for, each once."""
+    from bidsapp.spatial.atlas import DEFAULT_ATLAS, find_atlas
+
+    found: dict[str, Atlas] = {}
+    for spec in args.atlas or [DEFAULT_ATLAS]:
+        atlas = find_atlas(spec, args.atlas_cache)
+        paired = atlas.parts[0].sources[0].kind in ("annot", "gifti")
+        if paired and any(other.fingerprint == atlas.fingerprint for other in found.values()):
+            continue  # the other hemisphere, as a shell pattern gives it
+        # Labels that differ only in letter case are one file on some disks.
+        if found.setdefault(atlas.label.lower(), atlas).fingerprint != atlas.fingerprint:
+            raise UsageError(
+                f"two atlases have the label '{atlas.label}', so their outputs would overwrite each other",
+                "Begin a file's name with atlas-NAME_ to give it a label of its own.",
+            )
+    return tuple(found.values())
+
+
+def run_action(args: argparse.Namespace) -> bool:
+    """Fetch or list atlases if asked to; say whether that was done."""
+    if args.fetch_atlases is not None:
+        from bidsapp.spatial.downloads import fetch_atlases
+
+        fetch_atlases(args.fetch_atlases or args.atlas or [], args.atlas_cache, lambda line: print(line, flush=True))
+    if args.list_atlases:
+        print(_listing(args.atlas_cache))
+    return args.list_atlases or args.fetch_atlases is not None
+
+
+def _listing(cache_dir: Path | None) -> str:
+    from bidsapp.spatial.catalogue import cache_folder, catalogue_names, named_part
+
+    rows = [("name", "parcels", "present", "needs --fetch-atlases")]
+    for part in filter(None, (named_part(name, cache_dir) for name in catalogue_names())):
+        spaces: dict[str, bool] = {}
+        for source in part.sources:
+            name = {"aseg": "own aseg", "native": "own annot"}.get(source.kind, str(source.space))
+            spaces.setdefault(name, not source.missing)
+        present, absent = (", ".join(name for name in spaces if spaces[name] == here) or "-" for here in (True, False))
+        rows.append((part.label, str(part.n_parcels), present, absent))
+    widths = [max(len(row[column]) for row in rows) for column in range(3)]
+    lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:<{widths[2]}}  {d}" for a, b, c, d in rows]
+    legend = "fsLR is the 32k mesh, as CIFTI or GIFTI. 'own' is the subject's FreeSurfer output. A+B joins atlases."
+    return "\n".join([*lines, "", legend, f"Downloads are kept in {cache_folder(cache_dir)}"])
+
+
+def _fraction(text: str) -> float:
+    try:
+        if 0 <= (value := float(text)) <= 1:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a fraction from 0 to 1, such as 0.5")

@@ -1,0 +1,162 @@
+"""Reading an atlas from its files, whichever kind they are."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.errors import DataError
+from bidsapp.images.cifti import read_cifti_maps
+from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
+from bidsapp.images.volumes import read_volume, volume_header
+from bidsapp.limits import check_limit
+from bidsapp.spatial import surface_labels
+from bidsapp.spatial.label_tables import read_labels, read_spheres
+from bidsapp.spatial.parcellation import (
+    HEMISPHERES,
+    Label,
+    Parcellation,
+    Source,
+    from_keys,
+    keys_in,
+    numbered,
+    whole_numbers,
+)
+
+
+@functools.lru_cache(maxsize=8)
+def read_source(source: Source) -> Parcellation:
+    """The atlas in a source's files. The result is shared: do not write to it."""
+    if source.kind in ("annot", "gifti"):
+        return surface_labels.read_hemispheres(source)
+    if source.kind == "spheres":
+        return read_spheres(source.paths[0])
+    readers = {
+        "bundle": _read_bundled,
+        "cifti": _read_cifti,
+        "nifti": _read_nifti,
+        "aseg": _read_segmentation,
+        "vertices": surface_labels.read_vertex_list,
+    }
+    parcellation = readers[source.kind](source)
+    return surface_labels.with_medial_wall(parcellation) if source.medial_wall else parcellation
+
+
+def checked_weights(values: np.ndarray, path: Path) -> np.ndarray:
+    """A probability map with NaN, and the slight undershoot of interpolation, as 0."""
+    if values.dtype.kind == "u":
+        return values
+    values = np.where(np.isnan(values), 0, values)
+    if not np.isfinite(values).all() or values.min() < -0.01 * values.max():
+        raise DataError(
+            "a map holds negative or infinite values, which cannot weight a mean",
+            "Threshold the maps at 0 or above. If this is a BOLD run, it is not an atlas.",
+            path,
+        )
+    return np.maximum(values, 0)
+
+
+def _names(source: Source, present: Sequence[int]) -> tuple[Mapping[int, Label], list[str]]:
+    """The labels, and a note on where a user's file got them."""
+    name = source.paths[0].name
+    check_limit("parcels", len(present), source.paths[0])
+    if source.table is None:
+        return numbered(present), [f"{name} has no table of names beside it, so its parcels are named by index."]
+    named_alike = source.table.name.partition(".")[0] == name.partition(".")[0]
+    notes = [f"The names for {name} are from {source.table.name}."] if source.digest and not named_alike else []
+    return read_labels(source.table, present), notes
+
+
+def _map_names(source: Source, n_maps: int) -> tuple[Mapping[int, Label], list[str]]:
+    """Maps are named in the order of the table's indices, which may count from 0 or from 1."""
+    labels, notes = _names(source, range(1, n_maps + 1))
+    keys = sorted(key for key in labels if key or len(labels) == n_maps)
+    if len(keys) != n_maps:
+        cause = f"the table has {len(keys):,} names for the {n_maps:,} maps of {source.paths[0].name}"
+        raise DataError(cause, "Give it one row for each map.", source.table)
+    return {key + (keys[0] == 0): labels[key] for key in keys}, notes
+
+
+def _read_bundled(source: Source) -> Parcellation:
+    with np.load(source.paths[0]) as arrays:
+        surfaces = {structure: arrays[structure] for structure in HEMISPHERES if structure in arrays}
+        volume = arrays.get("volume")
+        grid = None if volume is None else Grid(volume.shape, arrays["affine"])
+    return from_keys(_names(source, [])[0], source.paths[0], surfaces, volume, grid)
+
+
+def _read_nifti(source: Source) -> Parcellation:
+    path = source.paths[0]
+    _, grid, n_maps = volume_header(path)
+    if n_maps > 1 and "_dseg." in path.name:
+        cause = f"this label image has {n_maps:,} volumes"
+        raise DataError(cause, "Give one volume, or end the name in _probseg if each volume is a parcel.", path)
+    if n_maps > 1 or "_probseg." in path.name:
+        labels, notes = _map_names(source, n_maps)
+        return Parcellation(labels, grid=grid, volume_maps=path, notes=tuple(notes))
+    values, grid = cropped(*read_volume(path))
+    keys = whole_numbers(values, path)
+    labels, notes = _names(source, keys_in([keys]))
+    return from_keys(labels, path, volume=keys, grid=grid, notes=notes)
+
+
+def _read_segmentation(source: Source) -> Parcellation:
+    """The structures of the table out of a FreeSurfer volume. Its ``freesurfer`` column has their labels there."""
+    from bidsapp.inputs.tables import read_table
+
+    assert source.table is not None
+    path, table = source.paths[0], read_table(source.table)
+    values, grid = cropped(*read_volume(path))
+    values = whole_numbers(values, path)
+    keys = np.zeros(values.shape, np.uint8)
+    for index, label in zip(table.numbers("index"), table.numbers("freesurfer"), strict=True):
+        keys[values == int(label)] = index
+    notes = [f"Subcortical structures are from the subject's own {path.name}."]
+    return from_keys(read_labels(source.table, []), path, None, *cropped(keys, grid), notes)
+
+
+def _read_cifti(source: Source) -> Parcellation:
+    path = source.paths[0]
+    maps = read_cifti_maps(path)
+    own = {key: Label(name) for key, name in maps.label_tables[0].items()}
+    n_maps = len(maps.values)
+    if not own and (n_maps > 1 or "_probseg." in path.name):
+        labels, notes = _map_names(source, n_maps)
+        if source.table is None and all(maps.names):
+            labels, notes = dict(enumerate(map(Label, maps.names), 1)), []
+        weights = np.stack([checked_weights(values, path) for values in maps.values])
+        return Parcellation(labels, dense_maps=(weights, maps.locations), notes=tuple(notes))
+    keys = whole_numbers(maps.values[0], path)
+    labels, notes = (own, []) if own and source.table is None else _names(source, keys_in([keys]))
+    if n_maps > 1:
+        notes.append(f"{path.name} has {n_maps} maps; the first ({maps.names[0]}) is the atlas.")
+    surfaces, volume = spread(keys, maps.locations)
+    grid = maps.locations.grid
+    if volume is not None and grid is not None:
+        volume, grid = cropped(volume, grid)
+    return replace(from_keys(labels, path, surfaces, volume, grid), notes=tuple(notes))
+
+
+def spread(values: np.ndarray, locations: Locations) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """A value for each location as whole meshes and a whole volume, with 0 elsewhere."""
+    surfaces, volume = {}, None
+    for columns, part in locations:
+        if isinstance(part, Vertices):
+            surfaces[part.structure] = np.zeros(part.mesh_size, values.dtype)
+            surfaces[part.structure][part.indices] = values[columns]
+        elif isinstance(part, Voxels) and locations.grid is not None:
+            volume = np.zeros(locations.grid.shape, values.dtype) if volume is None else volume
+            volume[tuple(part.indices.T)] = values[columns]
+    return surfaces, volume
+
+
+def cropped(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The smallest box that holds all that is not 0; one voxel if there is nothing."""
+    filled = volume != 0
+    spans = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    box = tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0, 1) for span in spans)
+    affine = grid.affine.astype(float)
+    affine[:3, 3] = grid.to_world(np.array([side.start for side in box]))
+    return volume[box], Grid(volume[box].shape, affine)

@@ -1,0 +1,100 @@
+"""The atlases known by name, and where their files lie: in the package, or in the cache of downloads."""
+
+import functools
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from bidsapp.spatial.parcellation import Download, Source
+
+CACHE_VARIABLE = "BOLDWASH_ATLAS_CACHE"
+
+
+@dataclass(frozen=True)
+class Part:
+    """One atlas, by name or from files, with its source in each space that it exists in."""
+
+    label: str
+    description: str
+    sources: tuple[Source, ...]
+    n_parcels: int | None
+    fingerprint: str
+    license: str = "Not stated"
+    #: Citations, each with its DOI at the end.
+    references: tuple[str, ...] = ()
+
+
+def bundle_dir() -> Path:
+    """The bundled atlases: inside the package once installed, beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "data" / "atlases"
+    return installed if installed.is_dir() else package.parent / "data" / "atlases"
+
+
+def cache_folder(chosen: Path | None = None) -> Path:
+    """Where downloads are kept. Nothing is created here."""
+    if chosen or os.environ.get(CACHE_VARIABLE):
+        return Path(os.path.expanduser(chosen or os.environ[CACHE_VARIABLE])).absolute()  # noqa: PTH111
+    # os.path, unlike Path, does not fail for a container's user who has no home.
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "boldwash" / "atlases"  # noqa: PTH111
+
+
+@functools.cache
+def _entries() -> dict[str, dict[str, Any]]:
+    content = orjson.loads((bundle_dir() / "catalogue.json").read_bytes())
+    return {entry["name"].lower(): entry for entry in content}
+
+
+def catalogue_names() -> list[str]:
+    return [entry["name"] for entry in _entries().values()]
+
+
+def named_part(name: str, cache_dir: Path | None = None) -> Part | None:
+    """The atlas of that name, in any letter case."""
+    by_alias = {alias.lower(): entry for entry in _entries().values() for alias in entry.get("aliases", ())}
+    entry = _entries().get(name.lower()) or by_alias.get(name.lower())
+    if entry is None:
+        return None
+    sources = tuple(_source(fields, cache_folder(cache_dir)) for fields in entry["sources"])
+    fingerprint = hashlib.sha256(orjson.dumps([entry["sources"], entry["digest"]])).hexdigest()
+    return Part(
+        entry["name"],
+        entry["description"],
+        sources,
+        entry["parcels"],
+        fingerprint,
+        entry["license"],
+        tuple(entry["references"]),
+    )
+
+
+def _source(fields: dict[str, Any], cache: Path) -> Source:
+    downloads = []
+
+    def locate(file: str | dict[str, Any]) -> Path:
+        if isinstance(file, str):
+            return Path(file) if fields["kind"] == "native" else bundle_dir() / file
+        downloads.append(_download(file, cache))
+        return downloads[-1].path
+
+    paths = tuple(map(locate, fields.get("files", ())))
+    table = locate(fields["table"]) if "table" in fields else None
+    flags = {key: fields.get(key, False) for key in ("surface", "volume", "medial_wall")}
+    return Source(fields["kind"], fields.get("space"), paths, table, downloads=tuple(downloads), **flags)
+
+
+def _download(file: dict[str, Any], cache: Path) -> Download:
+    name = file["url"].rpartition("/")[2]
+    if "sha256" in file:
+        # Releases share file names, so the hash is part of the path.
+        return Download(file["url"], cache / file["sha256"][:16] / name, file["bytes"], file["sha256"])
+    relative = Path(name.partition("_")[0], name)
+    home = os.environ.get("TEMPLATEFLOW_HOME")
+    # TemplateFlow keeps an empty file in place of each that it has not fetched.
+    if home and (theirs := Path(home) / relative).is_file() and theirs.stat().st_size:
+        return Download(file["url"], theirs)
+    return Download(file["url"], cache / "templateflow" / relative)
