@@ -10,8 +10,6 @@ from scipy import sparse
 
 #: Dijkstra's algorithm returns a dense row per source, so it is run on patches of about this many sources.
 _PATCH_VERTICES = 256
-#: A vertex with fewer than this many in reach, itself included, takes its mesh neighbours, as in Workbench.
-_FEWEST_IN_REACH = 7
 
 
 class Patch(NamedTuple):
@@ -66,7 +64,8 @@ class Mesh:
 def geodesic_neighbourhoods(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool = False) -> sparse.csr_array:
     """Vertices x vertices distances in mm, stored for each pair within the radius; the diagonal is a stored 0.
 
-    With ``at_least_neighbours``, a vertex with fewer than 7 in reach gets itself and its mesh neighbours instead.
+    With ``at_least_neighbours``, a vertex with fewer others in reach than it has mesh neighbours gets those instead,
+    as in ``wb_command -cifti-smoothing``.
     """
     patches = list(geodesic_patches(mesh, radius_mm, at_least_neighbours=at_least_neighbours))
     rows = [
@@ -94,7 +93,8 @@ def geodesic_patches(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool 
         edges_mm = mesh.graph[sources].multiply(mesh.neighbours[sources]).data if at_least_neighbours else []
         near, distances = distances_from(sources, max(radius_mm, float(np.max(edges_mm, initial=0)) + 1e-9))
         reached = distances <= radius_mm
-        if at_least_neighbours and len(few := np.flatnonzero(reached.sum(axis=1) < _FEWEST_IN_REACH)):
+        n_neighbours = mesh.neighbours.indptr[sources + 1] - mesh.neighbours.indptr[sources]
+        if at_least_neighbours and len(few := np.flatnonzero(reached.sum(axis=1) <= n_neighbours)):
             reached[few] = mesh.neighbours[sources[few]][:, near].toarray() | (sources[few, None] == near)
         used = reached.any(axis=0)
         at = np.flatnonzero(reached)
@@ -116,7 +116,7 @@ def _compact_groups(axes: np.ndarray, vertices: np.ndarray) -> Iterator[np.ndarr
 
 
 def _crossings(xyz: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The vertices on either side of each inner edge and their distance unfolded flat, where that line cuts the edge."""
+    """The vertices across each inner edge and their distance when unfolded flat, where that line cuts the edge."""
     ends = np.sort([triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()], axis=0)
     opposite = np.roll(triangles, -2, axis=1).ravel()
     order = np.lexsort(ends)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.errors import DataError, MissingInputError
+from bidsapp.errors import DataError
+from bidsapp.images.files import check_file
 from bidsapp.images.geometry import Vertices
 from bidsapp.spatial.mesh import Mesh
 
@@ -23,13 +24,8 @@ def find_mesh(part: Vertices, midthickness: Mapping[str, Path], purpose: str, re
                 f"Add the subject's midthickness surfaces to the input, or {remedy}.",
             )
         return mesh, "a template's midthickness, as the subject has none on this mesh"
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise MissingInputError(
-            f"this surface cannot be opened ({error.strerror})", f"Fetch the file, or {remedy}.", path
-        ) from None
-    mesh = _read(path, status.st_mtime_ns, status.st_size)
+    n_bytes, _ = check_file(path)
+    mesh = _read(path, path.stat().st_mtime_ns, n_bytes)
     if len(mesh) != part.mesh_size:
         raise DataError(
             f"this surface has {len(mesh):,} vertices, but the image's {part.structure} has {part.mesh_size:,}",

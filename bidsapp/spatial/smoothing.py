@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from bidsapp.cores import spread
 from bidsapp.images.geometry import Grid, Locations, Vertices
 from bidsapp.images.series import Budget, Series
+from bidsapp.images.store import Store, frame_slices
+from bidsapp.spatial.mesh import Patch
 from bidsapp.spatial.mesh_files import find_mesh
 from bidsapp.spatial.smoothing_surface import MeshKernel, SurfaceKernel
 from bidsapp.spatial.smoothing_volume import VolumeKernel, axis_weights
@@ -113,7 +116,7 @@ def build_smoother(
         elif isinstance(part, Vertices):
             if surface_fwhm_mm:
                 mesh, which = find_mesh(part, midthickness, "smoothing", "pass --smoothing 0")
-                kernel = SurfaceKernel(_mesh_kernel(mesh, surface_fwhm_mm / FWHM_PER_SIGMA, scratch_dir), part.indices)
+                kernel = SurfaceKernel(_mesh_kernel(mesh, surface_fwhm_mm / FWHM_PER_SIGMA, scratch_dir), part)
                 notes.append(f"Surfaces were smoothed by {surface_fwhm_mm:g} mm FWHM along {which}.")
         elif locations.format != "nifti":
             if volume_fwhm_mm and locations.grid:
@@ -135,18 +138,30 @@ def build_smoother(
     return Smoother(tuple(parts), tuple(dict.fromkeys(notes)))
 
 
+def neighbour_sums(locations: Locations, usable: np.ndarray, midthickness: Mapping[str, Path]) -> Smoother:
+    """Gives each usable location the sum over itself and those it touches in its part: 26 voxels, or a ring."""
+    parts = []
+    for columns, part in locations:
+        kernel: SurfaceKernel | VolumeKernel | None = None
+        if isinstance(part, Vertices):
+            mesh, _ = find_mesh(part, midthickness, "ReHo", "leave reho out of the maps")
+            ring = (mesh.neighbours + sparse.eye_array(len(mesh), dtype=bool)).astype(np.float32)
+            kernel = SurfaceKernel([Patch(np.arange(len(mesh)), np.arange(len(mesh)), ring)], part)
+        elif len(part.indices) and locations.grid:
+            kernel = VolumeKernel(part.indices, [np.tri(n, k=1) - np.tri(n, k=-2) for n in locations.grid.shape])
+        parts.append(_Part(columns, kernel, usable[columns], usable[columns].astype(np.float64)))
+    return Smoother(tuple(parts), ())
+
+
 def smooth_series(series: Series, smoother: Smoother, budget: Budget) -> Series:
     """A smoothed copy, held within the budget. The caller closes it."""
-    from bidsapp.images.store import Store
-
     store = Store(series.locations, series.n_frames, budget)
     try:
         for columns, block in series.blocks():
             store.write(columns, block)
-        step = max(2 * _VALUES_AT_ONCE // max(len(series.locations), 1), 1)
-        for start in range(0, series.n_frames, step):
-            frames = slice(start, min(start + step, series.n_frames))
-            store.write_frames(frames, smoother.apply(store.read_frames(frames)))
+        batches = list(frame_slices(len(series.locations), series.n_frames))
+        for frames, smoothed in zip(batches, spread(smoother.apply, map(store.read_frames, batches)), strict=True):
+            store.write_frames(frames, smoothed)
     except BaseException:
         store.close()
         raise

@@ -4,7 +4,7 @@ import os
 import pickle
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from bidsapp.errors import WriteError
+from bidsapp.images.geometry import Vertices
 from bidsapp.spatial.mesh import Mesh, Patch, geodesic_patches
 
 _REACH_SIGMAS = 3
@@ -23,7 +24,6 @@ class MeshKernel:
     """What each vertex of a mesh sends to those near it, in patches."""
 
     def __init__(self, mesh: Mesh, sigma_mm: float, scratch_dir: Path | None = None) -> None:
-        self.mesh_size = len(mesh)
         self._held: list[Patch] = []
         self._spilled: list[tuple[int, int]] = []
         self._file: IO[bytes] | None = None
@@ -49,11 +49,13 @@ class MeshKernel:
     def _spill(self, patch: Patch, scratch_dir: Path | None) -> None:
         try:
             if self._file is None:
-                self._file = tempfile.TemporaryFile(dir=scratch_dir, buffering=0)  # noqa: SIM115 - closed with self
+                if scratch_dir is not None:
+                    scratch_dir.mkdir(parents=True, exist_ok=True)
+                self._file = tempfile.TemporaryFile(dir=scratch_dir)  # noqa: SIM115 - lives as long as the kernel
                 weakref.finalize(self, self._file.close)
             offset = self._file.tell()
-            with open(self._file.fileno(), "wb", closefd=False) as file:  # noqa: PTH123 - a descriptor
-                pickle.dump(patch, file)
+            pickle.dump(patch, self._file)
+            self._file.flush()
             self._spilled.append((self._file.tell() - offset, offset))
         except OSError as error:
             raise WriteError(
@@ -64,11 +66,10 @@ class MeshKernel:
 
 
 class SurfaceKernel:
-    """A mesh's kernel among some of its vertices. Distances still run through those left out, such as the medial wall."""
+    """A mesh's kernel among some of its vertices. Paths still run through the others, such as the medial wall."""
 
-    def __init__(self, kernel: MeshKernel, vertices: np.ndarray) -> None:
-        self._kernel, self._vertices = kernel, vertices
-        self.size = kernel.mesh_size
+    def __init__(self, kernel: Iterable[Patch], part: Vertices) -> None:
+        self._kernel, self._vertices, self.size = kernel, part.indices, part.mesh_size
 
     def spread(self, x: np.ndarray) -> np.ndarray:
         """What each location receives, for locations x frames."""
