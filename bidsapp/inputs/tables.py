@@ -55,19 +55,20 @@ class Table:
         return None
 
     def text(self, column: str) -> list[str]:
-        found = self.find(column)
-        if found is None:
-            raise DataError(f"There is no column '{column}'", did_you_mean(column, self.columns), self.path)
-        if self.columns.count(found) > 1:
-            raise DataError(f"More than one column is called '{found}'", "Rename or remove one.", self.path)
-        index = self.columns.index(found)
+        index = self._index(column)
         return [row[index] for row in self.rows]
 
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats, with NaN for empty and n/a cells."""
-        values = np.empty(self.n_rows)
-        for index, cell in enumerate(self.text(column)):
+        return self.numbers_at(self._index(column))
+
+    def numbers_at(self, position: int, *, text_is_missing: bool = False) -> np.ndarray:
+        values = np.full(self.n_rows, np.nan)
+        for index, row in enumerate(self.rows):
+            cell, column = row[position], self.columns[position]
             value = parse_number(cell)
+            if value is None and text_is_missing:
+                continue
             if value is None:
                 cause = f"Line {self.lines[index]} has '{cell[:40]}' in column '{column}', which is not a number"
                 raise DataError(cause, "Write a plain number, or n/a for a missing one.", self.path)
@@ -76,6 +77,14 @@ class Table:
                 raise DataError(cause, "Write numbers with a decimal point and no thousands separator.", self.path)
             values[index] = value
         return values
+
+    def _index(self, column: str) -> int:
+        found = self.find(column)
+        if found is None:
+            raise DataError(f"There is no column '{column}'", did_you_mean(column, self.columns), self.path)
+        if self.columns.count(found) > 1:
+            raise DataError(f"More than one column is called '{found}'", "Rename or remove one.", self.path)
+        return self.columns.index(found)
 
     def _is_decimal(self, mark: str) -> bool:
         if mark == ".":
@@ -104,7 +113,7 @@ def read_numbers(path: str | Path) -> np.ndarray:
         except ValueError:
             pass  # The general reader says which line is at fault.
     table = parse_table(text, Path(path), header=None)
-    return np.column_stack([table.numbers(column) for column in table.columns])
+    return np.column_stack([table.numbers_at(position) for position in range(len(table.columns))])
 
 
 def parse_table(text: str, path: Path, *, header: bool | None = True, expect: Sequence[str] = ()) -> Table:
@@ -229,12 +238,13 @@ def _detect_separator(lines: list[tuple[int, str]], expected: set[str], path: Pa
         regular = [row for row in table if len(row.cells) == width]
         # Two numbers in one cell show that the real separator is another.
         unsplit = sum(any(_holds_numbers(cell) for cell in row.cells) for row in regular)
-        if separator == _SPACES and best != _UNSPLIT and best_score[1] > len(regular) / 2:
-            if _hits(table[0], expected) <= best_score[0] or len(regular) < len(table):
-                continue
         score = (_hits(table[0], expected), len(regular) - 0.9 * unsplit)
-        if separator == _SPACES and len(regular) < len(table) and not any(map(is_number, table[-1].cells)):
-            continue
+        if separator == _SPACES:
+            # Spaces also occur within cells, so they separate only where nothing else does as well.
+            is_ragged = len(regular) < len(table)
+            has_rival = best_score[1] > len(regular) / 2 and (is_ragged or score[0] <= best_score[0])
+            if has_rival or (is_ragged and not any(map(is_number, table[-1].cells))):
+                continue
         if score > best_score:
             best, best_score = separator, score
     if not best_score[0] and any(_folded(cell) in expected for cell in cells[:3]):

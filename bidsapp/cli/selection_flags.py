@@ -1,0 +1,125 @@
+"""The flags that say which runs to take, and which image of each."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bidsapp.errors import UsageError
+
+if TYPE_CHECKING:
+    from bidsapp.inputs.run import Selection
+
+#: The BIDS Apps specification's entity filters. Help shows the first and mentions the rest.
+_ENTITY_FLAGS = {
+    "run": ("--run-index", "--run-label", "--run-id"),
+    "acq": ("--acquisition-label", "--acq-label"),
+    "dir": ("--direction-label", "--dir-label"),
+    "rec": ("--reconstruction-label", "--rec-label"),
+    "ce": ("--ceagent-label", "--ce-label"),
+    "echo": ("--echo-index", "--echo-idx"),
+}
+_INPUT_TYPES = {
+    "auto": None,
+    "fmriprep": "fmriprep",
+    "nibabies": "fmriprep",
+    "hcp": "hcp",
+    "dcan": "hcp",
+    "abcd": "hcp",
+    "ciftify": "hcp",
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("choosing runs")
+
+    def labels(*flags: str, dest: str, help: str, metavar: str = "LABEL") -> None:
+        group.add_argument(flags[0], dest=dest, nargs="+", action="extend", metavar=metavar, help=help)
+        group.add_argument(*flags[1:], dest=dest, nargs="+", action="extend", help=argparse.SUPPRESS)
+
+    labels(
+        *("--participant-label", "--participant-labels", "--subject-label"),
+        dest="participant_label",
+        help="subjects, with or without sub-, or a file with one on each line (default: all)",
+    )
+    labels("--session-label", "--session-id", dest="session_label", help="sessions (default: all)")
+    labels("--task-id", "-t", "--task-label", dest="task_id", help="tasks, in any letter case (default: all)")
+    for key, flags in _ENTITY_FLAGS.items():
+        likewise = "runs; likewise --acq-label, --dir-label, --rec-label, --ce-label and --echo-index"
+        labels(*flags, dest=f"{key}_filter", metavar="N", help=likewise if key == "run" else argparse.SUPPRESS)
+    group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="JSON of pybids filters, as in fMRIPrep")
+    group.add_argument(
+        "--file-format",
+        type=str.lower,
+        choices=("auto", "cifti", "nifti", "gifti"),
+        default="auto",
+        help="auto takes CIFTI, else a standard-space volume, else GIFTI",
+    )
+    group.add_argument(
+        "--space", dest="space", action="append", help="the image's space, such as MNI152NLin6Asym:res-2"
+    )
+    group.add_argument("--output-spaces", dest="space", nargs="+", action="extend", help=argparse.SUPPRESS)
+    group.add_argument(
+        "--input-type",
+        type=str.lower,
+        choices=tuple(_INPUT_TYPES),
+        metavar="TYPE",
+        help="fmriprep or hcp (default: detected)",
+    )
+    group.add_argument(
+        "--hcp-variant",
+        metavar="NAME",
+        help="minimal, msmall, fix, msmallfix, [msmall]rclean or [msmall]tclean (default: the least cleaned)",
+    )
+    group.add_argument("--tr", type=float, metavar="SECONDS", help="repetition time of runs whose sidecar has none")
+
+
+def selection(args: argparse.Namespace) -> "Selection":
+    from bidsapp.inputs.run import Selection
+
+    spaces = list(dict.fromkeys(args.space or ()))
+    if len(spaces) > 1:
+        raise UsageError(
+            f"One space is cleaned at a time, and {len(spaces)} were given",
+            "Run the command once for each. The outputs can share a folder.",
+        )
+    entities = {key: _labels(getattr(args, f"{key}_filter"), key) for key in _ENTITY_FLAGS}
+    return Selection(
+        participants=_labels(args.participant_label, "sub"),
+        sessions=_labels(args.session_label, "ses"),
+        tasks=_labels(args.task_id, "task"),
+        entities={key: labels for key, labels in entities.items() if labels},
+        filter_file=args.bids_filter_file,
+        file_format=args.file_format,
+        space=spaces[0] if spaces else None,
+        hcp_variant=args.hcp_variant,
+        input_type=_INPUT_TYPES[args.input_type or "auto"],
+        tr_s=args.tr,
+    )
+
+
+def _labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
+    """Labels without their prefix, from the command line and from files of lines."""
+    words = []
+    for value in values or ():
+        # A label has no dot or slash, so a file that merely shares its name with one is never read.
+        is_file = re.search(r"[./]", value.rstrip("/")) and not os.path.isdir(value)  # noqa: PTH112
+        words += _listed_in(Path(value)) if is_file else re.split(r"[,\s]+", Path(value).name)
+    labels = tuple(dict.fromkeys(word.removeprefix(f"{key}-") for word in words if word))
+    if values and not (labels and all(labels)):
+        # An unset shell variable must not select everything.
+        raise UsageError(f"An empty {key}- label was given", "Give a label, or leave the flag out to take all.")
+    return labels
+
+
+def _listed_in(path: Path) -> list[str]:
+    """The words of a list, or the first column of a table such as participants.tsv."""
+    from bidsapp.inputs.text import read_text
+
+    lines = (line.partition("#")[0] for line in read_text(path).split("\n"))
+    rows = [row for line in lines if (row := re.findall(r"""[^\s,;"']+""", line))]
+    if rows and re.fullmatch(r"(participant|subject|session|task|run)s?(_?id)?", rows[0][0], re.IGNORECASE):
+        return [row[0] for row in rows[1:]]
+    return [word for row in rows for word in row]

@@ -1,0 +1,191 @@
+"""A folder of derivatives, read one subject at a time."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from bidsapp.errors import (
+    BoldwashError,
+    DataError,
+    InvalidDatasetError,
+    MissingInputError,
+    NothingSelectedError,
+    UsageError,
+)
+from bidsapp.inputs.acquisition import Acquisition, Image, Reader, choose_image, parse_space
+from bidsapp.inputs.entities import as_name, is_folder, is_there, natural, only_label, run_key
+from bidsapp.inputs.filters import Wanted, read_filter_file, select, without_repeats
+from bidsapp.inputs.fmriprep import FmriprepReader
+from bidsapp.inputs.hcp import HcpReader
+from bidsapp.inputs.hcp_names import parse_variant
+from bidsapp.inputs.headers import with_headers
+from bidsapp.inputs.layout import LAYOUTS, detect_layout, named_folders, subject_folders, subject_label
+from bidsapp.inputs.run import Run, Selection, Unusable
+from bidsapp.inputs.timing import PLAUSIBLE_TR_S, is_plausible
+
+_MOST_LISTED = 30
+
+
+@dataclass(frozen=True)
+class Dataset:
+    root: Path
+    #: ``fmriprep`` or ``hcp``.
+    layout: str
+    selection: Selection
+    query: Mapping[str, Wanted]
+
+    def subjects(self) -> list[str]:
+        """The selected labels, without ``sub-``. Where labels were given, no other folder is looked at."""
+        wanted = self.query.get("sub")
+        return sorted((label for label in self._folders if not wanted or wanted.allows("sub", label)), key=natural)
+
+    def runs(self, subject: str, *, read_headers: bool = True) -> list[Run | Unusable]:
+        """A subject's selected runs in order. Without ``read_headers`` they are paired by name and have no timing."""
+        try:
+            reader = self._reader(subject)
+            selected = select(reader.acquisitions(), self.selection, self.query)
+        except DataError as error:
+            return [Unusable({"sub": only_label(subject)}, error)]
+        counts = Counter(run_key(acquisition.entities) for acquisition in selected)
+        runs: list[Run | Unusable] = []
+        for acquisition in sorted(selected, key=lambda found: natural(as_name(found.entities))):
+            try:
+                _check_name(acquisition, counts[run_key(acquisition.entities)])
+                image, choice = choose_image(acquisition, self.selection)
+                run = self._run(reader, acquisition, image, read_headers)
+                runs.append(replace(run, notes=(choice, *run.notes)))
+            except BoldwashError as error:
+                labels = {only_label(key) or "x": only_label(text) or "x" for key, text in acquisition.entities.items()}
+                runs.append(Unusable(labels, error))
+        return runs
+
+    def rest_run(self, run: Run) -> Run:
+        """The rest run that goes with a run, whatever the filters: itself, or else the first of the same direction."""
+        if run.is_rest:
+            return run
+        reader = self._reader(run.entities["sub"])
+        acquisitions = without_repeats(reader.acquisitions())
+        own = next(image for found in acquisitions for image in found.images if image.bold.paths == run.bold.paths)
+        direction = run.entities.get("dir")
+        candidates = [
+            (found, image)
+            for found in acquisitions
+            for image in found.images
+            if found.entities.get("task", "").lower().startswith("rest")
+            and (direction is None or found.entities.get("dir", direction) == direction)
+            and _kind(image) == _kind(own)
+        ]
+        if not candidates:
+            raise MissingInputError(
+                f"The subject has no rest run{f' of direction {direction}' if direction else ''} as {own}",
+                "Add one, or use a recipe that does not scale by the rest run.",
+                run.bold.paths[0],
+            )
+
+        def distance(candidate: tuple[Acquisition, Image]) -> tuple:
+            entities = candidate[0].entities
+            unlike = [entities.get(key) != run.entities.get(key) for key in ("ses", "dir", "acq", "rec", "echo")]
+            return (unlike, natural(as_name(entities)))
+
+        return self._run(reader, *min(candidates, key=distance), read_headers=True)
+
+    def nothing_selected(self) -> NothingSelectedError:
+        """The error for when no subject has a selected run. It says what the first subject does have."""
+        subject = min(self._folders, key=natural)
+        names = [as_name(found.entities) for found in self._reader(subject).acquisitions()]
+        held = f"sub-{subject} has {_some(sorted(names, key=natural))}" if names else f"sub-{subject} has no BOLD image"
+        remedy = "Check --task-id, --session-label, the other entity flags and the filter file."
+        return NothingSelectedError(f"No run matches the selection; {held}", remedy, self.root)
+
+    @cached_property
+    def _folders(self) -> dict[str, list[Path]]:
+        folders = _selected_folders(self.root, self.selection) or subject_folders(self.root, self.layout)
+        by_label: dict[str, list[Path]] = {}
+        for folder in folders:
+            by_label.setdefault(subject_label(folder, self.layout), []).append(folder)
+        return by_label
+
+    def _reader(self, subject: str) -> Reader:
+        if self.layout == "fmriprep":
+            return FmriprepReader(self.root, subject)
+        folders = self._folders.get(subject) if self.selection.participants else None
+        return HcpReader(self.root, folders or named_folders(self.root, subject) or self._folders.get(subject, []))
+
+    def _run(self, reader: Reader, acquisition: Acquisition, image: Image, read_headers: bool) -> Run:
+        run = reader.pair(acquisition, image)
+        if not read_headers:
+            return run
+        metadata = reader.metadata(acquisition, image)
+        is_doubtful = isinstance(reader, FmriprepReader) and reader.version == (23, 2, 0)
+        if is_doubtful and metadata.get("RepetitionTime") is None and self.selection.tr_s is None:
+            cause = "No sidecar gives the TR, and fMRIPrep 23.2.0 wrote wrong ones in headers"
+            raise DataError(cause, "Restore the JSON sidecar, or give the TR with --tr.", run.bold.paths[0])
+        return with_headers(run, metadata, self.selection.tr_s, expects_sidecar=self.layout == "fmriprep")
+
+
+def open_dataset(root: str | Path, selection: Selection | None = None) -> Dataset:
+    """Check the folder and the selection, and detect the layout."""
+    root = Path(root).expanduser().absolute()
+    if ".." in root.parts:
+        root = root.resolve()
+    selection = _checked(selection or Selection())
+    query = read_filter_file(selection.filter_file) if selection.filter_file else {}
+    if not is_folder(root):
+        if is_there(root) and not root.is_symlink():
+            raise InvalidDatasetError("This is a file", "Give the folder that holds the subjects' folders.", root)
+        raise MissingInputError("The input folder does not exist", "Check the path, and a container's mounts.", root)
+    try:
+        folders = _selected_folders(root, selection) or subject_folders(root)
+        layout = detect_layout(root, folders, selection.input_type)
+    except DataError as error:
+        raise InvalidDatasetError(error.cause, error.remedy, error.path) from None
+    if layout != "hcp" and selection.hcp_variant:
+        raise UsageError("--hcp-variant is for HCP's layout, and this folder has fMRIPrep's", "Leave it out.", root)
+    return Dataset(root, layout, selection, query)
+
+
+def _checked(selection: Selection) -> Selection:
+    if selection.space is not None:
+        parse_space(selection.space)
+    if selection.input_type not in (None, *LAYOUTS):
+        raise UsageError(f"'{selection.input_type}' is not an input type", f"Choose from: {', '.join(LAYOUTS)}.")
+    if selection.tr_s is not None and not is_plausible(selection.tr_s):
+        low, high = PLAUSIBLE_TR_S
+        raise UsageError(f"{selection.tr_s:g} is not a TR in seconds", f"Give --tr between {low:g} and {high:g}.")
+    return replace(selection, hcp_variant=parse_variant(selection.hcp_variant) if selection.hcp_variant else None)
+
+
+def _selected_folders(root: Path, selection: Selection) -> list[Path]:
+    """The folders of the participants asked for. ``root`` is listed only if a label is not a folder's name."""
+    found = {label: named_folders(root, label) for label in selection.participants}
+    if not all(found.values()):
+        present = list(subject_folders(root))
+        if not present:
+            return []
+        for label, folders in found.items():
+            bare = label.removeprefix("sub-")
+            found[label] = folders or [f for f in present if bare in (subject_label(f, "hcp"), only_label(f.name))]
+        if unknown := [label for label, folders in found.items() if not folders]:
+            labels = [folder.name.removeprefix("sub-") for folder in present]
+            raise NothingSelectedError(f"There is no participant {_some(unknown)}", f"Present: {_some(labels)}.", root)
+    return list(dict.fromkeys(folder for folders in found.values() for folder in folders))
+
+
+def _check_name(acquisition: Acquisition, namesakes: int) -> None:
+    name = as_name(acquisition.entities)
+    path = acquisition.images[0].bold.paths[0]
+    if any(not word or only_label(word) != word for pair in acquisition.entities.items() for word in pair):
+        raise DataError(f"'{name}' is not a BIDS name", "Rename it: labels hold only letters, digits and +.", path)
+    if namesakes > 1:
+        raise DataError(f"{namesakes} runs would all be called {name}", "Rename or move all but one.", path)
+
+
+def _kind(image: Image) -> tuple:
+    return (image.bold.format, run_key(image.bold.space), image.variant)
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more

@@ -1,0 +1,77 @@
+"""Complete a run that was paired by names alone with what its headers and sidecars say."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bidsapp.errors import DataError
+from bidsapp.images.header import Header, read_header
+from bidsapp.inputs.hcp import resolution_label
+from bidsapp.inputs.run import Bold, Run
+from bidsapp.inputs.timing import choose_tr, differ, is_plausible, start_time_s
+
+_MESHES = {10_242: {"space": "fsaverage5"}, 40_962: {"space": "fsaverage6"}, 32_492: {"space": "fsLR", "den": "91k"}}
+
+
+def with_headers(run: Run, metadata: Mapping[str, Any], flag_tr_s: float | None, *, expects_sidecar: bool) -> Run:
+    bold, path = run.bold, run.bold.paths[0]
+    header = read_header(bold.paths, bold.format)
+    if header.n_frames < 2:
+        raise DataError("The image has a single frame, so it is not a time series", "Check the file.", path)
+    if bold.mask is not None:
+        _check_mask(bold, header)
+
+    header_tr_s, notes = header.tr_s, []
+    from_header = metadata.get("RepetitionTime") is None and flag_tr_s is None
+    if from_header and run.volume not in (None, bold):
+        header_tr_s, notes = _compare_with_volume(run, header_tr_s)
+    tr_s, disagreements = choose_tr(metadata, header_tr_s, flag_tr_s, path)
+    if from_header and expects_sidecar:
+        doubt = ", which is also what programs write when they do not know it. Check it" if tr_s == 1 else ""
+        notes.append(f"No sidecar gives the TR, so the header's {tr_s:g} s was used{doubt}; --tr sets another.")
+
+    if bold.format == "cifti" and not bold.space and header.mesh_sizes:
+        bold = replace(bold, space=_MESHES.get(header.mesh_sizes[0], {}))
+    elif bold.format == "nifti" and run.native_name and header.grid is not None:
+        bold = replace(bold, space={**bold.space, "res": resolution_label(float(header.grid.voxel_mm.mean()))})
+    return replace(
+        run,
+        bold=bold,
+        volume=bold if run.volume == run.bold else run.volume,
+        tr_s=tr_s,
+        n_frames=header.n_frames,
+        start_time_s=start_time_s(metadata, path),
+        notes=(*run.notes, *notes, *disagreements),
+    )
+
+
+def _check_mask(bold: Bold, header: Header) -> None:
+    assert bold.mask is not None
+    mask = read_header((bold.mask,), "nifti")
+    # A subject's own mask, which ciftify runs borrow, is resampled; a run's own must already fit.
+    is_own = bold.mask.parent == bold.paths[0].parent
+    if is_own and mask.grid and header.grid and not mask.grid.matches(header.grid):
+        sizes = [" x ".join(map(str, grid.shape)) for grid in (mask.grid, header.grid)]
+        raise DataError(
+            f"The mask's voxel grid ({sizes[0]}) differs from the image's ({sizes[1]}) in size or position",
+            "Use the mask that was written with this image.",
+            bold.mask,
+        )
+
+
+def _compare_with_volume(run: Run, tr_s: float | None) -> tuple[float | None, list[str]]:
+    """A surface file's TR is often unset or left at 1 s, while the volume that it came from has the true one."""
+    assert run.volume is not None
+    try:
+        volume_tr_s = read_header(run.volume.paths, "nifti").tr_s
+    except DataError:
+        return tr_s, []
+    if volume_tr_s is None or not is_plausible(volume_tr_s) or (tr_s and not differ(tr_s, volume_tr_s)):
+        return tr_s, []
+    if tr_s is None or tr_s == 1 or not is_plausible(tr_s):
+        found = "none" if tr_s is None else f"{tr_s:g} s"
+        return volume_tr_s, [f"The TR of {volume_tr_s:g} s in the volume's header was used; this image's has {found}."]
+    if volume_tr_s == 1:
+        return tr_s, []
+    cause = f"The header has a TR of {tr_s:g} s, but that of {run.volume.paths[0].name} has {volume_tr_s:g} s"
+    raise DataError(cause, "Give the true TR with --tr.", run.bold.paths[0])
