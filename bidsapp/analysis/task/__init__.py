@@ -1,0 +1,1 @@
+"""Task designs and their estimators."""

@@ -1,0 +1,158 @@
+"""Events, and the two kinds of file that hold one run's: BIDS tables and FSL's three columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.errors import DataError, did_you_mean
+from bidsapp.inputs.cells import MISSING, parse_number
+from bidsapp.inputs.tables import Table, parse_table, read_table
+from bidsapp.inputs.text import read_text
+
+#: The one condition of a table that names none.
+UNNAMED = "trial"
+#: Times beyond this are not seconds within a scan, and would overflow as sample numbers.
+LATEST_S = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Events in file order. Onsets are seconds from the start of the first input frame, dummy frames included."""
+
+    #: Every kind of event that the files declare, those with no event included.
+    conditions: tuple[str, ...]
+    #: For each event, its kind.
+    kinds: np.ndarray
+    onsets_s: np.ndarray
+    durations_s: np.ndarray
+    amplitudes: np.ndarray
+    #: Behavioural values by column, in file order. Text and missing cells are NaN.
+    behaviour: Mapping[str, np.ndarray] = field(default_factory=dict)
+    paths: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+    #: Where these are one run's share of a file that spans several: all of that file's events.
+    whole: "Events | None" = None
+
+    def chosen(self, rows: np.ndarray) -> "Events":
+        return replace(
+            self,
+            kinds=self.kinds[rows],
+            onsets_s=self.onsets_s[rows],
+            durations_s=self.durations_s[rows],
+            amplitudes=self.amplitudes[rows],
+            behaviour={name: values[rows] for name, values in self.behaviour.items()},
+        )
+
+    def noting(self, *notes: str) -> "Events":
+        return replace(self, notes=(*self.notes, *notes))
+
+
+def check_times(onsets_s: np.ndarray, durations_s: np.ndarray, lines: Sequence[int], path: Path) -> None:
+    faults = {
+        "a negative duration": durations_s < 0,
+        "a time that is too large": (np.abs(onsets_s) > LATEST_S) | (durations_s > LATEST_S),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            remedy = "Give onsets and durations in seconds, counted from the first frame."
+            raise DataError(f"Line {lines[int(rows.argmax())]} has {fault}", remedy, path)
+
+
+def read_events_table(path: Path, condition_column: str = "") -> Events:
+    """A BIDS events table."""
+    table = read_table(path, expect=("onset", "duration", "trial_type"))
+    onsets_s, durations_s = table.numbers("onset"), table.numbers("duration")
+    check_times(onsets_s, durations_s, table.lines, path)
+    others = [name for name in table.columns if name not in (table.find("onset"), table.find("duration"))]
+    column, notes = _condition_column(table, others, condition_column)
+    kinds = np.array(table.text(column) if column else [UNNAMED] * table.n_rows, dtype=object)
+    # "NULL" and "none" are real conditions in public datasets, so only BIDS's own mark and a blank mean missing.
+    named = np.array([kind.lower() not in ("", "n/a") for kind in kinds], bool)
+    usable = named & np.isfinite(onsets_s)
+    if not usable.all():
+        notes.append(f"{np.sum(~usable)} row(s) of {path.name} have no onset or no condition, and were left out.")
+    if untimed := np.sum(usable & np.isnan(durations_s)):
+        notes.append(f"{untimed} event(s) of {path.name} have the duration n/a, which was taken as 0.")
+    amplitudes = np.ones(table.n_rows)
+    if modulation := table.find("modulation"):
+        amplitudes = np.nan_to_num(table.numbers(modulation), nan=1.0, posinf=np.inf, neginf=np.inf)
+        _check_finite(amplitudes, table)
+        notes.append(f"The column '{modulation}' of {path.name} gives each event's height; n/a counts as 1.")
+    behaviour = {name: _values(table, name) for name in others if name != column and table.columns.count(name) == 1}
+    conditions = tuple(sorted(set(kinds[named])))
+    events = Events(conditions, kinds, onsets_s, np.nan_to_num(durations_s), amplitudes, behaviour, (path,))
+    return events.chosen(usable).noting(*notes)
+
+
+def _values(table: Table, column: str) -> np.ndarray:
+    try:
+        return table.numbers(column)
+    except DataError:
+        return np.full(table.n_rows, np.nan)
+
+
+def _condition_column(table: Table, others: list[str], asked: str) -> tuple[str | None, list[str]]:
+    if asked and not table.find(asked):
+        raise DataError(f"There is no column '{asked}'", did_you_mean(asked, table.columns), table.path)
+    if found := table.find(asked) if asked else table.find("trial_type", "trialtype"):
+        return found, []
+    worded = [
+        name
+        for name in others
+        if any(parse_number(cell) is None and cell.lower() not in MISSING for cell in table.text(name))
+    ]
+    if len(worded) > 1:
+        remedy = f"Name the one that holds the conditions with --condition-column: {', '.join(worded)}."
+        raise DataError("There is no column 'trial_type'", remedy, table.path)
+    used = f"conditions come from '{worded[0]}'" if worded else f"all its events are the condition '{UNNAMED}'"
+    return next(iter(worded), None), [f"{table.path.name} has no column trial_type, so {used}."]
+
+
+def _check_finite(values: np.ndarray, table: Table) -> None:
+    if not np.isfinite(values).all():
+        line = table.lines[int(np.argwhere(~np.isfinite(values))[0, 0])]
+        raise DataError(f"Line {line} has a missing or infinite number", "Fill it in, or remove the line.", table.path)
+
+
+def read_three_columns(files: Mapping[str, Path], *, sift: bool = False) -> Events:
+    """One file of onset, duration and height for each condition. ``sift`` passes over files of another kind."""
+    rows = {name: _three_columns(path, sift) for name, path in files.items()}
+    found = {name: values for name, values in rows.items() if values is not None}
+    values = np.concatenate([np.empty((0, 3)), *found.values()])
+    kinds = np.array([name for name, part in found.items() for _ in part], dtype=object)
+    paths = tuple(files[name] for name in found)
+    # Events of pooled conditions overwrite each other in order, and separate files have no order but time.
+    events = Events(tuple(found), kinds, values[:, 0], values[:, 1], values[:, 2], {"weight": values[:, 2]}, paths)
+    return events.chosen(np.argsort(values[:, 0], kind="stable"))
+
+
+def _three_columns(path: Path, sift: bool) -> np.ndarray | None:
+    text = read_text(path)
+    lines = [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
+    if not lines:
+        return np.empty((0, 3))
+    # HCP keeps Sync.txt (one number) and Stats.txt (words) among its EVs. A damaged EV still starts with two numbers.
+    if sift and not any(_starts_with_times(line) for line in lines):
+        return None
+    table = parse_table(text, path, header=None, expect=("onset", "duration"))
+    if len(table.columns) != 3:
+        cause = f"The file has {len(table.columns)} column(s), not 3"
+        raise DataError(cause, "Give each event's onset and duration in seconds, and its height (usually 1).", path)
+    columns = table.columns
+    if table.find("onset") and table.find("duration"):
+        times = [str(table.find("onset")), str(table.find("duration"))]
+        columns = [*times, *(name for name in columns if name not in times)]
+    values = np.column_stack([table.numbers(column) for column in columns])
+    _check_finite(values, table)
+    check_times(values[:, 0], values[:, 1], table.lines, path)
+    return values[values.any(axis=1)]  # FEAT's users write 0 0 0 for a condition that never occurred
+
+
+def _starts_with_times(line: str) -> bool:
+    for separator in (None, ";", ","):
+        cells = [cell.strip(' "') for cell in line.split(separator)[:2]]
+        if len(cells) == 2 and all(cell and parse_number(cell) is not None for cell in cells):
+            return True
+    return False

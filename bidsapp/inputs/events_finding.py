@@ -1,0 +1,233 @@
+"""Which files hold a run's events, and those events on the run's own clock."""
+
+import glob
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
+from bidsapp.inputs.events import Events, read_events_table, read_three_columns
+from bidsapp.inputs.events_timeline import place_on_timeline
+from bidsapp.inputs.fidl import read_fidl
+from bidsapp.inputs.run import Run
+from bidsapp.inputs.text import read_text
+
+_THREE_COLUMN_SUFFIXES = (".txt", ".tsv", ".csv", ".ev", ".1d", ".dat", "")
+_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
+_CONDITION = "{condition}"
+
+
+class NoEventsError(MissingInputError):
+    """No file holds this run's events."""
+
+
+@dataclass(frozen=True)
+class EventSources:
+    """Where to look. Patterns are paths in which ``{sub}``, ``{task}``, ``{run}`` and so on are filled in."""
+
+    raw_dir: Path | None = None
+    patterns: tuple[str, ...] = ()
+    conc: str = ""
+    condition_column: str = ""
+
+
+@dataclass(frozen=True)
+class EventFiles:
+    """One table, one .fidl with its .conc, or a three-column file for each condition."""
+
+    table: Path | None = None
+    fidl: Path | None = None
+    conc: Path | None = None
+    three_columns: tuple[tuple[str, Path], ...] = ()
+    #: The three-column files are all that a folder holds, so some may be something else.
+    sift: bool = False
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*filter(None, (self.table, self.fidl, self.conc)), *(path for _, path in self.three_columns)]
+
+
+def fill_pattern(pattern: str, run: Run) -> Path:
+    """``{name}`` is the run's name in its own layout, such as ``tfMRI_WM_LR``. ``{condition}`` is left as it is."""
+    values = {**run.entities, "name": run.native_name or run.name, "condition": _CONDITION}
+    values |= {long: values[key] for long, key in (("subject", "sub"), ("session", "ses")) if key in values}
+
+    def value(found: re.Match[str]) -> str:
+        if found[1] not in values:
+            raise UsageError(
+                f"{run.name} has no {found[0]} to put in this path", did_you_mean(found[1], values), pattern
+            )
+        return values[found[1]]
+
+    return Path(re.sub(r"\{(\w+)\}", value, pattern))
+
+
+def find_events(run: Run, sources: EventSources) -> EventFiles:
+    if sources.patterns:
+        return _given(run, sources)
+    if sources.raw_dir and (table := _inherited(run, sources.raw_dir)):
+        return EventFiles(table=table)
+    if "events" in run.files and (files := _in_folder(run.files["events"], run)):
+        return EventFiles(three_columns=files, sift=True)
+    if sources.raw_dir:
+        remedy = "Give the top folder of the raw dataset, or name the files with --events."
+        raise NoEventsError(f"No events.tsv here applies to {run.name}", remedy, sources.raw_dir)
+    for root in _likely_raw_dirs(run.root):
+        if table := _inherited(run, root):
+            return EventFiles(table=table)
+    remedy = "Give the raw BIDS dataset with --raw-dir, or name the files with --events."
+    raise NoEventsError(f"No events were found for {run.name}", remedy, run.bold.paths[0])
+
+
+def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
+    """The run's events, and its place in the order of a .fidl's time line if they come from one."""
+    files, position = find_events(run, sources), None
+    if files.fidl:
+        fidl = read_fidl(files.fidl)
+        if abs(fidl.tr_s - run.tr_s) > 1e-3 * run.tr_s:
+            cause = f"The file's TR is {fidl.tr_s:g} s, but that of {run.name} is {run.tr_s:g} s"
+            raise DataError(cause, "Check that these are this run's events, and correct the first line.", files.fidl)
+        place = place_on_timeline(run, files.conc)
+        events = fidl.of_run(place.first_frame, run.n_frames, is_last=place.is_last).noting(*place.notes)
+        events, position = replace(events, paths=tuple(files.paths)), place.position
+    elif files.table:
+        events = read_events_table(files.table, sources.condition_column)
+    else:
+        events = read_three_columns(dict(files.three_columns), sift=files.sift)
+        if not events.conditions:
+            folder = files.paths[0].parent
+            raise NoEventsError("No file here has three columns of events", "Name the files with --events.", folder)
+    return _on_clock(events, run), position
+
+
+def _on_clock(events: Events, run: Run) -> Events:
+    if run.start_time_s is not None:
+        # Regressors stand for the middle of each frame, so only StartTime's distance from that is left to allow for.
+        shift_s = run.tr_s / 2 - run.start_time_s
+        note = f"Regressors are sampled at the sidecar's StartTime, {run.start_time_s:g} s into each frame."
+        events = replace(events, onsets_s=events.onsets_s + shift_s).noting(note)
+    length_s = run.n_frames * run.tr_s
+    if late := int((events.onsets_s >= length_s).sum()):
+        hint = " Onsets must be in seconds." if events.onsets_s.max() > 100 * length_s else ""
+        events = events.noting(
+            f"{late} of {len(events.onsets_s)} events start after the end of {run.name} ({length_s:g} s).{hint}"
+        )
+    return events
+
+
+def _given(run: Run, sources: EventSources) -> EventFiles:
+    tables, fidls, columns, sift = [], [], [], False
+    paths = [fill_pattern(pattern, run) for pattern in sources.patterns]
+    for path in paths:
+        if _CONDITION in path.name:
+            columns += _by_condition(path)
+        elif path.is_dir():
+            if table := _inherited(run, path):
+                tables.append(table)
+            else:
+                columns += _in_folder(path, run)
+                sift = True
+        elif (condition := _rest_of_name(path, run)) is None or not (path.exists() or path.is_symlink()):
+            continue
+        elif path.suffix.lower() == ".fidl":
+            fidls.append(path)
+        elif _is_table(path):
+            tables.append(path)
+        else:
+            columns.append((condition, path))
+    if not (tables or fidls or columns):
+        raise NoEventsError(f"No events of {run.name} are here", "Check the path given to --events.", paths[0])
+    if len(tables) + len(fidls) + bool(columns) > 1 or len(dict(columns)) < len(columns):
+        remedy = "Give one pattern, with {sub}, {task} or {run} where the paths differ."
+        raise UsageError(f"--events gives {run.name} more than one set of events", remedy)
+    if sources.conc and not fidls:
+        raise UsageError("--conc orders the runs of a .fidl file, and --events names none", "Leave --conc out.")
+    if fidls:
+        beside = fidls[0].with_suffix(".conc")
+        conc = fill_pattern(sources.conc, run) if sources.conc else beside if beside.exists() else None
+        return EventFiles(fidl=fidls[0], conc=conc)
+    return EventFiles(table=next(iter(tables), None), three_columns=tuple(columns), sift=sift)
+
+
+def _is_table(path: Path) -> bool:
+    """Whether a file names its conditions itself. Three columns under a header still take the file's name."""
+    if path.stem.lower().endswith("events"):
+        return True
+    header = next((line for line in read_text(path).lower().split("\n")[:10] if "onset" in line), "")
+    return bool(set(re.findall(r"[a-z_]+", header)) - {"onset", "duration", "weight", "amplitude", "value", "height"})
+
+
+def _by_condition(pattern: Path) -> list[tuple[str, Path]]:
+    before, _, after = pattern.name.partition(_CONDITION)
+    paths = sorted(pattern.parent.glob(f"{glob.escape(before)}?*{glob.escape(after)}"))
+    return [(path.name[len(before) : len(path.name) - len(after)], path) for path in paths if path.name[0] != "."]
+
+
+def _in_folder(folder: Path, run: Run) -> tuple[tuple[str, Path], ...]:
+    paths = [path for path in _listing(folder) if path.suffix.lower() in _THREE_COLUMN_SUFFIXES and not path.is_dir()]
+    named = [(_rest_of_name(path, run), path) for path in paths if not path.name.endswith("_events.tsv")]
+    files = tuple((name, path) for name, path in named if name)
+    if len(dict(files)) < len(files):
+        twice = next(name for name, path in files if dict(files)[name] != path)
+        raise DataError(f"Two files here hold the condition '{twice}' of {run.name}", "Remove one.", folder)
+    return files
+
+
+def _rest_of_name(path: Path, run: Run) -> str | None:
+    """A file's name without its entities, or None if they are another run's."""
+    rest = []
+    for part in path.stem.split("_"):
+        key, dash, value = part.partition("-")
+        if not (dash and (key in _ENTITIES or key in run.entities)):
+            rest.append(part)
+        elif not _same_label(value, run.entities.get(key)):
+            return None
+    return "_".join(rest) or path.stem
+
+
+def _same_label(one: str, other: str | None) -> bool:
+    """fMRIPrep 20.2 writes run-1 for the raw dataset's run-01."""
+    if other is None:
+        return False
+    return one.lower() == other.lower() or (one.isdecimal() and other.isdecimal() and int(one) == int(other))
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise DataError(f"The folder cannot be read: {error.strerror}", "Check its permissions.", folder) from None
+
+
+def _inherited(run: Run, root: Path) -> Path | None:
+    """BIDS inheritance: the nearest table all of whose entities the run has, and there the most specific."""
+    folders = [root]
+    for part in (*(f"{key}-{run.entities[key]}" for key in ("sub", "ses") if key in run.entities), "func"):
+        folders.append(folders[-1] / part)
+    for folder in reversed(folders):
+        tables = [path for path in _listing(folder) if re.fullmatch(r"(.*_)?events\.tsv", path.name)]
+        tables = [
+            path
+            for path in tables
+            if _rest_of_name(path, run) == "events"
+            and all(f"sub-{run.entities['sub']}" == part for part in path.name.split("_") if part.startswith("sub-"))
+        ]
+        most = max((path.name.count("_") for path in tables), default=0)
+        best = [path for path in tables if path.name.count("_") == most]
+        if len(best) > 1:
+            raise DataError(f"Both {best[0].name} and {best[1].name} apply to {run.name}", "Remove one.", folder)
+        if best:
+            return best[0]
+    return None
+
+
+def _likely_raw_dirs(root: Path) -> Iterator[Path]:
+    """The input itself, then the two places where BIDS keeps the raw data of derivatives."""
+    yield root
+    yield root / "sourcedata" / "raw"
+    for parent in list(root.absolute().parents)[:2]:
+        if parent.name == "derivatives" and (parent.parent / "dataset_description.json").exists():
+            yield parent.parent

@@ -1,0 +1,100 @@
+"""A task model: its conditions, contrasts and noise model. Event strings, TOML and .fsf files all become one."""
+
+from typing import Annotated, Literal
+
+from bidsapp.recipes.fields import Table, doc
+from bidsapp.version import FORMAT_VERSION
+
+Hrf = Literal["spm", "boynton", "gamma", "doublegamma", "singlegamma", "boxcar", "fir"]
+Mode = Literal["r0", "r1", "r2", "fixed"]
+Noise = Literal["ols", "film"]
+#: An expression such as ``win - loss``, or a weight for each regressor.
+Weights = str | dict[str, float]
+LONGEST_FIR = 1000
+
+
+class Condition(Table, frozen=True, kw_only=True):
+    """One regressor, or one set of them, made from events."""
+
+    name: Annotated[str, doc("The regressor's name.", min_length=1)]
+    events: Annotated[tuple[str, ...], doc("The kinds of event that it pools. By default, the one of its name.")] = ()
+    hrf: Annotated[Hrf, doc("The response to an event.")] = "spm"
+    derivative: Annotated[bool, doc("Add the temporal derivative.")] = False
+    duration_s: Annotated[float | None, doc("Replaces every event's duration.")] = None
+    scaling: Annotated[Literal["uni", "run"], doc("By the HRF's area, or to a peak of 1 in each run.")] = "uni"
+    frames: Annotated[int, doc("The number of columns of `fir`.", ge=0, le=LONGEST_FIR)] = 0
+    offsets: Annotated[tuple[int, int], doc("Frames added to the start and to the end of a `boxcar`.")] = (0, 0)
+    gamma_s: Annotated[tuple[float, float], doc("The mean and SD of `singlegamma`.")] = (6.0, 3.0)
+    weight: Annotated[str, doc("The behavioural column that weights the events, by name or number.")] = ""
+    span: Annotated[Literal["within", "across"], doc("Normalise weights over these events, or over all.")] = "within"
+    method: Annotated[Literal["z", "01", "-11", "none"], doc("How weights are normalised.")] = "z"
+    #: Other names of its events, tried first. A FEAT template names both a file and a title.
+    aliases: tuple[str, ...] = ()
+    #: Holds no event, whatever the files say.
+    empty: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.hrf == "fir") != bool(self.frames):
+            raise ValueError('frames and hrf = "fir" go together')
+        if self.hrf == "fir" and (self.derivative or self.duration_s is not None):
+            raise ValueError("fir takes no derivative and no duration")
+        if self.duration_s is not None and not 0 < self.duration_s < 1e6:
+            raise ValueError("a duration must be a positive number of seconds")
+        if self.scaling == "run" and self.hrf not in ("spm", "boynton", "gamma"):
+            raise ValueError("run scaling is for spm, boynton and gamma")
+        if any(self.offsets) and (self.hrf != "boxcar" or max(map(abs, self.offsets)) > 100_000):
+            raise ValueError("offsets are for boxcar, and at most 100,000 frames")
+        if self.gamma_s != (6, 3) and not (
+            self.hrf == "singlegamma" and 0.1 <= self.gamma_s[1] <= self.gamma_s[0] <= 20
+        ):
+            raise ValueError("gamma_s is the [mean, SD] of singlegamma, with 0.1 <= SD <= mean <= 20")
+        if not self.weight and (self.span, self.method) != ("within", "z"):
+            raise ValueError("span and method need a weight")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        if self.frames:
+            return tuple(f"{self.name}.{frame}" for frame in range(1, self.frames + 1))
+        return (self.name, f"{self.name}_derivative") if self.derivative else (self.name,)
+
+
+class Model(Table, frozen=True, kw_only=True):
+    """What is fitted to the runs of a task. Make one with `load_model` or `parse_event_string`."""
+
+    format_version: Annotated[int, doc("The version of this file format.", ge=1)] = FORMAT_VERSION
+    description: Annotated[str, doc("One line for the sidecars.")] = ""
+    tasks: Annotated[tuple[str, ...], doc("The tasks that it is for. Empty is all.")] = ()
+    recipe: Annotated[str, doc("The recipe to use when the command names none.")] = ""
+    hrf: Annotated[Hrf, doc("The response of conditions that name none.")] = "spm"
+    frames: Annotated[int, doc("The number of columns of `fir`.", ge=0, le=LONGEST_FIR)] = 0
+    derivatives: Annotated[bool, doc("Add each condition's temporal derivative.")] = False
+    conditions: Annotated[tuple[Condition, ...], doc("Empty takes every kind of event.")] = ()
+    contrasts: Annotated[
+        dict[str, Weights | tuple[Weights, ...]], doc("By name: one row of weights for t, a list of rows for F.")
+    ] = {}  # noqa: RUF012 - msgspec copies it
+    noise: Annotated[Noise, doc("Ordinary least squares, or FILM prewhitening.")] = "film"
+    mode: Annotated[Mode | None, doc("How runs are combined. By default r0 under ols, fixed under film.")] = None
+    trend: Annotated[bool, doc("Fit a linear trend to each run.")] = True
+    #: QuNex's conventions: its column names, its rows gmean and sd, and under ols a z that is t itself.
+    classic: bool = False
+    #: The high-pass cutoff and smoothing that a FEAT template asks for. They are a recipe's to carry out.
+    highpass_s: float | None = None
+    fwhm_mm: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.noise == "film" and self.mode not in (None, "fixed"):
+            raise ValueError(f"film fits each run by itself, so it cannot be used with mode {self.mode}")
+        self.condition("any")
+
+    @property
+    def run_mode(self) -> Mode:
+        return self.mode or ("fixed" if self.noise == "film" else "r0")
+
+    def condition(self, name: str) -> Condition:
+        """A condition with the model's own response."""
+        return Condition(name=name, hrf=self.hrf, frames=self.frames, derivative=self.derivatives)
+
+
+#: Fields that readers fill in, and that a model file cannot set.
+INTERNAL_KEYS = ("aliases", "empty", "classic", "highpass_s", "fwhm_mm", "notes")
