@@ -1,7 +1,5 @@
 """Statistics of each location's series: low-frequency amplitude, regional homogeneity and temporal SNR."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from bidsapp.cores import spread
@@ -43,7 +41,7 @@ def low_frequency_amplitudes(series: Series, kept: np.ndarray, tr_s: float, band
             within = amplitudes[band].sum(axis=0)
             return np.array([within / band.sum(), within / amplitudes.sum(axis=0)])
 
-    return np.hstack(list(spread(of_block, _blocks(series))))
+    return np.hstack(list(spread(of_block, (block for _, block in series.blocks()))))
 
 
 def centred_ranks(x: np.ndarray) -> np.ndarray:
@@ -80,7 +78,3 @@ def regional_homogeneity(series: Series, kept: np.ndarray, neighbours: Smoother,
 def temporal_snr(mean: np.ndarray, sd: np.ndarray, n_frames: int) -> np.ndarray:
     """Mean over SD with divisor n, as micapipe has it, from an SD with divisor n - 1."""
     return mean / np.where(sd > 0, sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
-
-
-def _blocks(series: Series) -> Iterator[np.ndarray]:
-    return (block for _, block in series.blocks())

@@ -93,6 +93,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def options(args: argparse.Namespace) -> "Options":
     from bidsapp.levels.connectomes import Options
+    from bidsapp.spatial.seeds import parse_seeds
 
     low_hz, high_hz = args.alff_band or Options.alff_band_hz
     if low_hz >= high_hz:
@@ -103,6 +104,7 @@ def options(args: argparse.Namespace) -> "Options":
         exact_times_s=exact_times_s,
         exact_time_frames=args.exact_time_frames,
         random_seed=getattr(args, "random_seed", 0) if exact_times_s else 0,
+        seeds=parse_seeds(args.seed_map or ()),
         seed_targets=Options.seed_targets if args.seed_to == "both" else (args.seed_to,),
         maps=tuple(name for name in _MAPS if name in (args.maps or ())),
         alff_band_hz=(low_hz, high_hz),

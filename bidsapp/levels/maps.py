@@ -1,13 +1,115 @@
-"""Writing maps of a cleaned run."""
+"""Writing ALFF, fALFF, ReHo and tSNR of a cleaned run, as images and as parcel means."""
 
+import contextlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from msgspec.structs import replace
+
+from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.errors import DataError
 from bidsapp.levels.connectomes import Options
+from bidsapp.levels.seed_maps import write_seed_maps
+from bidsapp.outputs.boldmaps import save_boldmap, save_parcel_boldmap
+from bidsapp.recipes.schema import Recipe, Smoothing
+from bidsapp.recipes.steps import Butterworth, Gaussian, Regress, Step
 
 if TYPE_CHECKING:
     from bidsapp.levels.result import Result
 
+#: A statistic's label, its value at each location, and what its sidecars say of it.
+_Map = tuple[str, np.ndarray, dict[str, Any]]
+
 
 def write_maps(result: "Result", options: Options) -> list[Path]:
-    return []
+    """Write the seed maps, and the maps that the options or the recipe ask for."""
+    cleaned = result.cleaned
+    written = write_seed_maps(result, options) if options.seeds else []
+    wanted = {*options.maps, *cleaned.recipe.output.maps}
+    for stat, values, entries in _maps(cleaned, wanted, options.alff_band_hz) if wanted else ():
+        known, metadata = cleaned.covered & np.isfinite(values), {**result.metadata, **entries}
+        values = np.where(known, values, 0)
+        written += save_boldmap(result.names, stat, values, cleaned.locations, metadata)
+        for parcels in result.parcels:
+            weights, inside = parcels.weights[0], known & cleaned.in_parcels
+            assert weights is not None
+            totals, has_series = weights @ inside, np.isfinite(result.means[parcels.label]).any(axis=0)
+            means = weights @ (values * inside) / np.where(has_series & (totals > 0), totals, np.nan)
+            written += save_parcel_boldmap(result.names, stat, means, parcels, metadata)
+    return written
+
+
+def _maps(cleaned: Cleaned, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+    from bidsapp.analysis.maps import regional_homogeneity, temporal_snr
+    from bidsapp.spatial.smoothing import neighbour_sums
+
+    kept = cleaned.plan.kept
+    if "tsnr" in wanted:
+        description = "Mean over SD of the input after dummy frames, before cleaning and smoothing."
+        values = temporal_snr(cleaned.raw_mean, cleaned.raw_sd, len(kept))
+        yield "tsnr", values, {"Description": description, "FramesUsed": len(kept)}
+    if wanted & {"alff", "falff"}:
+        yield from _amplitudes(cleaned, wanted, band_hz)
+    if "reho" in wanted:
+        neighbours = neighbour_sums(cleaned.locations, cleaned.covered, cleaned.run.anatomy.midthickness)
+        with _cleaned_by(replace(cleaned.recipe, smoothing=Smoothing()), cleaned) as unsmoothed:
+            values = regional_homogeneity(unsmoothed.series(), kept, neighbours, cleaned.data.context.budget)
+        description = "Kendall's W of each location and those it touches, in the cleaned data before smoothing."
+        yield "reho", values, {"Description": description, "FramesUsed": int(kept.sum())}
+
+
+def _amplitudes(cleaned: Cleaned, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+    from bidsapp.analysis.maps import in_band, low_frequency_amplitudes
+
+    kept, tr_s = cleaned.plan.kept, cleaned.run.tr_s
+    band = in_band(len(kept), tr_s, band_hz)
+    if not band.any():
+        raise DataError(
+            f"{len(kept)} frames at TR {tr_s:g} s resolve no frequency from {band_hz[0]:g} to {band_hz[1]:g} Hz",
+            "Widen --alff-band, or leave alff and falff out of the maps.",
+            cleaned.run.bold.paths[0],
+        )
+    spectrum = "Fourier" if kept.all() else "Lomb-Scargle"
+    entries = {"Band": list(band_hz), "Spectrum": spectrum, "FramesUsed": int(kept.sum())}
+    broadband = without_low_pass(cleaned.recipe)
+    low_passed = broadband != cleaned.recipe
+    if "alff" in wanted or not low_passed:
+        alff, falff = low_frequency_amplitudes(cleaned.series(), kept, tr_s, band)
+    if "alff" in wanted:
+        description = "Mean amplitude density of the cleaned data in the band, in their units per root Hz."
+        yield "alff", alff, {"Description": description, **entries}
+    if "falff" in wanted:
+        description = "The band's share of the amplitude summed over all frequencies above 0."
+        if low_passed:
+            description += " The run was cleaned again for this, by the same recipe without its low-pass."
+            with _cleaned_by(broadband, cleaned) as unfiltered:
+                _, falff = low_frequency_amplitudes(unfiltered.series(), kept, tr_s, band)
+        yield "falff", falff, {"Description": description, **entries}
+
+
+def without_low_pass(recipe: Recipe) -> Recipe:
+    """The recipe with whatever removes high frequencies left out. A low-pass would make fALFF near 1 everywhere."""
+
+    def opened(step: Step) -> Step:
+        if isinstance(step, Butterworth) and step.band[0]:
+            return replace(step, band=(step.band[0], 0.0))
+        if isinstance(step, Butterworth | Gaussian):
+            return replace(step, skip=True)
+        if isinstance(step, Regress):
+            terms = (re.sub(r"(?i)\b(dct\s*\([^,)]*),[^)]*", r"\1", text) for text in step.regressors)
+            return replace(step, regressors=tuple(terms))
+        return step
+
+    steps = tuple(map(opened, recipe.steps))
+    on_data = any(new != old and "data" in old.to for new, old in zip(steps, recipe.steps, strict=True))
+    return replace(recipe, step=steps) if on_data else recipe
+
+
+def _cleaned_by(recipe: Recipe, cleaned: Cleaned) -> contextlib.AbstractContextManager[Cleaned]:
+    """The same run under a variant of its recipe."""
+    if recipe == cleaned.recipe:
+        return contextlib.nullcontext(cleaned)
+    return contextlib.closing(Cleaned(cleaned.data, recipe))
