@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _HERE = Path(__file__).parent
 _ALWAYS = ("vendor/uPlot.iife.min.js", "static/page.js", "static/charts.js")
 _TYPES = ("uint8", "int8", "uint16", "int16", "int32", "float32")
+_LONG_LIST = 20
 
 
 class Arrays:
@@ -32,12 +33,25 @@ class Arrays:
         """The key by which ``BW.load`` finds the array. Types that scripts lack become float32."""
         kind = "uint8" if values.dtype == bool else values.dtype.name if values.dtype.name in _TYPES else "float32"
         content = np.ascontiguousarray(values, np.dtype(kind).newbyteorder("<")).tobytes()
-        key = "@" + hashlib.sha256(f"{kind}{values.shape}".encode() + content).hexdigest()[:16]
+        return self._store(kind, values.shape, content)
+
+    def within(self, value: Any) -> Any:
+        """Nested dictionaries with each array, and each long list of names, replaced by its key."""
+        if isinstance(value, np.ndarray):
+            return self.add(value)
+        if isinstance(value, dict):
+            return {name: self.within(item) for name, item in value.items()}
+        if isinstance(value, list) and len(value) > _LONG_LIST and isinstance(value[0], str):
+            return self._store("json", (len(value),), orjson.dumps(value))
+        return [self.within(item) for item in value] if isinstance(value, list) else value
+
+    def _store(self, kind: str, shape: tuple[int, ...], content: bytes) -> str:
+        key = "@" + hashlib.sha256(f"{kind}{shape}".encode() + content).hexdigest()[:16]
         if key not in self.packed:
             # Looking for repeats in noise is slow and finds none; runs of one value are all that pictures have.
-            deflate = zlib.compressobj(strategy=zlib.Z_RLE if values.itemsize == 1 else zlib.Z_DEFAULT_STRATEGY)
+            deflate = zlib.compressobj(4, strategy=zlib.Z_RLE if kind.endswith("8") else zlib.Z_DEFAULT_STRATEGY)
             text = base64.b64encode(deflate.compress(content) + deflate.flush()).decode()
-            self.packed[key] = {"type": kind, "shape": values.shape, "data": text}
+            self.packed[key] = {"type": kind, "shape": shape, "data": text}
         return key
 
 

@@ -135,7 +135,7 @@
    * `groupsOf` and label the axes. Without `height` it is square.
    */
   function heatmap(parent, spec) {
-    const { label, rows, columns, value, range, unit, describe, rowGroups = [], columnGroups = [], yLabel, scale = BW.ramps.diverging } = spec;
+    const { label, rows, columns, value, range, unit, describe, rowGroups = [], columnGroups = [], xLabel, yLabel, scale = BW.ramps.diverging } = spec;
     const cells = bitmap(rows, columns, (row, column) => {
       const found = value(row, column);
       return Number.isFinite(found) ? scale.rgb((found - range[0]) / (range[1] - range[0])) : MISSING;
@@ -148,7 +148,7 @@
     function draw(full) {
       context.font = FONT;
       const room = (groups) => Math.min(120, groups.reduce((most, { name }) => Math.max(most, context.measureText(name).width), 0)) + 8;
-      const [left, bottom] = [room(rowGroups) + (yLabel ? 16 : 0), room(columnGroups)];
+      const [left, bottom] = [room(rowGroups) + (yLabel ? 16 : 0), room(columnGroups) + (xLabel ? 12 : 0)];
       const width = Math.max(40, spec.height ? full - left : Math.min(full - left, spec.largest ?? 440));
       const height = spec.height ?? width;
       const ratio = Math.max(devicePixelRatio, 2);
@@ -166,6 +166,7 @@
       }
       Object.assign(context, { font: FONT, fillStyle: INK, textAlign: "right", textBaseline: "middle" });
       for (const { name, middle } of labelled(rowGroups, height / rows)) context.fillText(shortened(context, name, 120), -5, middle);
+      if (xLabel) context.fillText(xLabel, (width + context.measureText(xLabel).width) / 2, height + bottom - 8);
       context.rotate(-Math.PI / 2);
       for (const { name, middle } of labelled(columnGroups, width / columns)) context.fillText(shortened(context, name, 120), -height - 5, middle);
       context.textAlign = "center";

@@ -11,6 +11,7 @@ const BW = (() => {
     const bytes = new Uint8Array(binary.length);
     for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
     const stream = new Response(bytes).body.pipeThrough(new DecompressionStream("deflate"));
+    if (type === "json") return new Response(stream).json();
     return Object.assign(new TYPES[type](await new Response(stream).arrayBuffer()), { shape });
   }
 

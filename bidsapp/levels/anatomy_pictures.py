@@ -1,0 +1,162 @@
+"""Pictures of files that cleaning can do without. One that cannot be read is a line on the page, never a failure."""
+
+import contextlib
+import io
+import itertools
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.errors import BoldwashError, DataError
+from bidsapp.images.geometry import Grid
+from bidsapp.images.volumes import read_volume, volume_frames, volume_header
+from bidsapp.inputs.run import Anatomy, Run
+from bidsapp.outputs.records import digest, stamps
+from bidsapp.reports.archive import anatomy_archive, read_archive, write_archive
+from bidsapp.reports.figures import levels
+from bidsapp.reports.slices import Slices, slices_through
+from bidsapp.spatial.tissue import TISSUES, tissue_mask
+
+logger = logging.getLogger("boldwash")
+
+UNREADABLE = (BoldwashError, OSError, ValueError, MemoryError)
+_LONGEST_SIDE = 160
+#: Nothing, then grey matter, white matter and CSF, in the colours of the page's outlines.
+_PALETTE = bytes.fromhex("000000 e69f00 56b4e9 cc79a7")
+
+
+def _problem(what: str, error: Exception) -> str:
+    if isinstance(error, BoldwashError):
+        text = f"{Path(error.path).name}: {error.cause}" if error.path else error.cause
+    else:
+        text = str(error) or type(error).__name__
+    text = f"The {what} could not be drawn ({text.rstrip('.')})."
+    logger.warning("%s", text)
+    return text
+
+
+def _tissues(anatomy: Anatomy, grid: Grid) -> tuple[np.ndarray, str] | None:
+    """1 in grey matter, 2 in white matter and 3 in CSF, and the name of the file that says so."""
+    classes, name = np.zeros(grid.shape, np.uint8, order="F"), ""
+    for number, tissue in enumerate(TISSUES, 1):
+        if found := tissue_mask(anatomy, tissue, grid):
+            np.copyto(classes, number, where=found[0])
+            name = name or found[1].name
+    return (classes, name) if name else None
+
+
+def _head(volume: np.ndarray) -> np.ndarray:
+    """Where an image is brighter than its background."""
+    sample = volume[::2, ::2, ::2]
+    sample = sample[np.isfinite(sample) & (sample > 0)]
+    head = volume > 0.2 * np.percentile(sample, 98) if len(sample) else None
+    if head is None or not head.any():
+        raise DataError("the image is blank")
+    return head
+
+
+def reference_picture(run: Run, own: tuple[Slices, Grid, np.ndarray] | None = None) -> dict[str, Any] | None:
+    """Slices of the BOLD reference and of the tissues. A cleaned volume gives its ``own`` slices, grid and mean."""
+    problems: list[str] = []
+    slices, grid, picture = own or (None, None, None)
+    title = "the mean BOLD image"
+    has_tissues = run.anatomy.segmentations or run.anatomy.probabilities
+    boldref = run.files.get("boldref")
+    if path := boldref or (run.volume.paths[0] if run.volume and has_tissues and not own else None):
+        try:
+            with contextlib.closing(volume_frames(path)) as frames:  # type: ignore[type-var]
+                volume, its_grid = next(frames), volume_header(path)[1]
+            if slices is None:
+                slices, grid = slices_through(np.argwhere(_head(volume)), its_grid), its_grid
+            picture = slices.sample(volume, its_grid)
+            title = "the BOLD reference" if boldref else "the first BOLD volume"
+        except UNREADABLE as error:
+            problems.append(_problem("BOLD reference", error))
+    if slices is None or grid is None or picture is None:
+        return {"problems": problems} if problems else None
+    content = {"title": title, "tiles": slices.tiles, "image": levels(picture), "problems": problems}
+    content["on_own_slices"] = own is not None
+    try:
+        if tissues := _tissues(run.anatomy, grid):
+            content |= {"tissues": slices.sample(tissues[0], grid), "segmentation": tissues[1]}
+    except UNREADABLE as error:
+        problems.append(_problem("segmentation", error))
+    return content
+
+
+def write_anatomy(runs: Sequence[Run], root: Path) -> None:
+    """Store the three-plane views of one subject's T1w and T2w images, unless they are there already."""
+    images = {
+        path: (kind, run)
+        for run in reversed(runs)
+        for kind, path in (("T1w", run.anatomy.t1w), ("T2w", run.anatomy.t2w))
+        if path
+    }
+    for path, (kind, run) in images.items():
+        anatomy = run.anatomy
+        archive = anatomy_archive(root, run.entities["sub"], path.name)
+        basis = digest(stamps([path, *anatomy.segmentations.values(), *anatomy.probabilities.values()]))
+        with contextlib.suppress(DataError):
+            earlier = read_archive(archive)
+            if earlier.get("basis") == basis and not earlier.get("problems"):
+                continue
+        content: dict[str, Any] = {"basis": basis, "kind": kind, "file": path.name, "problems": []}
+        try:
+            volume, grid = _upright(*read_volume(path))
+            content |= {"shape": grid.shape, "affine": grid.affine.tolist(), "sprite": _sprite(volume)}
+        except UNREADABLE as error:
+            content["problems"].append(_problem(f"{kind} image", error))
+        else:
+            try:
+                if tissues := _tissues(anatomy, grid):
+                    content |= {"overlay": _sprite(tissues[0], _PALETTE), "segmentation": tissues[1]}
+            except UNREADABLE as error:
+                content["problems"].append(_problem("segmentation", error))
+        write_archive(archive, content)
+
+
+def _upright(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The head alone, as uint8 in cubic voxels whose axes point right, forward and up."""
+    directions = grid.affine[:3, :3] / grid.voxel_mm
+    axes = max(itertools.permutations(range(3)), key=lambda order: np.abs(directions[range(3), order]).sum())
+    head = _head(volume)
+    spans = [np.flatnonzero(head.any(axis=tuple({0, 1, 2} - {axis})))[[0, -1]] for axis in range(3)]
+    extent_mm = max((last - first) * size for (first, last), size in zip(spans, grid.voxel_mm, strict=True))
+    step_mm = max(grid.voxel_mm.min(), extent_mm / _LONGEST_SIDE)
+    to_old = np.diag([0.0, 0, 0, 1])
+    for new, axis in enumerate(axes):
+        step = step_mm / grid.voxel_mm[axis]
+        at = np.arange(max(spans[axis][0] - 4, 0), min(spans[axis][1] + 4, grid.shape[axis] - 1) + 1e-6, step)
+        if directions[new, axis] < 0:
+            at, step = at[::-1], -step
+        to_old[axis, new], to_old[axis, 3] = step, at[0]
+        below = at.astype(np.intp)
+        share = np.expand_dims((at - below).astype(np.float32), [other for other in range(3) if other != axis])
+        volume = volume.take(below, axis) * (1 - share) + volume.take(below + 1, axis, mode="clip") * share
+    volume = np.nan_to_num(volume.transpose(axes), copy=False, posinf=0, neginf=0)
+    top = np.percentile(volume[volume > 0], 99.5) if (volume > 0).any() else 1
+    x, y, z = volume.shape
+    return np.clip(volume * (255 / top), 0, 255).astype(np.uint8), Grid((x, y, z), grid.affine @ to_old)
+
+
+def _sprite(volume: np.ndarray, palette: bytes | None = None) -> np.ndarray:
+    """The bytes of a JPEG, or with a palette of a PNG, of all sagittal slices side by side, as BrainSprite reads them."""
+    from PIL import Image
+
+    x, y, z = volume.shape
+    across = math.ceil(math.sqrt(x))
+    down = math.ceil(x / across)
+    tiles = np.zeros((down * across, z, y), np.uint8)
+    tiles[:x] = volume.transpose(0, 2, 1)[:, ::-1]
+    image = Image.fromarray(tiles.reshape(down, across, z, y).transpose(0, 2, 1, 3).reshape(down * z, across * y))
+    file = io.BytesIO()
+    if palette:
+        image.putpalette(palette)
+        image.save(file, "PNG", transparency=0, bits=2)
+    else:
+        image.save(file, "JPEG", quality=80)
+    return np.frombuffer(file.getvalue(), np.uint8)

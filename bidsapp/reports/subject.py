@@ -1,0 +1,78 @@
+"""``sub-X.html``, from written outputs alone."""
+
+import base64
+import contextlib
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from bidsapp.analysis.verdict import MEASURES, Thresholds
+from bidsapp.errors import DataError
+from bidsapp.outputs.names import subject_logs, subject_report
+from bidsapp.outputs.records import subject_records
+from bidsapp.reports.archive import anatomy_archives, read_archive
+from bidsapp.reports.citations import Methods, write_citations
+from bidsapp.reports.page import Arrays, write_page
+from bidsapp.reports.tasks import task_sections
+from bidsapp.reports.views import RunSection, run_sections, short_name
+
+_SCRIPTS = ("static/brain.js", "static/timeline.js", "static/run.js", "static/task.js", "static/subject.js")
+_VIEWER = ("vendor/brainsprite.min.js", "static/anatomy.js")
+
+
+def write_subject_report(root: Path, subject: str, thresholds: Thresholds) -> Path:
+    """Write the page of everything that the folder holds for a subject, and the folder's citation files."""
+    records, arrays = subject_records(root, subject), Arrays()
+    runs = run_sections(root, [record for record in records if record.job == "run"], thresholds, arrays)
+    tasks = task_sections(root, [record for record in records if record.job == "glm"], runs, arrays)
+    views = [view for run in runs for view in run.views]
+    methods = _methods(runs)
+    write_citations(root, subject, [one for one, _ in methods])
+    anatomy = _anatomy(root, subject)
+    command = ""
+    with contextlib.suppress(OSError):
+        command = (subject_logs(root, subject) / "command.txt").read_text("utf-8", "replace").strip()
+    return write_page(
+        subject_report(root, subject),
+        "subject.html",
+        title=f"sub-{subject}",
+        data={
+            "runs": [{view.recipe: view.figures for view in run.views} for run in runs],
+            "tasks": [task.figures for task in tasks],
+            "anatomy": [{key: image.get(key) for key in ("kind", "shape", "affine")} for image in anatomy],
+        },
+        arrays=arrays,
+        scripts=(*(_VIEWER if anatomy else ()), *_SCRIPTS),
+        styles=("static/subject.css",),
+        runs=runs,
+        counts=Counter(view.verdict.level for view in views),
+        joined=[(short_name(record.source), record) for record in records if record.job == "joined"],
+        tasks=tasks,
+        anatomy=anatomy,
+        methods=methods,
+        software=sorted({item for view in views for item in view.described.get("Software", {}).items()}),
+        command=command,
+        limits=[(name, measure, *getattr(thresholds, name)) for name, measure in MEASURES.items()],
+    )
+
+
+def _methods(runs: list[RunSection]) -> list[tuple[Methods, list[str]]]:
+    """Each distinct paragraph, with the runs that it is true of."""
+    found: dict[tuple[str, str], tuple[Methods, list[str]]] = {}
+    for run in runs:
+        for view in run.views:
+            if paragraph := view.described.get("Methods"):
+                methods = Methods(view.recipe, paragraph, view.described.get("References", []))
+                found.setdefault((view.recipe, paragraph), (methods, []))[1].append(run.title)
+    return sorted(found.values(), key=lambda entry: entry[0].recipe.lower())
+
+
+def _anatomy(root: Path, subject: str) -> list[dict[str, Any]]:
+    images = []
+    for path in anatomy_archives(root, subject):
+        try:
+            image = read_archive(path)
+        except DataError as error:
+            image = {"problems": [f"{path.name}: {error.cause}. {error.remedy}"]}
+        images.append(image | {key: base64.b64encode(image[key]).decode() for key in {"sprite", "overlay"} & {*image}})
+    return images

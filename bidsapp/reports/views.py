@@ -1,0 +1,114 @@
+"""What a page shows of each run under each recipe, read back from the outputs."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bidsapp.analysis.verdict import Thresholds, Verdict, judge
+from bidsapp.errors import DataError
+from bidsapp.outputs.names import Names, sidecar, space_label
+from bidsapp.outputs.records import Record
+from bidsapp.outputs.tables import read_json, read_matrix, read_rows
+from bidsapp.reports.archive import read_archive
+from bidsapp.reports.page import Arrays
+
+_TRACES = ("framewise_displacement", "fd_filtered", "fd_censoring", "dvars_before", "dvars_after", "global_signal")
+
+
+@dataclass
+class View:
+    """One run under one recipe. A refused one has a verdict and nothing else."""
+
+    recipe: str
+    verdict: Verdict
+    notes: list[str]
+    quality: Mapping[str, str] = field(default_factory=dict)
+    #: The sidecar of the QC table.
+    described: Mapping[str, Any] = field(default_factory=dict)
+    n_parcels: int = 0
+    #: For the page's scripts, with keys in place of arrays.
+    figures: dict[str, Any] | None = None
+
+
+@dataclass
+class RunSection:
+    source: Mapping[str, str]
+    space: Mapping[str, str]
+    title: str
+    views: list[View]
+
+    @property
+    def space_text(self) -> str:
+        sizes = (f"{key}-{self.space[key]}" for key in ("res", "den") if key in self.space)
+        return " ".join([space_label(self.space) or "", *sizes]).strip()
+
+
+def short_name(source: Mapping[str, str]) -> str:
+    return " ".join(f"{key}-{value}" for key, value in source.items() if key != "sub") or "all runs"
+
+
+def natural(text: str) -> list[Any]:
+    """A key that sorts run-2 before run-10."""
+    return [int(part) if i % 2 else part.lower() for i, part in enumerate(re.split(r"([0-9]+)", text))]
+
+
+def run_sections(root: Path, records: Sequence[Record], thresholds: Thresholds, arrays: Arrays) -> list[RunSection]:
+    sections: dict[tuple[object, ...], RunSection] = {}
+    for record in sorted(records, key=lambda record: (natural(short_name(record.source)), record.recipe.lower())):
+        title = short_name(record.source)
+        section = RunSection(record.source, record.space, title, [])
+        section = sections.setdefault((title, section.space_text), section)
+        section.views.append(_view(root, record, thresholds, arrays))
+    titles = [section.title for section in sections.values()]
+    for section in sections.values():
+        if titles.count(section.title) > 1 and section.space_text:
+            section.title += f" ({section.space_text})"
+    return list(sections.values())
+
+
+def _unreadable(error: DataError) -> str:
+    return f"{Path(error.path or '').name}: {error.cause}. {error.remedy}"
+
+
+def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) -> View:
+    notes = list(record.notes)
+    if record.status == "refused":
+        return View(record.recipe, Verdict("fail", (f"refused: {record.reason}",)), notes)
+    names = Names(root, record.source, record.space, record.recipe)
+    try:
+        quality, described = next(iter(read_rows(names.path("qc"))), {}), read_json(sidecar(names.path("qc")))
+    except DataError as error:
+        return View(record.recipe, Verdict("fail", (_unreadable(error),)), notes)
+    notes += described.get("Notes", [])
+
+    pictures: dict[str, Any] = {}
+    try:
+        columns, values = read_matrix(names.path("frames"))
+        traces = dict(zip(columns, values.T, strict=True))
+        pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in _TRACES if name in traces}}
+        pictures |= read_archive(names.path("pictures"))
+    except DataError as error:
+        notes.append(f"Figures are missing. {_unreadable(error)}")
+    # The archive may still hold an atlas from before the run was redone without it.
+    written = {Path(name).name for name in record.files}
+    atlases = {
+        label: atlas
+        for label, atlas in pictures.get("atlases", {}).items()
+        if "edges" not in atlas or names.path("timeseries", atlas=label).name in written
+    }
+    n_parcels = sum(len(atlas["names"]) for atlas in atlases.values())
+    figures = {
+        **pictures,
+        "atlases": atlases,
+        "tr_s": float(quality.get("tr_s", 1)),
+        "n_dummy": int(quality.get("n_dummy", 0)),
+        "fd_limit": described.get("FDThreshold"),
+        "stop_band_hz": described.get("MotionStopBandHz"),
+        "freedom": described.get("DegreesOfFreedom", []),
+    }
+    notes += (pictures.get("reference") or {}).get("problems", [])
+    verdict = judge(quality, thresholds, n_parcels)
+    packed = arrays.within(figures) if pictures and quality else None
+    return View(record.recipe, verdict, list(dict.fromkeys(notes)), quality, described, n_parcels, packed)
