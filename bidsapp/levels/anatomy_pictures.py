@@ -144,7 +144,7 @@ def _upright(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
 
 
 def _sprite(volume: np.ndarray, palette: bytes | None = None) -> np.ndarray:
-    """The bytes of a JPEG, or with a palette of a PNG, of all sagittal slices side by side, as BrainSprite reads them."""
+    """All sagittal slices side by side, as BrainSprite reads them: a JPEG, or with a palette a PNG."""
     from PIL import Image
 
     x, y, z = volume.shape

@@ -8,13 +8,14 @@ from typing import Any
 
 from bidsapp.errors import DataError
 from bidsapp.outputs.atomic import write_if_changed
+from bidsapp.outputs.names import as_label
 from bidsapp.outputs.records import digest
 from bidsapp.outputs.tables import json_bytes, read_json
 
 
 @dataclass(frozen=True)
 class Methods:
-    recipe: str
+    title: str
     paragraph: str
     #: Each has ``key``, ``text``, ``doi`` and ``bibtex``.
     references: Sequence[Mapping[str, Any]]
@@ -29,7 +30,7 @@ class Methods:
 
     @property
     def markdown(self) -> str:
-        parts = [f"## Recipe {self.recipe}", _escaped(self.paragraph)]
+        parts = [f"## {self.title}", _escaped(self.paragraph)]
         if self.references:
             parts += ["### References", "\n".join(f"- {_escaped(citation)}" for citation in self.citations)]
         return "\n\n".join(parts) + "\n"
@@ -61,7 +62,7 @@ def write_citations(root: Path, subject: str, methods: Sequence[Methods]) -> Non
     text, however many subjects there are, and needs no lock.
     """
     folder, own = root / "logs" / "methods", f"sub-{subject}.json"
-    current = {f"{one.recipe}-{digest(one)}": one for one in methods}
+    current = {f"{as_label(one.title)}-{digest(one)}": one for one in methods}
     for name, one in current.items():
         write_if_changed(folder / name / own, json_bytes(one))
     for path in folder.glob(f"*/{own}"):

@@ -13,7 +13,7 @@ from bidsapp.outputs.records import subject_records
 from bidsapp.reports.archive import anatomy_archives, read_archive
 from bidsapp.reports.citations import Methods, write_citations
 from bidsapp.reports.page import Arrays, write_page
-from bidsapp.reports.tasks import task_sections
+from bidsapp.reports.tasks import TaskSection, task_sections
 from bidsapp.reports.views import RunSection, run_sections, short_name
 
 _SCRIPTS = ("static/brain.js", "static/timeline.js", "static/run.js", "static/task.js", "static/subject.js")
@@ -26,7 +26,7 @@ def write_subject_report(root: Path, subject: str, thresholds: Thresholds) -> Pa
     runs = run_sections(root, [record for record in records if record.job == "run"], thresholds, arrays)
     tasks = task_sections(root, [record for record in records if record.job == "glm"], runs, arrays)
     views = [view for run in runs for view in run.views]
-    methods = _methods(runs)
+    methods = _methods(runs, tasks)
     write_citations(root, subject, [one for one, _ in methods])
     anatomy = _anatomy(root, subject)
     command = ""
@@ -56,15 +56,17 @@ def write_subject_report(root: Path, subject: str, thresholds: Thresholds) -> Pa
     )
 
 
-def _methods(runs: list[RunSection]) -> list[tuple[Methods, list[str]]]:
-    """Each distinct paragraph, with the runs that it is true of."""
+def _methods(runs: list[RunSection], tasks: list[TaskSection]) -> list[tuple[Methods, list[str]]]:
+    """Each distinct paragraph and, where a recipe has several, the runs that it is true of."""
+    parts = [(f"Recipe {view.recipe}", view.described, run.title) for run in runs for view in run.views]
+    parts += [(f"Task model under {task.recipe}", task.described, task.title) for task in tasks]
     found: dict[tuple[str, str], tuple[Methods, list[str]]] = {}
-    for run in runs:
-        for view in run.views:
-            if paragraph := view.described.get("Methods"):
-                methods = Methods(view.recipe, paragraph, view.described.get("References", []))
-                found.setdefault((view.recipe, paragraph), (methods, []))[1].append(run.title)
-    return sorted(found.values(), key=lambda entry: entry[0].recipe.lower())
+    for title, described, where in sorted(parts, key=lambda part: part[0].lower()):
+        if paragraph := described.get("Methods"):
+            methods = Methods(title, paragraph, described.get("References", []))
+            found.setdefault((title, paragraph), (methods, []))[1].append(where)
+    counts = Counter(title for title, _ in found)
+    return [(methods, wheres if counts[methods.title] > 1 else []) for methods, wheres in found.values()]
 
 
 def _anatomy(root: Path, subject: str) -> list[dict[str, Any]]:

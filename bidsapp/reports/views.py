@@ -68,7 +68,7 @@ def run_sections(root: Path, records: Sequence[Record], thresholds: Thresholds, 
     return list(sections.values())
 
 
-def _unreadable(error: DataError) -> str:
+def unreadable(error: DataError) -> str:
     return f"{Path(error.path or '').name}: {error.cause}. {error.remedy}"
 
 
@@ -80,7 +80,7 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
     try:
         quality, described = next(iter(read_rows(names.path("qc"))), {}), read_json(sidecar(names.path("qc")))
     except DataError as error:
-        return View(record.recipe, Verdict("fail", (_unreadable(error),)), notes)
+        return View(record.recipe, Verdict("fail", (unreadable(error),)), notes)
     notes += described.get("Notes", [])
 
     pictures: dict[str, Any] = {}
@@ -90,7 +90,7 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
         pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in _TRACES if name in traces}}
         pictures |= read_archive(names.path("pictures"))
     except DataError as error:
-        notes.append(f"Figures are missing. {_unreadable(error)}")
+        notes.append(f"Figures are missing. {unreadable(error)}")
     # The archive may still hold an atlas from before the run was redone without it.
     written = {Path(name).name for name in record.files}
     atlases = {

@@ -70,7 +70,7 @@
   }
 
   /** A design matrix, with time running across, and the correlations of its columns. */
-  function design(grid, found, firstFrame, frames) {
+  function design(grid, found, firstFrame) {
     const { names, values, correlations, frames_per_column: width, n_spikes: spikes, n_omitted: omitted } = found;
     const hidden = [spikes && `${spikes} single-frame regressors`, omitted && `${omitted} further regressors`].filter(Boolean);
     const figure = BW.figure(grid, "Design matrix", `Time runs across.${hidden.length ? ` Not drawn: ${hidden.join(" and ")}.` : ""}`);
@@ -86,7 +86,7 @@
     });
     if (rows < 2) return;
     const r = (row, column) => scaled(correlations[row * rows + column], 0.01);
-    BW.heatmap(BW.figure(grid, "Correlations of the regressors", `over ${frames}, in the same order both ways.`), {
+    BW.heatmap(BW.figure(grid, "Correlations of the regressors", "over kept frames, in the same order both ways."), {
       label: "Correlations of the regressors", rows, columns: rows, value: r, range: [-1, 1], unit: "Pearson's r",
       rowGroups: groups, lines: false, largest: height,
       describe: (row, column) => `${names[row]}\n${names[column]}\nr = ${fixed(r(row, column))}`,
@@ -190,8 +190,8 @@
     for (const draw of [minutesKept, spectrum, freedom]) draw(motion, view);
     if (atlas?.edges) connectome(part(parent, "Connectivity", "grid"), label, atlas);
     if (view.brain) brain(part(parent, "Signal and alignment"), view, label, atlas);
-    if (view.design) design(part(parent, "What was regressed out", "grid"), view.design, view.n_dummy + 1, "kept frames");
+    if (view.design) design(part(parent, "What was regressed out", "grid"), view.design, view.n_dummy + 1);
   }
 
-  Object.assign(BW, { drawRun, design, scaled });
+  Object.assign(BW, { drawRun, scaled });
 })();

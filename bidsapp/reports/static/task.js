@@ -1,1 +1,44 @@
+// The z maps of a task model.
 "use strict";
+BW.taskSwitches = (() => {
+  const { el, format, ramps } = BW;
+  const Z_LIMIT = 6;
+  const colour = (z) => (Number.isFinite(z) ? ramps.diverging.rgb(0.5 + z / (2 * Z_LIMIT)) : null);
+
+  function byLocation(parent, { name, layout, values, step }) {
+    const z = (sheet, at) => (layout[sheet].inside[at] ? BW.scaled(values[sheet][at], step) : NaN);
+    const figure = BW.figure(parent, name, "z of each location, not thresholded.");
+    BW.strip(figure, `z of ${name}`, layout, {
+      colour: (sheet, at) => colour(z(sheet, at)),
+      describe: (sheet, at) => (Number.isFinite(z(sheet, at)) ? `z ≈ ${format(z(sheet, at), 4)}` : null),
+    });
+  }
+
+  function byParcel(parent, { name, z }, { names, layout, labels }) {
+    const words = (i) => `${names[i]}, z = ${format(z[i])}`;
+    const ranked = names.map((_, i) => i).filter((i) => Number.isFinite(z[i])).sort((a, b) => z[b] - z[a]);
+    const extremes = ranked.length ? `Highest: ${words(ranked[0])}. Lowest: ${words(ranked.at(-1))}.` : "It could not be estimated.";
+    const figure = BW.figure(parent, name, `z of each parcel, not thresholded. ${extremes}`);
+    if (!layout) return;
+    const parcel = (sheet, at) => labels[sheet][at] - 1;
+    BW.strip(figure, `z of ${name}`, layout, {
+      colour: (sheet, at) => colour(z[parcel(sheet, at)]) ?? (layout[sheet].inside[at] ? [80, 80, 80] : null),
+      outlines: [{ region: parcel, colour: "rgb(0 0 0 / 35%)", width: 1 }],
+      describe: (sheet, at) => (parcel(sheet, at) < 0 ? null : words(parcel(sheet, at))),
+    });
+  }
+
+  function draw(parent, found) {
+    for (const map of found.maps) (map.z ? byParcel : byLocation)(parent, map, found);
+    const bar = parent.appendChild(BW.colourBar(ramps.diverging, [-Z_LIMIT, Z_LIMIT], "z"));
+    if (found.n_maps > found.maps.length) bar.append(el("span", {}, `These are the first ${found.maps.length} of ${found.n_maps} maps.`));
+  }
+
+  /** Add the switch between a model's kinds of map, and return what to load and draw for the chosen one. */
+  return (switches, task, refresh) => {
+    const kinds = Object.keys(task);
+    let chosen = kinds[0];
+    if (kinds.length > 1) switches.append(BW.choices("Maps", kinds, chosen, (kind) => ((chosen = kind), refresh())));
+    return () => task[chosen] && [task[chosen], draw];
+  };
+})();
