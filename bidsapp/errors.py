@@ -39,6 +39,12 @@ class NothingSelectedError(BoldwashError):
     exit_code = 18
 
 
+class TwoSourcesError(BoldwashError):
+    """Both flags and an invocation file were given."""
+
+    exit_code = 19
+
+
 class UsageError(BoldwashError):
     """A flag, recipe, model or atlas name is wrong, whatever the data."""
 

@@ -2,6 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.freedom import LOW_DOF
+
+HIGH_FD_MM = 0.2
+
 
 @dataclass(frozen=True, kw_only=True)
 class Quality:
@@ -39,3 +46,56 @@ class Quality:
     #: Too little data was left by the recipe's own rule.
     excluded: bool
     exclusion_reason: str | None
+
+
+def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
+    plan, traces, freedom, run = cleaned.plan, cleaned.traces, cleaned.freedom, cleaned.run
+    fd_mm = _known(traces["framewise_displacement"])
+    motion = cleaned.data.motion_if_any
+    rms_mm = np.empty(0) if motion is None or motion.rms_mm is None else motion.rms_mm[max(plan.n_dummy, 1) :]
+    # A difference says something of the cleaned data only where both of its frames are kept.
+    both_kept = plan.kept & np.r_[False, plan.kept[:-1]]
+    dvars_after = np.where(both_kept, traces["dvars_after"], np.nan)
+    covered = cleaned.covered
+    return Quality(
+        tr_s=run.tr_s,
+        n_frames=run.n_frames,
+        n_dummy=plan.n_dummy,
+        n_censored=freedom.censored,
+        n_kept=int(plan.kept.sum()),
+        minutes_kept=float(plan.kept.sum() * run.tr_s / 60),
+        mean_fd=_mean(fd_mm),
+        max_fd=float(fd_mm.max()) if len(fd_mm) else np.nan,
+        mean_fd_kept=_mean(traces["framewise_displacement"][plan.kept]),
+        share_high_fd=_mean(fd_mm > HIGH_FD_MM),
+        mean_rms=_mean(rms_mm),
+        mean_dvars_before=_mean(traces["dvars_before"]),
+        mean_dvars_after=_mean(dvars_after),
+        fd_dvars_r_before=_correlation(traces["framewise_displacement"], traces["dvars_before"]),
+        fd_dvars_r_after=_correlation(traces["framewise_displacement"], dvars_after),
+        median_tsnr=float(np.median(cleaned.raw_mean[covered] / cleaned.raw_sd[covered])),
+        dof_regressors=freedom.regressors,
+        dof_filter=freedom.filters,
+        dof_censored=freedom.censored,
+        dof_left=freedom.left,
+        low_dof=freedom.left < LOW_DOF,
+        parcels_lost=parcels_lost,
+        excluded=bool(plan.exclusion),
+        exclusion_reason=plan.exclusion or None,
+    )
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]
+
+
+def _mean(values: np.ndarray) -> float:
+    known = _known(values)
+    return float(known.mean()) if len(known) else np.nan
+
+
+def _correlation(x: np.ndarray, y: np.ndarray) -> float:
+    both = np.isfinite(x) & np.isfinite(y)
+    if both.sum() < 3 or not (np.ptp(x[both]) and np.ptp(y[both])):
+        return np.nan
+    return float(np.corrcoef(x[both], y[both])[0, 1])

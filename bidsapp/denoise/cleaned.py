@@ -55,7 +55,7 @@ class Cleaned:
         self.plan = make_plan(data, recipe)
         self._image, self._skip = data.image, self.plan.n_dummy
         self.raw, self.locations = self._image.series, self._image.locations
-        self._dense: dict[int | None, Series] = {}
+        self._smoothed: dict[int | None, Series] = {}
 
     @cached_property
     def _levels(self) -> Levels:
@@ -112,6 +112,7 @@ class Cleaned:
             normalise=not is_volume or options.within != "none",
             radius_voxels=options.radius_voxels or None if is_volume else None,
             output=output,
+            scratch_dir=self.data.context.budget.scratch_dir,
         )
         return smoother, usable
 
@@ -123,10 +124,10 @@ class Cleaned:
             return self.plan.inside & History(self.recipe, self.plan.notes).mask(self._image, name)
         return self.plan.inside
 
-    def _covered_weight(self, parcels: Parcels) -> np.ndarray:
+    def _covered_weight(self, parcels: Parcels, covered: np.ndarray | None = None) -> np.ndarray:
         total = np.zeros(len(parcels.names))
         if parcels.weights[0] is not None:
-            total += parcels.weights[0] @ (self.covered & self._in_parcels)
+            total += parcels.weights[0] @ (self.covered & self._in_parcels if covered is None else covered)
         if beside := self._beside(parcels):
             total += parcels.weights[1] @ (beside.brain & beside.scanner.ask(LocationLevels(self._skip))().covered)
         return total
@@ -135,9 +136,10 @@ class Cleaned:
         """The run's volume, if the atlas has parts that its surface data lack."""
         return self.data.volume() if len(parcels.weights) > 1 and parcels.weights[1] is not None else None
 
-    def coverage(self, parcels: Parcels) -> np.ndarray:
-        """The share of each parcel that is covered."""
-        return np.minimum(self._covered_weight(parcels) * reciprocal(parcels.full_weight), 1).round(9)
+    def coverage(self, parcels: Parcels, *, whole_brain: bool = False) -> np.ndarray:
+        """The share of each parcel that is covered: within the recipe's own masks, or within the brain mask."""
+        covered = self._levels.covered & self._image.brain if whole_brain else None
+        return np.minimum(self._covered_weight(parcels, covered) * reciprocal(parcels.full_weight), 1).round(9)
 
     def ask_parcel_means(self, parcels: Parcels, stop: int | None = None) -> Callable[[], np.ndarray]:
         """Queue the sums for ``parcel_means``, so that many recipes and atlases share a pass."""
@@ -171,33 +173,47 @@ class Cleaned:
         """Frames x parcels. A parcel with too little coverage is NaN."""
         return self.ask_parcel_means(parcels, stop)()
 
-    def series(self, stop: int | None = None) -> Series:
+    def series(self, stop: int | None = None, *, smooth: bool = True) -> Series:
         """Every location, cleaned block by block as it is read. Those that are not covered are 0."""
-        if stop not in self._dense:
-            chain, n_frames = self.plan.chain(0, stop), len(self.plan.kept)
-            usable = self._smoothing[1] if self.recipe.smoothing.is_on else self.covered
+        smooth = smooth and self.recipe.smoothing.is_on
+        if smooth and stop in self._smoothed:
+            return self._smoothed[stop]
+        chain, n_frames = self.plan.chain(0, stop), len(self.plan.kept)
+        usable = self._smoothing[1] if smooth else self.covered
 
-            def clean(values: np.ndarray, columns: slice) -> np.ndarray:
-                chosen, x = usable[columns], values[self._skip :]
-                indices = np.arange(*columns.indices(len(usable)))
-                if chosen.all():
-                    return chain.on_block(x, indices)
-                result = np.zeros((n_frames, len(chosen)), np.float32, order="F")
-                result[:, chosen] = chain.on_block(x[:, chosen], indices[chosen])
-                return result
+        def clean(values: np.ndarray, columns: slice) -> np.ndarray:
+            chosen, x = usable[columns], values[self._skip :]
+            indices = np.arange(*columns.indices(len(usable)))
+            if chosen.all():
+                return chain.on_block(x, indices)
+            result = np.zeros((n_frames, len(chosen)), np.float32, order="F")
+            result[:, chosen] = chain.on_block(x[:, chosen], indices[chosen])
+            return result
 
-            series: Series = Transformed(self.raw, n_frames, clean)
-            if self.recipe.smoothing.is_on:
-                from bidsapp.spatial.smoothing import smooth_series
+        series = Transformed(self.raw, n_frames, clean)
+        if not smooth:
+            return series
+        from bidsapp.spatial.smoothing import smooth_series
 
-                series = smooth_series(series, self._smoothing[0], self.data.context.budget)
-            self._dense[stop] = series
-        return self._dense[stop]
+        self._smoothed[stop] = smooth_series(series, self._smoothing[0], self.data.context.budget)
+        return self._smoothed[stop]
+
+    def finished_series(self) -> Series:
+        """The cleaned image with its censored frames as the recipe writes them."""
+        mode = self.recipe.output.censored_frames
+        n_frames = int(self.plan.kept.sum()) if mode == "drop" else len(self.plan.kept)
+
+        def finish(values: np.ndarray, columns: slice) -> np.ndarray:
+            finished = self.plan.finish(values, mode)
+            # What lies outside the brain stays 0 in a frame that is n/a.
+            return np.where(self.covered[columns], finished, np.nan_to_num(finished)) if mode == "nan" else finished
+
+        return Transformed(self.series(), n_frames, finish)
 
     def close(self) -> None:
         """Release the smoothed images."""
-        while self._dense:
-            self._dense.popitem()[1].close()
+        while self._smoothed:
+            self._smoothed.popitem()[1].close()
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

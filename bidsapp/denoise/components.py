@@ -11,8 +11,10 @@ from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.steps import Ica
 
 
-def noise_components(data: RunData, recipe: Recipe, step: Ica, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Time courses (frames after the dummy frames x k), and which of them are noise."""
+def noise_components(
+    data: RunData, recipe: Recipe, step: Ica, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Time courses (frames after the dummy frames x k), which of them are noise, and the features of that."""
     run, skip = data.run, data.n_dummy(recipe)
     mixing = path_for(step.mixing, run) if step.mixing else run.files.get("ica_mixing")
     labels = path_for(step.labels, run) if step.labels else run.files.get("ica_labels")
@@ -21,7 +23,7 @@ def noise_components(data: RunData, recipe: Recipe, step: Ica, notes: list[str])
         notes.append(
             f"{noise.sum()} of the {len(noise)} components in {mixing.name} were removed, as {labels.name} lists."
         )
-        return courses[skip:], noise
+        return courses[skip:], noise, {}
     if step.components == "listed" or (step.components == "auto" and (step.mixing or step.labels)):
         raise DataError(
             "the recipe removes listed components, and this run lacks their mixing matrix or their labels",
@@ -44,7 +46,7 @@ def noise_components(data: RunData, recipe: Recipe, step: Ica, notes: list[str])
         csf = None
         notes.append("Components were classified without their CSF fraction, as this run has no segmentation.")
     context = data.context
-    courses, noise, _ = find_noise(
+    courses, noise, features = find_noise(
         volume.series,
         volume.brain,
         csf,
@@ -59,4 +61,4 @@ def noise_components(data: RunData, recipe: Recipe, step: Ica, notes: list[str])
         f"The volume was decomposed here (FastICA, seed {context.seed}; MELODIC would give other components), "
         f"and {noise.sum()} of {len(noise)} components were classed as noise."
     )
-    return courses, noise
+    return courses, noise, features

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bidsapp.denoise.image import Image, Volume
+from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.operations import Chain, Linear, Operation, Rescale, Within
 from bidsapp.denoise.plan import Stage
 from bidsapp.recipes.schema import Recipe
@@ -57,7 +58,9 @@ class History:
                 operations.append(operation)
             elif operation is not None and not isinstance(operation, Rescale):
                 self._notes.append(
-                    f"The {stage.step.kind} step acts on each voxel, so it could not reach tissue signals "
-                    "that come as confounds columns."
+                    Departure(
+                        f"The {stage.step.kind} step acts on each voxel, so it could not reach tissue signals "
+                        "that come as confounds columns."
+                    )
                 )
         return Chain(tuple(operations))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.denoise import filters
+from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.regression import LeastSquares, legendre
 from bidsapp.errors import DataError
 from bidsapp.inputs.run import Motion
@@ -84,7 +85,7 @@ def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: in
         changes = backward_difference(for_fd, lag)
     fd_mm = framewise_displacement(changes, options.radius_mm, chord=options.displacement == "chord")
     if options.fd_lowpass_hz >= 0.5 / tr_s:
-        notes.append(f"FD was not low-passed: {options.fd_lowpass_hz:g} Hz is not below Nyquist.")
+        notes.append(Departure(f"FD was not low-passed: {options.fd_lowpass_hz:g} Hz is not below Nyquist."))
     elif options.fd_lowpass_hz:
         sections = filters.butterworth_sections(_FD_FILTER_ORDER, 0, options.fd_lowpass_hz, tr_s)
         fd_mm = _run_filter(fd_mm[:, None], sections, filters.default_padding(sections))[:, 0]

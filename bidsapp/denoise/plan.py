@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.denoise.filters import interpolate
+from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.operations import Chain, Operation
 from bidsapp.denoise.regression import Design, LeastSquares
 from bidsapp.recipes.steps import Step
@@ -23,6 +24,8 @@ class Stage:
     fit: LeastSquares | None = None
     #: The band in Hz that it leaves, if it is a filter.
     passband_hz: tuple[float, float] | None = None
+    #: For an ICA: whether each component is noise, and the features that decided it.
+    components: Mapping[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,11 @@ class Plan:
     #: False for an excluded run that was not planned any further.
     cleans: bool
     notes: list[str]
+
+    @property
+    def departures(self) -> list[str]:
+        """The notes that say where the run was not cleaned as the recipe reads."""
+        return [note for note in self.notes if isinstance(note, Departure)]
 
     def chain(self, start: int = 0, stop: int | None = None) -> Chain:
         return Chain(tuple(stage.operation for stage in self.stages[start:stop] if stage.operation))

@@ -10,6 +10,7 @@ from bidsapp.denoise.components import noise_components
 from bidsapp.denoise.freedom import LOW_DOF, count_freedom
 from bidsapp.denoise.history import History
 from bidsapp.denoise.image import Volume
+from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.operations import Linear, Nonlinear, Operation, Rescale
 from bidsapp.denoise.plan import Plan, Stage
 from bidsapp.denoise.plugins import call_plugin, find_plugin
@@ -35,7 +36,9 @@ def cleaned_locations(data: RunData, recipe: Recipe, notes: list[str]) -> np.nda
     try:
         return History(recipe, notes).mask(image, name)
     except NoMaskError:
-        notes.append(f"Mask '{name}' cannot be made, so the brain mask is substituted for the voxels to clean.")
+        notes.append(
+            Departure(f"Mask '{name}' cannot be made, so the brain mask is substituted for the voxels to clean.")
+        )
         return image.brain
 
 
@@ -258,10 +261,10 @@ class _Planner:
         return Stage(step, Linear(function), design=design, fit=fit)
 
     def _ica(self, step: steps.Ica) -> Stage:
-        courses, noise = noise_components(self.data, self.recipe, step, self.notes)
+        courses, noise, features = noise_components(self.data, self.recipe, step, self.notes)
         courses = filters.rescale(self.history.of_columns("confounds")(courses), "demean")
         design = Design(tuple(f"ica_noise_{number:02d}" for number in np.flatnonzero(noise) + 1), courses[:, noise])
         fit = self._fit(step, design.values if step.aggressive else courses, "all")
         removed = slice(None) if step.aggressive else noise
         function = self._leaving(lambda x: x - design.values @ fit.slopes(x)[removed], ~self.in_steps)
-        return Stage(step, Linear(function), design=design, fit=fit)
+        return Stage(step, Linear(function), design=design, fit=fit, components={"noise": noise, **features})

@@ -4,7 +4,7 @@ import importlib.metadata
 import inspect
 import sys
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,6 +13,9 @@ from typing import Any
 import numpy as np
 
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
+from bidsapp.recipes.schema import Recipe
+from bidsapp.recipes.steps import Plugin, Regress
+from bidsapp.recipes.terms import parse_term
 
 ENTRY_POINT_GROUP = "boldwash.steps"
 
@@ -43,13 +46,15 @@ def _functions_in(path: Path, source: bytes) -> dict[str, Callable[..., Any]]:
     }
 
 
+def _load(path: Path) -> dict[str, Callable[..., Any]]:
+    try:
+        return _functions_in(path, path.read_bytes())
+    except OSError as error:
+        raise MissingInputError(f"cannot be read ({error.strerror})", "Check the --plugin path.", path) from None
+
+
 def find_plugin(name: str, files: tuple[Path, ...]) -> Callable[..., Any]:
-    functions: dict[str, Callable[..., Any]] = {}
-    for path in files:
-        try:
-            functions.update(_functions_in(path, path.read_bytes()))
-        except OSError as error:
-            raise MissingInputError(f"cannot be read ({error.strerror})", "Check the --plugin path.", path) from None
+    functions = {known: function for path in files for known, function in _load(path).items()}
     if name in functions:
         return functions[name]
     installed = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
@@ -61,6 +66,18 @@ def find_plugin(name: str, files: tuple[Path, ...]) -> Callable[..., Any]:
     raise UsageError(
         f"there is no plug-in function '{name}'", f"{did_you_mean(name, known)} {remedy}" if known else remedy
     )
+
+
+def check_plugins(recipes: Iterable[Recipe], files: tuple[Path, ...]) -> None:
+    """Fail before any run is read if a file or a function that is named does not exist."""
+    for path in files:
+        _load(path)
+    for step in (step for recipe in recipes for step in recipe.steps):
+        if isinstance(step, Plugin):
+            find_plugin(step.function, files)
+        for term in map(parse_term, step.regressors if isinstance(step, Regress) else ()):
+            if term.source == "plugin" and term.arguments:
+                find_plugin(term.arguments[0], files)
 
 
 def call_plugin(function: Callable[..., Any], shape: tuple[int, ...], *arguments: Any, **options: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.denoise.notes import Departure
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid
 from bidsapp.inputs.run import Anatomy
@@ -82,9 +83,9 @@ class Regions:
         if mask.stand_in == "nothing":
             return Region(voxels)
         if mask.stand_in == "brain":
-            return Region(self["brain"].voxels, (f"{lacking} the brain mask stands in.",))
+            return Region(self["brain"].voxels, (Departure(f"{lacking} the brain mask stands in."),))
         voxels, source = self._tissue(name, mask.stand_in, whole=whole)
-        return Region(voxels, (f"{lacking} the {TISSUE_WORDS[mask.stand_in]} of {source} is substituted.",))
+        return Region(voxels, (Departure(f"{lacking} the {TISSUE_WORDS[mask.stand_in]} of {source} is substituted."),))
 
     def _tissue(self, name: str, kind: str, *, whole: bool) -> tuple[np.ndarray, str]:
         found = tissue.tissue_mask(self._anatomy, kind, self._grid, whole=whole)

@@ -13,7 +13,7 @@ from bidsapp.denoise.image import Image, Volume
 from bidsapp.denoise.motion import backward_difference, framewise_displacement
 from bidsapp.errors import DataError
 from bidsapp.images.reading import open_series
-from bidsapp.images.series import Budget
+from bidsapp.images.series import Budget, Series
 from bidsapp.inputs.confounds import Confounds, read_confounds
 from bidsapp.inputs.motion import read_motion
 from bidsapp.inputs.run import Bold, Motion, Run
@@ -34,6 +34,21 @@ class Context:
     plugins: tuple[Path, ...] = ()
     min_coverage: float = 0.5
     seed: int = 0
+    #: Raise ``ImageNeededError`` rather than read a time series.
+    dry: bool = False
+
+
+class ImageNeededError(Exception):
+    """A dry run has checked all that can be checked without reading the image."""
+
+
+class _Unread(Series):
+    def __init__(self, series: Series) -> None:
+        self.locations, self.n_frames = series.locations, series.n_frames
+        series.close()
+
+    def read(self, columns: slice) -> np.ndarray:
+        raise ImageNeededError
 
 
 class RunData(contextlib.AbstractContextManager["RunData"]):
@@ -69,6 +84,8 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
             else:
                 image = Image(open_series(bold.paths, bold.format, self.context.budget))
             self._check_length(image.series.n_frames, bold.paths[0])
+            if self.context.dry:
+                image.series = image.scanner.series = _Unread(image.series)
             self._images[bold.paths] = image
         return self._images[bold.paths]
 

@@ -9,6 +9,7 @@ from bidsapp.denoise.confounds import COMPCOR_PREFIXES
 from bidsapp.denoise.history import History
 from bidsapp.denoise.image import Image, Volume
 from bidsapp.denoise.measures import FrameMoments, Gram, leading_components
+from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.regions import SEGMENTATION_REMEDY, NoMaskError
 from bidsapp.denoise.regression import Design, LeastSquares, legendre
@@ -57,20 +58,24 @@ class TissueSignals:
                 column = recipe.mask[name].column if name in recipe.mask else ""
                 if not column or column not in data.columns or self._columns_are_stale:
                     raise self._naming_run(error, f", and there is no column {column}" if column else "") from None
-                self._notes.append(f"Mask '{name}' cannot be made, so the confounds column {column} is substituted.")
+                self._notes.append(
+                    Departure(f"Mask '{name}' cannot be made, so the confounds column {column} is substituted.")
+                )
                 return self._column(column, name)
         if name == "global" and recipe.tissue.global_signal == "cleaned":
             return self._mean_of(name, data.image, self._inside, self._history.of_data(), finished=True)
         if name == "global" and (recipe.tissue.global_signal == "data" or self._columns_are_stale):
             if self._columns_are_stale:
                 self._notes.append(
-                    f"The global signal was measured again, as the supplied one predates {data.run.precleaned}."
+                    Departure(
+                        f"The global signal was measured again, as the supplied one predates {data.run.precleaned}."
+                    )
                 )
             chain = self._history.of_image("tissue", data.image, self._inside)
             return self._mean_of(name, data.image, self._inside, chain)
         if self._columns_are_stale:
             self._notes.append(
-                f"The {name} signal was measured again, as the supplied one predates {data.run.precleaned}."
+                Departure(f"The {name} signal was measured again, as the supplied one predates {data.run.precleaned}.")
             )
             try:
                 return self._volume_mean(name)
@@ -105,7 +110,9 @@ class TissueSignals:
             and self._data.run.precleaned
             and not self._data.run.uncleaned_volume
         ):
-            self._notes.append("Tissue signals come from the cleaned volume, substituted for the one before cleaning.")
+            self._notes.append(
+                Departure("Tissue signals come from the cleaned volume, substituted for the one before cleaning.")
+            )
         mask = self._history.mask(volume, name)
         if not mask.any():
             raise DataError(

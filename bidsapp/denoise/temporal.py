@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bidsapp.denoise import filters
+from bidsapp.denoise.notes import Departure
 from bidsapp.errors import DataError
 from bidsapp.recipes.steps import Butterworth, Filter, Gaussian, RunningLine
 
@@ -48,7 +49,9 @@ def _butterworth(
         raise _over_nyquist(low, tr_s)
     if high >= nyquist:
         notes.append(
-            f"The low-pass at {high:g} Hz was skipped: at TR {tr_s:g} s it is not below Nyquist ({nyquist:.3g} Hz)."
+            Departure(
+                f"The low-pass at {high:g} Hz was skipped: at TR {tr_s:g} s it is not below Nyquist ({nyquist:.3g} Hz)."
+            )
         )
         high = 0
     if not (low or high):

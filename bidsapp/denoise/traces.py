@@ -9,6 +9,7 @@ from bidsapp.denoise import dvars, filters
 from bidsapp.denoise.image import Image, Volume
 from bidsapp.denoise.measures import FrameMoments
 from bidsapp.denoise.motion import MeasuredMotion, is_plain, measure_motion
+from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.run_data import RunData
 from bidsapp.errors import DataError
 from bidsapp.recipes.schema import Recipe
@@ -104,7 +105,9 @@ class Traces:
         if isinstance(volume, Volume):
             image, mask = volume, volume.field
         else:
-            self._notes.append("DVARS was measured on the surface data, substituted for a volume that this run lacks.")
+            self._notes.append(
+                Departure("DVARS was measured on the surface data, substituted for a volume that this run lacks.")
+            )
         if options.dvars_kind == "relative":
             return image.scanner.ask(dvars.RelativeDvars(mask, self._skip))
         return image.scanner.ask(dvars.IntensityDvars(mask, self._skip, options.bright_floor))

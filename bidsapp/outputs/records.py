@@ -32,14 +32,14 @@ class Record(msgspec.Struct, kw_only=True):
     notes: list[str] = []
     #: Digest of the inputs and the recipe. While it holds, earlier files stay valid.
     basis: str = ""
-    #: Digests of the requests (an atlas, dense output, ...) that were met on that basis.
-    requests: list[str] = []
-    #: Size in bytes of each file written, by its path within the output folder.
-    files: dict[str, int] = {}
+    #: The requests (an atlas, dense output, ...) that were met on that basis, each with a digest of its settings.
+    requests: dict[str, str] = {}
+    #: Size in bytes of each file written, by its path within the output folder. None for files that recipes share.
+    files: dict[str, int | None] = {}
 
     def is_intact(self, root: Path) -> bool:
         try:
-            return all((root / name).stat().st_size == size for name, size in self.files.items())
+            return all(size in ((root / name).stat().st_size, None) for name, size in self.files.items())
         except OSError:
             return False
 

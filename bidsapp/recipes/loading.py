@@ -48,20 +48,37 @@ def recipe_table(recipe: Recipe) -> dict[str, Any]:
     return table
 
 
-def recipe_text(recipe: Recipe) -> str:
+def recipe_text(recipe: Recipe, *, defaults: bool = True) -> str:
+    """A recipe as a TOML file that extends no other. Without ``defaults``, only the keys that differ from them."""
     import tomli_w
 
     table = recipe_table(recipe)
-    steps = table.pop("step")
+    if not defaults:
+        table = {"format_version": recipe.format_version, **_without_defaults(recipe, table)}
+    steps = table.pop("step", [])
     # Each step is written by itself, so that short ones do not become inline tables that are hard to edit.
-    return tomli_w.dumps(table) + "".join(
+    text = tomli_w.dumps(table) + "".join(
         "\n[[step]]\n" + re.sub(r"(?m)^\[(?=options[\].])", "[step.", tomli_w.dumps(step)) for step in steps
+    )
+    return re.sub(
+        r"= \[\n((?:    [^\n\[{]*,\n)+)\]",
+        lambda items: f"= [{items[1].replace(chr(10) + '   ', '').strip()[:-1]}]",
+        text,
     )
 
 
-def preset_text(name: str) -> str:
-    """The file of a preset, as its author wrote it."""
-    return _locate(name, Path()).read_text(encoding="utf-8")
+def _without_defaults(value: Any, plain: Any) -> Any:
+    """``plain`` is ``value`` as JSON holds it."""
+    if isinstance(value, msgspec.Struct):
+        result = {"do": plain["do"]} if "do" in plain else {}
+        for field in msgspec.structs.fields(value):
+            default = field.default_factory() if callable(field.default_factory) else field.default
+            if field.name in plain and getattr(value, field.name) != default:
+                result[field.name] = _without_defaults(getattr(value, field.name), plain[field.name])
+        return result
+    if isinstance(value, dict):
+        return {key: _without_defaults(item, plain[key]) for key, item in value.items()}
+    return [_without_defaults(*pair) for pair in zip(value, plain, strict=True)] if isinstance(value, tuple) else plain
 
 
 def _locate(name: str, beside: Path) -> Path:

@@ -1,0 +1,123 @@
+"""What each form of the command does. Numerical libraries are imported only once a command needs them."""
+
+import argparse
+import logging
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bidsapp.cli import (
+    analysis_flags,
+    atlas_flags,
+    group_flags,
+    habit_flags,
+    recipe_flags,
+    report_flags,
+    resource_flags,
+    selection_flags,
+    task_flags,
+)
+from bidsapp.cli.console import progress_bar
+from bidsapp.cli.parser import parse
+from bidsapp.cores import repeatable
+from bidsapp.errors import UsageError
+
+if TYPE_CHECKING:
+    from bidsapp.levels.settings import Settings
+
+log = logging.getLogger("boldwash")
+
+
+def run_command(words: Sequence[str]) -> int:
+    args = parse(words)
+    if args.verbose:
+        log.setLevel(logging.DEBUG)
+    habit_flags.check(args)
+    with repeatable():
+        if args.list_recipes or args.show_recipe:
+            _print_recipes(args)
+            return 0
+        if args.demo:
+            return _demo(args.demo)
+        if atlas_flags.run_action(args) or resource_flags.run_action(args, words):
+            return 0
+        if not (args.input_dir and args.output_dir and args.analysis_level):
+            raise UsageError(
+                "Give INPUT, OUTPUT and the level (participant or group), before any flag that takes a list",
+                "See boldwash --help, or try boldwash --demo DIR.",
+            )
+        return _group(args) if args.analysis_level == "group" else _participant(args, words)
+
+
+def _print_recipes(args: argparse.Namespace) -> None:
+    from bidsapp.recipes.loading import load_recipe, preset_names, recipe_text
+
+    if args.show_recipe:
+        print(recipe_text(load_recipe(args.show_recipe), defaults=False), end="")
+        return
+    for name in preset_names():
+        print(f"{name:<14} {load_recipe(name).description}{' (the default)' * (name == recipe_flags.DEFAULT_RECIPE)}")
+
+
+def _demo(folder: Path) -> int:
+    from bidsapp.demo import closing_message, demo_commands
+
+    for words in demo_commands(folder):
+        log.info("\n$ %s", shlex.join(["boldwash", *words]))
+        if status := run_command(words):
+            return status
+    print(closing_message(folder))
+    return 0
+
+
+def _group(args: argparse.Namespace) -> int:
+    from bidsapp.levels.group import run_group
+
+    return run_group(args.input_dir, args.output_dir, selection_flags.selection(args), group_flags.options(args))
+
+
+def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
+    from bidsapp.levels.participant import redraw_reports, run_participant
+
+    if args.reports_only:
+        return redraw_reports(args.output_dir, selection_flags.selection(args), report_flags.thresholds(args))
+    settings = _settings(args, words)
+    if args.dry_run:
+        from bidsapp.levels.dry_run import dry_run
+
+        return dry_run(settings)
+    with progress_bar() as progress:
+        return run_participant(settings, progress)
+
+
+def _settings(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
+    from bidsapp.denoise.plugins import check_plugins
+    from bidsapp.levels.exporting import DEFAULT_RECIPES
+    from bidsapp.levels.settings import Settings
+
+    task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
+    for_exports = tuple(DEFAULT_RECIPES[name] for name in exports if name in DEFAULT_RECIPES)
+    recipes = recipe_flags.recipes(args, (*task.default_recipes, *for_exports))
+    plugins = tuple(path.absolute() for path in args.plugin or ())
+    check_plugins(recipes, plugins)
+    return Settings(
+        input_dir=args.input_dir,
+        output_dir=args.output_dir,
+        recipes=recipes,
+        atlases=atlas_flags.atlases(args),
+        selection=selection_flags.selection(args),
+        min_coverage=args.min_coverage,
+        dense=args.dense,
+        exports=exports,
+        combine_runs=args.combine_runs,
+        plugins=plugins,
+        overwrite=args.overwrite,
+        stop_on_first_crash=args.stop_on_first_crash,
+        seed=args.random_seed,
+        analyses=analysis_flags.options(args),
+        task=task,
+        thresholds=report_flags.thresholds(args),
+        resources=resource_flags.resources(args),
+        command=shlex.join(["boldwash", *words]),
+    )

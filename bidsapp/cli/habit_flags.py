@@ -1,0 +1,44 @@
+"""Flags that people type from other BIDS Apps. Those that could change a number are refused; the rest get a note."""
+
+import argparse
+import logging
+
+from bidsapp.errors import UsageError
+
+log = logging.getLogger("boldwash")
+
+#: Each flag, and whether it takes a value.
+_HARMLESS = {
+    "--skip-bids-validation": False,
+    "--notrack": False,
+    "--fs-license-file": True,
+    "--bids-database-dir": True,
+    "--reindex-bids": False,
+    "--low-mem": False,
+    "--clean-workdir": False,
+    "--resource-monitor": False,
+    "--write-graph": False,
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    for flag, takes_value in _HARMLESS.items():
+        parser.add_argument(flag, action="store" if takes_value else "store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--mode", type=str.lower, help=argparse.SUPPRESS)
+    parser.add_argument("-d", "--derivatives", "--datasets", nargs="+", help=argparse.SUPPRESS)
+
+
+def check(args: argparse.Namespace) -> None:
+    if args.mode not in (None, "none"):
+        raise UsageError(
+            f"--mode {args.mode} stands for a set of XCP-D's defaults, which boldwash does not guess at",
+            "Say what you want instead, as in --recipe 36P --despike --fd-thresh 0.3 --censored-frames drop.",
+        )
+    if args.derivatives:
+        raise UsageError(
+            "--derivatives (--datasets) is not supported",
+            "Give an atlas file with --atlas, and your own regressors with --custom-confounds.",
+        )
+    for flag in _HARMLESS:
+        if getattr(args, flag[2:].replace("-", "_")):
+            log.info("%s is not needed here, and is ignored.", flag)

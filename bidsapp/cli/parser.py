@@ -1,0 +1,214 @@
+"""The flags of the command, and reading them as people type them."""
+
+import argparse
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bidsapp.cli import (
+    analysis_flags,
+    atlas_flags,
+    group_flags,
+    habit_flags,
+    recipe_flags,
+    report_flags,
+    resource_flags,
+    selection_flags,
+    task_flags,
+)
+from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
+from bidsapp.version import __version__
+
+LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
+EXPORTS = ("mindy", "dcan", "micapipe", "xml")
+#: The flags that plain ``--help`` shows.
+_EVERYDAY = {
+    *(
+        "input_dir",
+        "output_dir",
+        "analysis_level",
+        "help",
+        "help_all",
+        "version",
+        "demo",
+        "list_recipes",
+        "show_recipe",
+    ),
+    *("recipe", "dense", "export", "combine_runs", "overwrite", "dry_run", "participant_label", "session_label"),
+    *("task_id", "bids_filter_file", "space", "file_format", "hcp_variant", "atlas", "min_coverage", "list_atlases"),
+    *("fetch_atlases", "dummy_scans", "fd_thresh", "censored_frames", "smoothing", "connectivity", "event_string"),
+    *("glm", "raw_dir", "reports_only", "phenotype", "predict", "nprocs", "mem_mb", "scheduler"),
+}
+_USAGE = """boldwash INPUT OUTPUT {participant,group} [options]
+       boldwash --demo DIR | --list-recipes | --show-recipe NAME | --list-atlases | --fetch-atlases [NAME ...]"""
+_ABOUT = """Denoise and parcellate HCP or fMRIPrep derivatives. With no option: recipe scrubgsr on atlas Schaefer200N7,
+on CIFTI where a run has it, else on a standard-space volume, else on GIFTI."""
+
+
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    """Shows the first long spelling of a flag, and not the others that are accepted."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=36)
+
+    def _format_action_invocation(self, action: argparse.Action) -> str:
+        if not action.option_strings:
+            return super()._format_action_invocation(action)
+        flag = next(name for name in action.option_strings if name.startswith("--"))
+        values = self._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
+        return " ".join([flag, re.sub(r"^(.+) \[\1 \.\.\.\]$", r"\1 ...", values)]).strip()
+
+
+class Parser(argparse.ArgumentParser):
+    #: The level to which a flag belongs, where the other level has no use for it.
+    only_at: dict[argparse.Action, str]
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message, "See boldwash --help.")
+
+
+class _Help(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        if self.dest == "help":
+            for action in parser._actions:
+                if action.dest not in _EVERYDAY:
+                    action.help = argparse.SUPPRESS
+        parser.print_help()
+        parser.exit()
+
+
+def build_parser() -> Parser:
+    parser = Parser("boldwash", _USAGE, _ABOUT, formatter_class=_Formatter, add_help=False, allow_abbrev=False)
+    parser.only_at = {}
+    add, hidden = parser.add_argument, argparse.SUPPRESS
+    add("input_dir", nargs="?", type=Path, metavar="INPUT", help="HCP or fMRIPrep derivatives; never written to")
+    add("output_dir", nargs="?", type=Path, metavar="OUTPUT", help="the folder for results")
+    add("analysis_level", nargs="?", metavar="LEVEL", help="participant, and then group to compare and pool")
+    add("-h", "--help", action=_Help, nargs=0, default=hidden, help="show the everyday flags")
+    add("--help-all", action=_Help, nargs=0, default=hidden, help="show all flags")
+    add("--version", action="version", version=f"boldwash {__version__}", help="show the version")
+    add("--demo", type=Path, metavar="DIR", help="simulate a small cohort in DIR and process it")
+    add("-v", "--verbose", action="count", default=0, help="say more, and show where a failure arose")
+    add("--random-seed", type=_seed, default=0, metavar="N", help="seed of all that is random (default: 0)")
+    add("--config-file", type=Path, metavar="FILE", help="a TOML or JSON file of flags; typed flags win")
+    add("--invocation", type=Path, metavar="FILE", help=hidden)
+    add("--input-dataset", type=Path, help=hidden)
+    add("--output-location", type=Path, help=hidden)
+    add("--analysis-level", dest="level_flag", help=hidden)
+
+    add = parser.add_argument_group("recipes and outputs").add_argument
+    names = ("--recipe", "--recipes", "-p", "--nuisance-regressors", "--denoise-strategy")
+    add(*names, nargs="+", action="extend", metavar="NAME|FILE", help="presets or TOML files (default: scrubgsr)")
+    add("--list-recipes", action="store_true", help="list the presets")
+    add("--show-recipe", metavar="NAME", help="print a recipe as TOML, to save and change")
+    add("--overwrite", action="store_true", help="redo finished work, also under a label whose settings changed")
+    switch: dict[str, Any] = {"nargs": "?", "const": True, "default": False, "type": recipe_flags.yes_or_no}
+    for action in (
+        add("--dense", action="store_true", help="also write the cleaned image"),
+        add(
+            "--export",
+            nargs="+",
+            action="extend",
+            type=str.lower,
+            choices=EXPORTS,
+            metavar="FORMAT",
+            help=f"also write another tool's files: {', '.join(EXPORTS)}",
+        ),
+        add("-m", "--combine-runs", **switch, metavar="y|n", help="also join each task's cleaned runs"),
+        add("--plugin", nargs="+", action="extend", type=Path, metavar="FILE.py", help="Python functions for recipes"),
+        add("--dry-run", action="store_true", help="show what would be used or refused, and write nothing"),
+        add("--stop-on-first-crash", action="store_true", help="stop at the first refusal"),
+    ):
+        parser.only_at[action] = "participant"
+
+    modules = (selection_flags, atlas_flags, recipe_flags, analysis_flags, task_flags, report_flags, group_flags)
+    levels = {
+        recipe_flags: "participant",
+        analysis_flags: "participant",
+        task_flags: "participant",
+        group_flags: "group",
+    }
+    for module in (*modules, resource_flags, habit_flags):
+        n_before = len(parser._actions)
+        module.add_flags(parser)
+        if module in levels:
+            parser.only_at.update(dict.fromkeys(parser._actions[n_before:], levels[module]))
+    return parser
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0 to 4294967295")
+    return int(text)
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    args = _parse(parser, words)
+    if args.invocation:
+        if len(words) > 2:
+            raise TwoSourcesError("--invocation cannot be given with other arguments", "Put them all in the file.")
+        args = _parse(parser, _words_in(args.invocation, parser, ()))
+    elif args.config_file:
+        typed = [action.dest for action in parser._actions if _is_given(action, args)]
+        args = _parse(parser, [*words, *_words_in(args.config_file, parser, typed)])
+
+    # Where flags give the first of the three, the plain words are the rest.
+    plain = [word for word in (args.input_dir, args.output_dir, args.analysis_level) if word is not None]
+    three = [
+        given or (plain.pop(0) if plain else None)
+        for given in (args.input_dataset, args.output_location, args.level_flag)
+    ]
+    if plain:
+        raise UsageError("INPUT, OUTPUT or the level is given twice", "Give each as a word or as a flag.")
+    args.input_dir, args.output_dir = (path and Path(path).absolute() for path in three[:2])
+    args.analysis_level = three[2] and _level(str(three[2]))
+    for action, level in parser.only_at.items():
+        if args.analysis_level not in (None, level) and _is_given(action, args):
+            flag = next(name for name in action.option_strings if name.startswith("--"))
+            raise UsageError(
+                f"{flag} has no effect at the {args.analysis_level} level", f"Give it at the {level} level."
+            )
+    return args
+
+
+def _parse(parser: Parser, words: Sequence[str]) -> argparse.Namespace:
+    dashed = [re.sub(r"^--[^=]+", lambda flag: flag[0].replace("_", "-"), word) for word in words]
+    args, unknown = parser.parse_known_intermixed_args(dashed)
+    if unknown:
+        flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
+        if flag is None:
+            raise UsageError(f"'{unknown[0]}' is one word too many", "Give INPUT, OUTPUT and the level; quote spaces.")
+        near = did_you_mean(flag, parser._option_string_actions)
+        raise UsageError(f"there is no flag {flag}", near if near.startswith("Did") else "See boldwash --help-all.")
+    return args
+
+
+def _is_given(action: argparse.Action, args: argparse.Namespace) -> bool:
+    return bool(getattr(args, action.dest, action.default) != action.default)
+
+
+def _level(word: str) -> str:
+    if word.lower() not in LEVELS:
+        raise UnknownLevelError(f"there is no analysis level '{word}'", "Choose participant or group.")
+    return LEVELS[word.lower()]
+
+
+def _words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
+    """The flags that a file of settings stands for. Keys are flags without their dashes, or Boutiques' identifiers."""
+    from bidsapp.inputs.text import read_json, read_toml
+
+    content = read_json(path) if path.suffix.lower() == ".json" else read_toml(path)
+    if not isinstance(content, dict):
+        raise UsageError("this file does not hold flags", 'Write it as recipe = ["36P"].', path)
+    flags = {flag.replace("-", ""): flag for flag in parser._option_string_actions if flag.startswith("--")}
+    words: list[str] = []
+    for key, value in content.items():
+        flag = flags.get(re.sub(r"[-_]", "", key.lower()))
+        if flag is None or isinstance(value, dict):
+            remedy = "Its keys must be boldwash's flags; other programs' configuration files are not read."
+            raise UsageError(f"there is no flag '{key}'", remedy, path)
+        if value is not False and parser._option_string_actions[flag].dest not in typed:
+            words += [flag, *map(str, [] if value is True else value if isinstance(value, list) else [value])]
+    return words

@@ -1,0 +1,161 @@
+"""Flags that choose recipes or change them, XCP-D's among them."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bidsapp.errors import UsageError
+
+if TYPE_CHECKING:
+    from bidsapp.recipes.schema import Recipe
+
+DEFAULT_RECIPE = "scrubgsr"
+_OUTPUT_TYPES = {"censored": "drop", "interpolated": "interpolate", "auto": None}
+_MOTION_FILTERS = {"notch": "notch", "lp": "butterworth_lowpass", "none": "none"}
+
+
+def yes_or_no(text: str) -> bool:
+    """XCP-D writes its switches as ``--despike y``."""
+    if text.lower() not in ("y", "yes", "true", "1", "n", "no", "false", "0"):
+        raise argparse.ArgumentTypeError(f"'{text}' is neither y nor n")
+    return text.lower() in ("y", "yes", "true", "1")
+
+
+def _amount(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a number of 0 or more")
+
+
+def _dummies(text: str) -> int | str:
+    if text.lower() != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"'{text}' is neither auto nor a whole number")
+    return int(text) if text.isdecimal() else "auto"
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("changes to every recipe in the call").add_argument
+    add("--dummy-scans", "--dummy-frames", type=_dummies, metavar="auto|N", help="frames to drop at the start")
+    add("-f", "--fd-thresh", type=_amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
+    add("--min-time", type=_amount, metavar="S", help="exclude runs with less time kept than this")
+    add("--censored-frames", choices=("interpolate", "nan", "drop"), type=str.lower, help="what censored rows hold")
+    add("--smoothing", "--smoothing-fwhm", type=_amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
+    add("--despike", nargs="?", const=True, type=yes_or_no, metavar="y|n", help="despike before all other steps")
+    add("--extra-regressors", nargs="+", action="extend", metavar="NAME", help="confounds columns or patterns to add")
+    add("--custom-confounds", type=Path, metavar="PATH", help="your own regressors: a TSV, a path pattern or a folder")
+    add("--lower-bpf", "--high-pass", type=_amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
+    add("--upper-bpf", "--low-pass", type=_amount, metavar="HZ", help="its upper edge; 0 is open")
+    add("--motion-filter-type", choices=_MOTION_FILTERS, type=str.lower, help="filter motion against breathing")
+    add("--band-stop-min", type=_amount, metavar="BPM", help="that filter's lower edge, in breaths a minute")
+    add("--band-stop-max", type=_amount, metavar="BPM", help="its upper edge")
+    hidden = argparse.SUPPRESS
+    add("--bpf-order", type=int, help=hidden)
+    add("--disable-bandpass-filter", action="store_true", help=hidden)
+    add("--motion-filter-order", type=int, help=hidden)
+    add("-r", "--head-radius", type=_amount, help=hidden)
+    add("--output-type", choices=_OUTPUT_TYPES, type=str.lower, help=hidden)
+
+
+def recipes(args: argparse.Namespace, defaults: tuple[str, ...]) -> tuple["Recipe", ...]:
+    from bidsapp.recipes.loading import changed, load_recipe
+
+    by_label: dict[str, Recipe] = {}
+    for name in args.recipe or defaults or (DEFAULT_RECIPE,):
+        recipe = load_recipe(name)
+        if changes := _changes(args, recipe):
+            recipe = changed(recipe, changes, f"recipe {recipe.label}, as the flags change it")
+        if by_label.setdefault(recipe.label.lower(), recipe) != recipe:
+            raise UsageError(f"two different recipes would both be labelled {recipe.label}", "Rename one file.", name)
+    return tuple(by_label.values())
+
+
+def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
+    """The flags, as a recipe file that extends this one would put them."""
+    from_xcpd = _OUTPUT_TYPES[args.output_type or "auto"]
+    if args.censored_frames and from_xcpd not in (None, args.censored_frames):
+        raise UsageError("--output-type and --censored-frames disagree", "Give one of them.")
+    width = args.smoothing
+    tables = {
+        "censor": {
+            "dummy_frames": args.dummy_scans,
+            "fd": args.fd_thresh,
+            "fd_task": None if args.fd_thresh is None else 0,
+            "fd_boxplot": None if args.fd_thresh is None else False,
+            "min_time_s": args.min_time,
+        },
+        "motion": {"radius_mm": args.head_radius, **_motion_filter(args, recipe)},
+        "output": {"censored_frames": args.censored_frames or from_xcpd},
+        "smoothing": {
+            "surface_fwhm_mm": width,
+            "volume_fwhm_mm": width,
+            "nifti_fwhm_voxels": None if width is None else 0,
+        },
+        "tables": {"custom": args.custom_confounds and str(args.custom_confounds)},
+    }
+    if width:
+        tables["smoothing"]["radius_voxels"] = (
+            0  # a kernel cut for the recipe's own width may be too short for this one
+        )
+    changes: dict[str, Any] = {
+        name: given for name, table in tables.items() if (given := {k: v for k, v in table.items() if v is not None})
+    }
+    if extra := [*(args.extra_regressors or ()), *(["custom"] if args.custom_confounds else ())]:
+        changes["extra_regressors"] = extra
+    if (steps := _steps(args, recipe)) is not None:
+        changes["step"] = steps
+    return changes
+
+
+def _motion_filter(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
+    kind = _MOTION_FILTERS[args.motion_filter_type] if args.motion_filter_type else recipe.motion.filter
+    given = [args.band_stop_min, args.band_stop_max]
+    order = args.motion_filter_order
+    if kind == "none":
+        if any(value is not None for value in (*given, order)):
+            raise UsageError(f"recipe {recipe.label} does not filter motion", "Add --motion-filter-type notch or lp.")
+        return {"filter": kind if args.motion_filter_type else None}
+    if not args.motion_filter_type and given == [None, None] and order is None:
+        return {}
+    own = [*recipe.motion.band_bpm, None, None]
+    band = [own[i] if edge is None else edge for i, edge in enumerate(given)][: 1 if kind.endswith("lowpass") else 2]
+    if None in band:
+        raise UsageError("the motion filter needs its band", "Give --band-stop-min, and for a notch --band-stop-max.")
+    table: dict[str, Any] = {"filter": kind, "band_bpm": band}
+    # XCP-D and DCAN count the order over both directions, and over a notch's two edges.
+    if kind == "notch" and order is not None:
+        table["filter_passes"] = max(order // 4, 1)
+    elif args.motion_filter_type == "lp":
+        table |= {"filter_order": max((order or 4) // 2, 1), "filter_passes": 1}
+    elif order is not None:
+        table["filter_order"] = order
+    return table
+
+
+def _steps(args: argparse.Namespace, recipe: "Recipe") -> list[dict[str, Any]] | None:
+    from bidsapp.recipes.loading import recipe_table
+
+    own = recipe_table(recipe)["step"]
+    steps = [dict(step) for step in own]
+    band_passes = [step for step in steps if step["do"] == "butterworth" and not step["skip"]]
+    reshaped = any(value is not None for value in (args.lower_bpf, args.upper_bpf, args.bpf_order))
+    other_filters = any(step.kind in ("gaussian", "running_line", "fourier") for step in recipe.steps)
+    if (reshaped and not band_passes) or (args.disable_bandpass_filter and other_filters):
+        raise UsageError(
+            f"recipe {recipe.label} has no Butterworth filter for the band-pass flags to change",
+            "Choose one that has, such as 36P, or change its steps in a recipe file.",
+        )
+    for step in band_passes:
+        band = [
+            old if new is None else new for old, new in zip(step["band"], (args.lower_bpf, args.upper_bpf), strict=True)
+        ]
+        step["order"] = step["order"] if args.bpf_order is None else args.bpf_order
+        step.update({"skip": True} if args.disable_bandpass_filter or not any(band) else {"band": band})
+    if args.despike is False:
+        steps = [step for step in steps if step["do"] != "despike"]
+    elif args.despike and not any(step.kind == "despike" for step in recipe.steps):
+        steps.insert(0, {"do": "despike"})
+    return None if steps == own else steps

@@ -1,0 +1,78 @@
+"""What a participant call would do, found from names, headers, masks and tables. It writes nothing."""
+
+from collections.abc import Iterator
+
+from bidsapp.denoise.run_data import ImageNeededError
+from bidsapp.errors import BoldwashError
+from bidsapp.inputs.dataset import open_dataset
+from bidsapp.inputs.run import Run, Unusable
+from bidsapp.levels.participant import nothing_selected
+from bidsapp.levels.prepare import Prepared, prepare, run_names
+from bidsapp.levels.resume import Ledger, basis_of
+from bidsapp.levels.run import JOB, requests_of
+from bidsapp.levels.settings import Settings
+from bidsapp.outputs.dataset import check_labels, check_output_folder
+from bidsapp.outputs.names import Names
+from bidsapp.recipes.schema import Recipe
+
+
+def dry_run(settings: Settings) -> int:
+    """Print the plan. Returns the exit status that the first refusal would give."""
+    dataset = open_dataset(settings.input_dir, settings.selection)
+    labels = dataset.subjects()
+    check_output_folder(settings.output_dir, dataset.root)
+    check_labels(settings.output_dir, settings.recipes, overwrite=settings.overwrite)
+    print(f"Input: {dataset.root} ({dataset.layout})\nOutput: {settings.output_dir} (nothing is written now)")
+    print(f"Recipes: {', '.join(recipe.label for recipe in settings.recipes)}")
+    print(f"Atlases: {', '.join(atlas.label for atlas in settings.atlases)}")
+    n_runs, refusals = 0, []
+    for label in labels:
+        for run in dataset.runs(label):
+            n_runs += 1
+            print(f"\n{Names(settings.output_dir, run.entities).run_name}")
+            for topic, finding in [("all", run.error)] if isinstance(run, Unusable) else _findings(run, settings):
+                if isinstance(finding, BoldwashError):
+                    refusals.append(finding)
+                print(f"  {topic + ':':<12} {'would be refused. ' * isinstance(finding, BoldwashError)}{finding}")
+    if not n_runs:
+        raise nothing_selected(settings)
+    print(f"\n{n_runs} run(s) found; {len(refusals)} refusal(s) foreseen.")
+    return refusals[0].exit_code if refusals else 0
+
+
+def _findings(run: Run, settings: Settings) -> Iterator[tuple[str, str | BoldwashError]]:
+    volume = run.volume.paths[0] if run.volume and run.bold.format != "nifti" else None
+    files = [("image", path) for path in run.bold.paths]
+    for role, path in [
+        *files,
+        ("mask", run.bold.mask),
+        ("volume", volume),
+        ("confounds", run.confounds),
+        ("motion", run.files.get("motion")),
+    ]:
+        if path:
+            yield role, str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
+    yield "timing", f"{run.n_frames} frames, TR {run.tr_s:g} s"
+    for note in run.notes:
+        yield "note", note
+    with prepare(run, settings, dry=True) as prepared:
+        for recipe in settings.recipes:
+            try:
+                yield recipe.label, _outlook(prepared, recipe, settings)
+            except BoldwashError as error:
+                yield recipe.label, error
+            except ImageNeededError:
+                yield recipe.label, "would run; its censoring or regressors are known only once the image is read"
+
+
+def _outlook(prepared: Prepared, recipe: Recipe, settings: Settings) -> str:
+    run = prepared.run
+    names, basis = run_names(run, recipe.label, settings.output_dir), basis_of([run], recipe, settings)
+    if Ledger(names, JOB, basis, requests_of(settings), overwrite=settings.overwrite).is_done:
+        return "already done; would be skipped"
+    cleaned = prepared.clean(recipe)
+    plan = cleaned.plan
+    verdict = f"would be marked excluded, as {plan.exclusion}" if plan.exclusion else "would run"
+    return " ".join(
+        [f"{verdict}; {plan.kept.sum()} frames kept, {cleaned.freedom.left} degrees of freedom left.", *plan.notes]
+    )

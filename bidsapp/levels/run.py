@@ -1,0 +1,156 @@
+"""The job of one run: every recipe and atlas from one read."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.errors import BoldwashError, DataError
+from bidsapp.inputs.run import Run
+from bidsapp.levels import run_tables
+from bidsapp.levels.connectomes import write_connectomes, write_parcel_series
+from bidsapp.levels.exporting import export_run
+from bidsapp.levels.maps import write_maps
+from bidsapp.levels.pictures import write_pictures
+from bidsapp.levels.prepare import Prepared, prepare, run_names
+from bidsapp.levels.result import Result
+from bidsapp.levels.resume import Ledger, basis_of, forget_refusal
+from bidsapp.levels.settings import Settings
+from bidsapp.levels.task import write_condition_connectomes
+from bidsapp.outputs.atomic import remove_abandoned
+from bidsapp.outputs.images import save_series
+from bidsapp.outputs.names import Names
+from bidsapp.outputs.records import Record, digest
+from bidsapp.recipes.schema import Recipe
+
+log = logging.getLogger("boldwash")
+JOB = "run"
+
+
+def requests_of(settings: Settings) -> dict[str, str]:
+    """What a call asks of each run and recipe, beyond the recipe itself."""
+    analyses = (repr(settings.analyses), repr(settings.task))
+    requests = {f"atlas-{atlas.label}": atlas.fingerprint for atlas in settings.atlases}
+    for atlas in settings.atlases:
+        requests[f"analyses-{atlas.label}"] = digest(analyses)
+        requests.update({f"export-{name}-{atlas.label}": "" for name in settings.exports})
+    return {**requests, "tables": "", **({"dense": ""} if settings.dense else {})}
+
+
+def process_run(run: Run, settings: Settings) -> list[Record]:
+    """A record for each recipe. One that is refused does not stop the others."""
+    root = settings.output_dir
+    forget_refusal(Names(root, run.entities), JOB)
+    forget_refusal(Names(root, run.entities, run.bold.space), JOB)
+    records, waiting = [], []
+    for recipe in settings.recipes:
+        basis = basis_of([run], recipe, settings)
+        ledger = Ledger(
+            run_names(run, recipe.label, root), JOB, basis, requests_of(settings), overwrite=settings.overwrite
+        )
+        if ledger.is_done:
+            log.info("%s, %s: already done; skipped.", run.name, recipe.label)
+            records.append(ledger.skip())
+        else:
+            waiting.append((recipe, ledger))
+    if waiting:
+        remove_abandoned(waiting[0][1].names.folder)
+        log.info("%s: reading %s.", run.name, " and ".join(path.name for path in run.bold.paths))
+        for note in run.notes:
+            log.info("%s: %s", run.name, note)
+        with prepare(run, settings, [recipe for recipe, _ in waiting]) as prepared:
+            records += _clean_and_write(prepared, waiting, settings)
+    return records
+
+
+def _clean_and_write(prepared: Prepared, waiting: list[tuple[Recipe, Ledger]], settings: Settings) -> list[Record]:
+    # Every recipe is planned before any parcel mean is taken, so that one pass serves them all.
+    records = []
+    planned: list[tuple[Ledger, Cleaned, dict[str, Callable[[], np.ndarray]]]] = []
+    for recipe, ledger in waiting:
+        try:
+            cleaned = prepared.clean(recipe)
+            asked = {p.label: cleaned.ask_parcel_means(p) for p in prepared.parcels if cleaned.plan.cleans}
+            planned.append((ledger, cleaned, asked))
+        except BoldwashError as error:
+            records.append(ledger.refuse(error))
+
+    shared: list[Path] = []
+    while planned:
+        ledger, cleaned, asked = planned.pop(0)
+        try:
+            means = {label: answer() for label, answer in asked.items()}
+            result = Result(ledger.names, cleaned, prepared.parcels, means, prepared.metadata(cleaned), settings)
+            _ = cleaned.traces, cleaned.covered, prepared.data.columns  # whatever can refuse does so before any writing
+            ledger.begin()
+            if not shared:
+                prepared.write_atlases()
+                shared = [*run_tables.write_confounds(ledger.names, prepared.data), *run_tables.write_coverage(result)]
+            records.append(_finish(ledger, result, [*shared, *_write(result)]))
+        except BoldwashError as error:
+            records.append(ledger.refuse(error))
+        finally:
+            cleaned.close()
+    return records
+
+
+def _write(result: Result) -> list[Path]:
+    names, cleaned, settings = result.names, result.cleaned, result.settings
+    plan, output, tr_s = cleaned.plan, cleaned.recipe.output, cleaned.run.tr_s
+    files: list[Path] = []
+    try:
+        if plan.cleans:
+            # What only some inputs allow comes first, so that its refusal leaves no half-written run behind.
+            files += export_run(result, settings.exports)
+            files += write_maps(result, settings.analyses)
+            files += write_condition_connectomes(result, settings.task)
+            about = {**result.metadata, "CensoredFrames": output.censored_frames}
+            used = plan.kept if output.connectome_frames == "kept" else ~plan.unusable
+            for parcels in result.parcels:
+                means = result.means[parcels.label]
+                finished = plan.finish(means, output.censored_frames)
+                files += write_parcel_series(names, parcels, finished, tr_s, about, cleaned.locations)
+                files += write_connectomes(
+                    names,
+                    parcels,
+                    [(means, used)],
+                    tr_s,
+                    output.connectivity,
+                    settings.analyses,
+                    result.metadata,
+                    cleaned.locations,
+                )
+            if settings.dense:
+                files += save_series(names, cleaned.finished_series(), tr_s, settings.resources.budget, about)
+        return [
+            *files,
+            *run_tables.write_frame_tables(result),
+            *write_pictures(result),
+            *run_tables.write_quality(result),
+        ]
+    except DataError as error:
+        if error.path is None:
+            raise type(error)(error.cause, error.remedy, cleaned.run.bold.paths[0]) from None
+        raise
+
+
+def _finish(ledger: Ledger, result: Result, files: list[Path]) -> Record:
+    cleaned, notes = result.cleaned, result.metadata["Notes"]
+    plan, run = cleaned.plan, cleaned.run
+    where = f"{run.name}, {cleaned.recipe.label}"
+    for note in notes:
+        if note not in run.notes:
+            log.warning("%s: %s", where, note)
+    if not plan.exclusion:
+        log.info("%s: kept %d of %d frames.", where, plan.kept.sum(), run.n_frames)
+        return ledger.finish(files, notes)
+    if plan.kept.any():
+        log.warning("%s: marked excluded, as %s.", where, plan.exclusion)
+        return ledger.finish(files, notes, "excluded", plan.exclusion)
+    # Too little data by the user's own rule is a result. None at all is a run that could not be processed.
+    error = DataError(
+        plan.exclusion, "Only QC was written. Raise the limits, or leave this run out.", run.bold.paths[0]
+    )
+    return ledger.finish(files, notes, "excluded", str(error), error.exit_code)

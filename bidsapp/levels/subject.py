@@ -1,0 +1,34 @@
+"""What follows once all the runs of a subject are done: joined runs, exports and the report."""
+
+from collections.abc import Sequence
+
+from bidsapp.errors import BoldwashError
+from bidsapp.inputs.run import Run
+from bidsapp.levels.exporting import export_subject
+from bidsapp.levels.joined import join_runs
+from bidsapp.levels.pictures import write_anatomy
+from bidsapp.levels.resume import forget_refusal, refuse
+from bidsapp.levels.settings import Settings
+from bidsapp.outputs.atomic import remove_abandoned, write_text
+from bidsapp.outputs.names import Names, subject_logs
+from bidsapp.outputs.records import Record
+from bidsapp.reports.subject import write_subject_report
+
+
+def finish_subject(subject: str, runs: Sequence[Run], records: Sequence[Record], settings: Settings) -> list[Record]:
+    root = settings.output_dir
+    for folder in (root / f"sub-{subject}", subject_logs(root, subject)):
+        remove_abandoned(folder, recursive=True)
+    more = join_runs(runs, records, settings)
+    if settings.exports:
+        names = Names(root, {"sub": subject})
+        try:
+            export_subject(list(runs), settings.recipes, settings)
+            forget_refusal(names, "export")
+        except BoldwashError as error:
+            more.append(refuse(names, "export", error))
+    write_text(subject_logs(root, subject) / "command.txt", settings.command + "\n")
+    if runs:
+        write_anatomy(list(runs), root)
+    write_subject_report(root, subject, settings.thresholds)
+    return more
