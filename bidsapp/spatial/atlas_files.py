@@ -11,6 +11,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.volumes import read_volume, volume_header
+from bidsapp.inputs.tables import read_table
 from bidsapp.limits import check_limit
 from bidsapp.spatial import surface_labels
 from bidsapp.spatial.label_tables import read_labels, read_spheres
@@ -36,12 +37,14 @@ def read_source(source: Source) -> Parcellation:
     readers = {
         "bundle": _read_bundled,
         "cifti": _read_cifti,
-        "nifti": _read_nifti,
-        "aseg": _read_segmentation,
+        "nifti": _read_renumbered if source.column else _read_nifti,
+        "aseg": _read_renumbered,
         "vertices": surface_labels.read_vertex_list,
     }
     parcellation = readers[source.kind](source)
-    return surface_labels.with_medial_wall(parcellation) if source.medial_wall else parcellation
+    if source.medial_wall:
+        return surface_labels.with_medial_wall(parcellation, each_side=source.space != "fsLR")
+    return parcellation
 
 
 def checked_weights(values: np.ndarray, path: Path) -> np.ndarray:
@@ -102,18 +105,16 @@ def _read_nifti(source: Source) -> Parcellation:
     return from_keys(labels, path, volume=keys, grid=grid, notes=notes)
 
 
-def _read_segmentation(source: Source) -> Parcellation:
-    """The structures of the table out of a FreeSurfer volume. Its ``freesurfer`` column has their labels there."""
-    from bidsapp.inputs.tables import read_table
-
-    assert source.table is not None
+def _read_renumbered(source: Source) -> Parcellation:
+    """The table's parcels out of a volume that numbers them otherwise, and may hold others."""
+    assert source.table is not None and source.column is not None
     path, table = source.paths[0], read_table(source.table)
     values, grid = cropped(*read_volume(path))
-    values = whole_numbers(values, path)
-    keys = np.zeros(values.shape, np.uint8)
-    for index, label in zip(table.numbers("index"), table.numbers("freesurfer"), strict=True):
-        keys[values == int(label)] = index
-    notes = [f"Subcortical structures are from the subject's own {path.name}."]
+    theirs = table.numbers(source.column).astype(int)
+    ours = np.zeros(theirs.max() + 2, np.int16)
+    ours[theirs] = table.numbers("index")
+    keys = ours[np.minimum(whole_numbers(values, path), len(ours) - 1)]
+    notes = ["Subcortical structures are from the subject's own segmentation."] if source.kind == "aseg" else []
     return from_keys(read_labels(source.table, []), path, None, *cropped(keys, grid), notes)
 
 

@@ -14,7 +14,7 @@ from bidsapp.limits import check_limit
 from bidsapp.spatial.parcellation import Label, Parcellation, numbered
 
 DEFAULT_RADIUS_MM = 5.0
-_INDEX = ("index", "id", "label_id", "roi_id", "roi_label", "key", "value", "number", "no", "no.", "mics")
+_INDEX = ("index", "id", "label_id", "roi_id", "roi_label", "key", "value", "number", "no", "no.", "mics", "component")
 _NAME = ("name", "label_name", "roi_name", "region_name", "parcel_name", "difumo_names", "names", "labels")
 #: These head a column of indices in some tables and of names in others.
 _EITHER = ("label", "roi", "region", "parcel", "node", "structure")
@@ -173,7 +173,11 @@ def _indices(table: Table, column: str) -> list[int]:
 
 def _networks(table: Table) -> list[str]:
     column = table.find(*_NETWORK)
-    return ["" if cell == "n/a" else cell for cell in table.text(column)] if column else [""] * table.n_rows
+    return (
+        ["" if cell in ("n/a", "No network found") else cell for cell in table.text(column)]
+        if column
+        else [""] * table.n_rows
+    )
 
 
 def _by_position(labels: list[Label], path: Path, present: Sequence[int]) -> list[tuple[int, Label]]:

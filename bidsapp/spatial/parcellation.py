@@ -38,6 +38,8 @@ class Source:
     space: str | None = None
     paths: tuple[Path, ...] = ()
     table: Path | None = None
+    #: The column of ``table`` that holds the image's labels, where those are not the atlas's indices.
+    column: str | None = None
     #: Whether any parcel lies on a surface, and whether any lies in voxels.
     surface: bool = False
     volume: bool = False
@@ -86,7 +88,8 @@ def whole_numbers(values: np.ndarray, path: Path) -> np.ndarray:
     if values.dtype.kind == "f":
         values = np.where(np.isnan(values), 0, values)
         rounded = np.rint(values)
-        if not np.isfinite(values).all() or np.abs(values - rounded).max(initial=0) > 1e-3:
+        # SPM stores labels as scaled bytes, which leaves them a few hundredths off.
+        if not np.isfinite(values).all() or np.abs(values - rounded).max(initial=0) > 0.1:
             raise DataError(
                 "the atlas holds fractions, where labels are whole numbers",
                 "Resample labels by nearest neighbour only. Probability maps need a name that ends in _probseg.",

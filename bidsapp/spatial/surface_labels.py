@@ -1,5 +1,6 @@
 """Cortical atlases that come as two hemispheres: FreeSurfer annotations, label GIFTI, and lists of vertex labels."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping
@@ -23,67 +24,66 @@ from bidsapp.spatial.parcellation import (
     whole_numbers,
 )
 
-_WALL = re.compile(r"([LR]H?[_.])?(unknown|\?*|none|background.*|.*medial.?wall)", re.IGNORECASE)
+_WALL = re.compile(r"([LR]H?[_.])?(unknown|\?*|none|background|unlabell?ed|.*medial.?wall)", re.IGNORECASE)
 _MEDIAL_WALL = "medial_wall"
 
 
 @dataclass(frozen=True, eq=False)
 class Hemisphere:
+    """A key for each vertex (-1 for none), the names of the keys, and the side that the file states, if it does."""
+
     keys: np.ndarray
     names: Mapping[int, str]
+    structure: str = ""
 
 
 def read_hemispheres(source: Source) -> Parcellation:
     """Both files of a pair as one atlas. A parcel never spans the two."""
-    read = read_annot if source.kind == "annot" else read_label_gifti
-    left, right = map(read, source.paths)
-    if source.kind == "gifti":
-        for path, structure in zip(source.paths, ("CortexRight", "CortexLeft"), strict=True):
-            with open_image(path) as file:
-                if re.search(
-                    rf"AnatomicalStructurePrimary\W[^A-Z]*?(\S*\s*){{0,3}}?{structure}".encode(), file.read(4096)
-                ):
-                    raise DataError(f"the file says that it is {structure}", "Swap the two files' names.", path)
+    sides = [(read_annot if source.kind == "annot" else read_label_gifti)(path) for path in source.paths]
+    for path, side, other in zip(source.paths, sides, ("CortexRight", "CortexLeft"), strict=True):
+        if side.structure == other:
+            raise DataError(f"the file itself says that it is {other}", "Check which hemisphere is which.", path)
     if source.table is not None:
-        table = read_labels(source.table, keys_in([left.keys, right.keys]))
-        names = {key: label.name for key, label in table.items()}
-        left, right = replace(left, names=names), replace(right, names=names)
-    return join_hemispheres(left, right, source.paths[0], source.medial_wall, own_tables=source.kind == "annot")
-
-
-def join_hemispheres(
-    left: Hemisphere, right: Hemisphere, path: Path, medial_wall: bool = False, *, own_tables: bool = True
-) -> Parcellation:
-    """Number the right hemisphere on from the left, unless the files already count through both."""
-    sides = [_without_wall(side, keep_empty=medial_wall) for side in (left, right)]
-    used = [set(keys_in([side.keys])) for side in sides]
-    if not own_tables and not used[0] & used[1]:
-        names = {**sides[1].names, **sides[0].names}
-        names |= {key: name for key, name in sides[1].names.items() if key in used[1]}
-        offset, labels = 0, {key: Label(name) for key, name in names.items()}
+        table = read_labels(source.table, keys_in([np.maximum(side.keys, 0) for side in sides]))
+        sides = [replace(side, names={key: label.name for key, label in table.items()}) for side in sides]
+    if source.medial_wall:
+        left, right = map(_wall_first, sides)
     else:
-        if medial_wall:
-            sides = [Hemisphere(s.keys + 1, {1: _MEDIAL_WALL} | {k + 1: n for k, n in s.names.items()}) for s in sides]
-        offset = max([*sides[0].names, int(sides[0].keys.max())])
-        # One name on both sides needs its side; then every name gets one, so that they read alike.
-        clash = len((set(sides[0].names.values()) & set(sides[1].names.values())) - {_MEDIAL_WALL}) > 0
-        labels = {
-            key + start: Label(f"{prefix}{name}" if clash or name == _MEDIAL_WALL else name)
-            for side, start, prefix in zip(sides, (0, offset), ("L_", "R_"), strict=True)
+        # FreeSurfer's own atlases list the corpus callosum, but do not count it among their parcels.
+        left, right = (_without_wall(side, also=() if source.digest else ("corpuscallosum",)) for side in sides)
+
+    on_right = set(keys_in([right.keys]))
+    if (source.kind == "gifti" or source.table) and not on_right.intersection(keys_in([left.keys])):
+        # The files already count through both hemispheres, as when a dlabel was split.
+        offset, names = 0, {**right.names, **left.names, **{k: n for k, n in right.names.items() if k in on_right}}
+    else:
+        offset = max([*left.names, int(left.keys.max())])
+        # A name that is on both sides needs its side; then every name gets one, so that they read alike.
+        clash = bool(set(left.names.values()) & set(right.names.values()) - {_MEDIAL_WALL})
+        names = {
+            key + start: f"{prefix}{name}" if name and (clash or name == _MEDIAL_WALL) else name
+            for side, start, prefix in ((left, 0, "L_"), (right, offset, "R_"))
             for key, name in side.names.items()
         }
-    keys = [sides[0].keys, np.where(sides[1].keys > 0, sides[1].keys + offset, 0)]
-    return from_keys(labels, path, dict(zip(HEMISPHERES, keys, strict=True)))
+    keys = left.keys, np.where(right.keys > 0, right.keys + offset, 0)
+    labels = {key: Label(name) for key, name in names.items()}
+    return from_keys(labels, source.paths[0], dict(zip(HEMISPHERES, keys, strict=True)))
 
 
-def _without_wall(side: Hemisphere, keep_empty: bool) -> Hemisphere:
+def _wall_first(side: Hemisphere) -> Hemisphere:
+    """Every entry of one of micapipe's annotations; the first is the medial wall, whatever its name."""
+    names = {key + 1: name for key, name in side.names.items()} | {1: _MEDIAL_WALL}
+    return Hemisphere(np.maximum(side.keys, 0) + 1, names)
+
+
+def _without_wall(side: Hemisphere, also: tuple[str, ...]) -> Hemisphere:
     """0 for the medial wall and unlabelled vertices, whichever key the file gave them."""
-    keys, names = side.keys, dict(side.names) or {k: v.name for k, v in numbered(keys_in([side.keys])).items()}
+    keys, names = side.keys, dict(side.names)
+    if not any(key > 0 for key in names):
+        names = {key: label.name for key, label in numbered(keys_in([keys])).items()}
     if 0 in names and not _WALL.fullmatch(names[0]):
         keys, names = keys + 1, {key + 1: name for key, name in names.items()}
-    wall = [key for key, name in names.items() if key <= 0 or (name and _WALL.fullmatch(name))]
-    if keep_empty:
-        wall = [key for key in wall if key <= 0]
+    wall = [key for key, name in names.items() if key <= 0 or name in also or (name and _WALL.fullmatch(name))]
     keys = np.where(np.isin(keys, wall) | (keys < 0), 0, keys)
     return Hemisphere(keys, {key: name for key, name in names.items() if key not in wall})
 
@@ -134,7 +134,7 @@ def read_label_gifti(path: Path) -> Hemisphere:
         raise DataError("this GIFTI file is not one map of labels", "Give a .label.gii file with one map.", path)
     values = np.where(arrays[0] == -1, 0, arrays[0])
     keys = whole_numbers(values, path)
-    return Hemisphere(np.where(arrays[0] == -1, -1, keys), names)
+    return Hemisphere(np.where(arrays[0] == -1, -1, keys), names, image.meta.get("AnatomicalStructurePrimary", ""))
 
 
 def read_vertex_list(source: Source) -> Parcellation:
@@ -144,12 +144,25 @@ def read_vertex_list(source: Source) -> Parcellation:
     if len(keys) % 2:
         raise DataError(f"{len(keys):,} labels cannot be two equal hemispheres", "Give one label a vertex.", path)
     present = keys_in([keys])
-    labels = numbered(present) if source.table is None else read_labels(source.table, present)
-    surfaces = dict(zip(HEMISPHERES, np.split(keys, 2), strict=True))
-    return from_keys(labels, path, surfaces)
+    labels = numbered(present)
+    if source.table is not None and source.medial_wall:
+        # micapipe's tables number parcels in another way than its lists, but in the same order.
+        with contextlib.suppress(DataError, ValueError):
+            rows = sorted(read_labels(source.table, present).items())
+            labels = dict(zip(present, (label for _, label in rows if not _WALL.fullmatch(label.name)), strict=True))
+    elif source.table is not None:
+        labels = read_labels(source.table, present)
+    return from_keys(labels, path, dict(zip(HEMISPHERES, np.split(keys, 2), strict=True)))
 
 
-def with_medial_wall(parcellation: Parcellation) -> Parcellation:
-    """Make one first parcel of the unlabelled vertices of both hemispheres."""
-    labels = {1: Label(_MEDIAL_WALL)} | {key + 1: label for key, label in parcellation.labels.items()}
-    return Parcellation(labels, {structure: rows + 1 for structure, rows in parcellation.surfaces.items()})
+def with_medial_wall(parcellation: Parcellation, each_side: bool) -> Parcellation:
+    """Make the unlabelled vertices the first parcel of all, or of each hemisphere."""
+    left, right = (parcellation.surfaces[structure] for structure in HEMISPHERES)
+    labels = list(parcellation.labels.values())
+    if each_side:
+        n_left = int(left.max())
+        labels = [Label(f"L_{_MEDIAL_WALL}"), *labels[:n_left], Label(f"R_{_MEDIAL_WALL}"), *labels[n_left:]]
+        right = np.maximum(right, n_left) + 1
+    else:
+        labels = [Label(_MEDIAL_WALL), *labels]
+    return Parcellation(dict(enumerate(labels, 1)), dict(zip(HEMISPHERES, (left + 1, right + 1), strict=True)))
