@@ -9,8 +9,13 @@ _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _GOLDEN_RATIO = 0.618034
 
 
+def xml_text(text: str) -> str:
+    """``text`` without the characters that XML cannot hold at all."""
+    return _NOT_XML.sub(" ", text)
+
+
 def escaped(text: str) -> str:
-    return html.escape(_NOT_XML.sub(" ", text))
+    return html.escape(xml_text(text))
 
 
 def attribute(text: str) -> str:

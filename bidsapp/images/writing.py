@@ -52,7 +52,7 @@ def write_series(
         with contextlib.closing(_frames(series, columns, Locations("gifti", (part,)), budget)) as frames:
             _write_gifti(file, part, frames, "TIME_SERIES", [{"TimeStep": repr(float(tr_s))}] * n_frames)
     else:
-        with contextlib.closing(_frames(series, slice(0, len(locations)), locations, budget)) as frames:
+        with contextlib.closing(series_frames(series, budget)) as frames:
             _write_nifti(file, locations, frames, n_frames, "<f4", space, tr_s)
 
 
@@ -111,6 +111,11 @@ def write_pconn(
     axis = cifti.parcel_axis("0,1", names, membership, locations)
     file.write(cifti.cifti_header("pconn", (len(names), len(names)), axis))
     _write_columns(file, matrix)
+
+
+def series_frames(series: Series, budget: Budget) -> Generator[np.ndarray, None, None]:
+    """Each frame in turn, for files that are laid out by frames."""
+    return _frames(series, slice(0, len(series.locations)), series.locations, budget)
 
 
 def _write_columns(file: BinaryIO, values: np.ndarray) -> None:

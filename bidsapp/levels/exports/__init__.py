@@ -1,0 +1,1 @@
+"""What each export takes from a cleaned run. ``outputs.exports`` holds the formats themselves."""
