@@ -102,7 +102,7 @@ def selection(args: argparse.Namespace) -> "Selection":
 
 def _labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
     """Labels without their prefix, from the command line and from files of lines."""
-    words = []
+    words: list[str] = []
     for value in values or ():
         # A label has no dot or slash, so a file that merely shares its name with one is never read.
         is_file = re.search(r"[./]", value.rstrip("/")) and not os.path.isdir(value)  # noqa: PTH112

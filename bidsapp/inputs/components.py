@@ -1,5 +1,6 @@
 """An ICA's time courses and which of them are noise, as AROMA, FIX and tedana write them."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from bidsapp.errors import DataError
 from bidsapp.inputs.tables import parse_table, read_numbers
 from bidsapp.inputs.text import read_text
 from bidsapp.limits import check_limit
+
+log = logging.getLogger("boldwash")
 
 _LIST = re.compile(r"\[?[0-9,;\s]*\]?")
 _IS_NOISE = {"rejected": True, "noise": True, "accepted": False, "ignored": False, "signal": False}
@@ -37,6 +40,8 @@ def _read_noise(path: Path, n_components: int) -> np.ndarray:
         if wrong := [number for number in numbers if not 1 <= number <= n_components]:
             cause = f"Component {wrong[0]} is listed, but the mixing matrix has components 1 to {n_components}"
             raise DataError(cause, "Components count from 1. Check that both files come from one ICA.", path)
+        if not numbers:  # AROMA writes an empty file when it finds no noise, and so does a failed copy.
+            log.warning("%s lists no noise component, so none is removed.", path)
         return np.isin(np.arange(1, n_components + 1), numbers)
 
     table = parse_table(text, path, header=None, expect=("classification",))

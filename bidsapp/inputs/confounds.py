@@ -112,7 +112,7 @@ def read_confounds(path: Path, n_frames: int) -> Confounds:
 
 def modern_name(name: str) -> str:
     """Today's name for one of fMRIPrep's columns. Any other name is kept as it is."""
-    lower = name.lower()
+    lower = name.lower().replace(" ", "_")
     stem = lower.rstrip("0123456789")
     if stem != lower and stem in _OLD_NUMBERED:
         return _OLD_NUMBERED[stem] + lower[len(stem) :]

@@ -65,7 +65,7 @@ def read_filter_file(path: Path) -> dict[str, Wanted]:
     if not isinstance(content, dict):
         raise UsageError("A filter file holds one JSON object", example, path)
     queries = {name.strip().lower(): query for name, query in content.items()}
-    if not any(isinstance(query, dict) for query in queries.values()):
+    if "bold" not in queries and not any(isinstance(query, dict) for query in queries.values()):
         queries = {"bold": queries}
     if "bold" not in queries and "func" in queries:
         queries["bold"] = queries.pop("func")
@@ -129,6 +129,8 @@ def without_repeats(acquisitions: list[Acquisition]) -> list[Acquisition]:
 def _parse_wanted(name: str, value: Any, patterns: bool, path: Path) -> Wanted:
     wanted = Wanted(patterns=patterns)
     for item in (value or [None]) if isinstance(value, list) else [value]:
+        if isinstance(item, float) and item.is_integer():
+            item = int(item)
         special = _SPECIAL.fullmatch(item) if isinstance(item, str) else None
         word = special[1] if special else None
         if item is None or word == "NONE":

@@ -62,7 +62,7 @@ class HcpReader:
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
         folder, name, bold = acquisition.folder, acquisition.native_name, image.bold
         files = _present(folder, {role: pattern.format(run=name) for role, pattern in _RUN_FILES.items()})
-        notes = []
+        notes: list[str] = []
         confounds = None
         if "motion" not in files:
             fmriprep = self._fmriprep(acquisition)

@@ -21,7 +21,8 @@ def with_headers(run: Run, metadata: Mapping[str, Any], flag_tr_s: float | None,
     if bold.mask is not None:
         _check_mask(bold, header)
 
-    header_tr_s, notes = header.tr_s, []
+    header_tr_s = header.tr_s
+    notes: list[str] = []
     from_header = metadata.get("RepetitionTime") is None and flag_tr_s is None
     if from_header and run.volume not in (None, bold):
         header_tr_s, notes = _compare_with_volume(run, header_tr_s)

@@ -72,7 +72,7 @@ class Table:
             if value is None:
                 cause = f"Line {self.lines[index]} has '{cell[:40]}' in column '{column}', which is not a number"
                 raise DataError(cause, "Write a plain number, or n/a for a missing one.", self.path)
-            if may_be_thousands(cell) and not self._is_decimal(cell[-4]):
+            if may_be_thousands(cell) and not self._is_decimal(cell[-4], position):
                 cause = f"'{cell}' on line {self.lines[index]} could be a decimal fraction or a number of thousands"
                 raise DataError(cause, "Write numbers with a decimal point and no thousands separator.", self.path)
             values[index] = value
@@ -86,14 +86,16 @@ class Table:
             raise DataError(f"More than one column is called '{found}'", "Rename or remove one.", self.path)
         return self.columns.index(found)
 
-    def _is_decimal(self, mark: str) -> bool:
+    def _is_decimal(self, mark: str, position: int) -> bool:
+        """Judged by the other numbers of the column, else of the table, else by the separator."""
+        proven = self._proven_marks[position] or set().union(*self._proven_marks)
         if mark == ".":
-            return self.separator != ";" or self._proven_marks != {","}
-        return self._proven_marks == {","} or (self.separator == ";" and not self._proven_marks)
+            return proven != {","}
+        return proven == {","} or (self.separator == ";" and not proven)
 
     @cached_property
-    def _proven_marks(self) -> set[str]:
-        return {mark for row in self.rows for cell in row if (mark := decimal_mark(cell))}
+    def _proven_marks(self) -> list[set[str]]:
+        return [{mark for cell in column if (mark := decimal_mark(cell))} for column in zip(*self.rows, strict=True)]
 
 
 def read_table(path: str | Path, *, header: bool | None = True, expect: Sequence[str] = ()) -> Table:
@@ -159,6 +161,10 @@ def _all_numbers(row: _Row) -> bool:
     return all(parse_number(cell) is not None for cell in row.cells)
 
 
+def _is_name(cell: str) -> bool:
+    return cell[:1].isalpha() and all(parse_number(word) is None for word in cell.split())
+
+
 def _split(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
     """The rows that hold anything."""
     rows = None
@@ -207,7 +213,7 @@ def _first_row(rows: list[_Row], expected: set[str]) -> int:
         if _all_numbers(row):
             return index
         if width == 1:
-            is_title = not _all_numbers(below) and len(top) > index + 2 and _all_numbers(top[index + 2])
+            is_title = _is_name(below.cells[0]) and len(top) > index + 2 and _all_numbers(top[index + 2])
         else:
             padded = not any(row.cells[1:]) and any(any(other.cells[1:]) for other in top)
             is_title = padded or (len(row.cells) != width and not any(map(is_number, below.cells)))

@@ -3,6 +3,7 @@
 import codecs
 import json
 import logging
+import re
 import stat
 import tomllib
 from pathlib import Path
@@ -106,10 +107,10 @@ def _decode(data: bytes, path: Path) -> str:
         if marked:
             raise DataError(f"The file starts as {marked.upper()} but is damaged", _SAVE_AS_TEXT, path) from None
         line = data.count(b"\n", 0, error.start) + 1
-    try:
-        text = data.decode("cp1252")
-    except UnicodeDecodeError:
-        raise DataError(f"Line {line} is not UTF-8 text", _SAVE_AS_TEXT, path) from None
+    text = data.decode("cp1252", errors="replace")
+    # Western text has an accent here and there. Other code pages, and damaged UTF-8, have runs of such bytes.
+    if "\ufffd" in text or re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", data):
+        raise DataError(f"Line {line} is not UTF-8 text, and the file's encoding cannot be told", _SAVE_AS_TEXT, path)
     if "\0" not in text:
         # Excel's plain "CSV". No number depends on the code page, but a name may, so the guess is said.
         log.warning(
