@@ -63,7 +63,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--no-tangent", action="store_true", help="skip tangent-space connectivity")
     add("--phenotype", type=Path, metavar="FILE", help="a table of scores, a row per subject")
     add_list("--predict", "COLUMN", "predict these scores from connectivity")
-    add("--predict-model", nargs="+", action="extend", type=str.lower, choices=MODELS, help="default: both")
+    add("--predict-model", nargs="+", action="extend", type=str.lower, choices=MODELS, help="default: elnet")
     add_list("--deconfound", "COLUMN", "regress these out of the score, within each fold; mean_fd is always known")
     add("--family", metavar="COLUMN", help="subjects who share this value stay in one fold")
     add("--folds", type=_folds, metavar="N|family", help="N grouped folds, or leave one family out (default: 10)")
@@ -96,7 +96,7 @@ def options(args: argparse.Namespace) -> Options:
         tangent=not args.no_tangent,
         phenotype=args.phenotype,
         predict=_unique(args.predict),
-        models=_unique(args.predict_model) or MODELS,
+        models=_unique(args.predict_model) or Options.models,
         deconfound=_unique(args.deconfound),
         family=args.family,
         folds=None if args.folds in _LEAVE_ONE_OUT else int(args.folds or Options.folds or 0),

@@ -22,7 +22,7 @@ class Options:
     tangent: bool = True
     phenotype: Path | None = None
     predict: tuple[str, ...] = ()
-    models: tuple[str, ...] = MODELS
+    models: tuple[str, ...] = ("elnet",)
     deconfound: tuple[str, ...] = ()
     family: str | None = None
     #: None leaves one family out at a time.
