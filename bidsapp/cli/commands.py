@@ -93,12 +93,18 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
 
 def _settings(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.denoise.plugins import check_plugins
-    from bidsapp.levels.exporting import DEFAULT_RECIPES
+    from bidsapp.levels.exporting import DEFAULT_RECIPES, check_exports
     from bidsapp.levels.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
     for_exports = tuple(DEFAULT_RECIPES[name] for name in exports if name in DEFAULT_RECIPES)
-    recipes = recipe_flags.recipes(args, (*task.default_recipes, *for_exports))
+    defaults = (
+        {**{name: task.recipe_changes for name in task.default_recipes}, **{name: {} for name in for_exports}}
+        if not args.recipe
+        else {}
+    )
+    recipes = recipe_flags.recipes(args, defaults)
+    check_exports(exports, recipes)
     plugins = tuple(path.absolute() for path in args.plugin or ())
     check_plugins(recipes, plugins)
     return Settings(

@@ -1,6 +1,7 @@
 """The flags of the command, and reading them as people type them."""
 
 import argparse
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -18,10 +19,12 @@ from bidsapp.cli import (
     task_flags,
 )
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
+from bidsapp.levels.exporting import FORMATS
 from bidsapp.version import __version__
 
+log = logging.getLogger("boldwash")
+
 LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
-EXPORTS = ("mindy", "dcan", "micapipe", "xml")
 #: The flags that plain ``--help`` shows.
 _EVERYDAY = {
     *(
@@ -111,9 +114,9 @@ def build_parser() -> Parser:
             nargs="+",
             action="extend",
             type=str.lower,
-            choices=EXPORTS,
+            choices=FORMATS,
             metavar="FORMAT",
-            help=f"also write another tool's files: {', '.join(EXPORTS)}",
+            help=f"also write another tool's files: {', '.join(FORMATS)}",
         ),
         add("-m", "--combine-runs", **switch, metavar="y|n", help="also join each task's cleaned runs"),
         add("--plugin", nargs="+", action="extend", type=Path, metavar="FILE.py", help="Python functions for recipes"),
@@ -167,9 +170,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     for action, level in parser.only_at.items():
         if args.analysis_level not in (None, level) and _is_given(action, args):
             flag = next(name for name in action.option_strings if name.startswith("--"))
-            raise UsageError(
-                f"{flag} has no effect at the {args.analysis_level} level", f"Give it at the {level} level."
-            )
+            if action.dest == "dry_run":
+                raise UsageError("--dry-run is for the participant level", "The group level writes only group files.")
+            log.warning("%s acts at the %s level only; it changes nothing here.", flag, level)
     return args
 
 

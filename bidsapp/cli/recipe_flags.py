@@ -60,12 +60,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--output-type", choices=_OUTPUT_TYPES, type=str.lower, help=hidden)
 
 
-def recipes(args: argparse.Namespace, defaults: tuple[str, ...]) -> tuple["Recipe", ...]:
+def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple["Recipe", ...]:
+    """``defaults`` are the recipes that other flags imply, each with the changes that those ask for."""
     from bidsapp.recipes.loading import changed, load_recipe
 
     by_label: dict[str, Recipe] = {}
     for name in args.recipe or defaults or (DEFAULT_RECIPE,):
         recipe = load_recipe(name)
+        if defaults.get(name):
+            recipe = changed(recipe, defaults[name], f"recipe {recipe.label}, as the model changes it")
         if changes := _changes(args, recipe):
             recipe = changed(recipe, changes, f"recipe {recipe.label}, as the flags change it")
         if by_label.setdefault(recipe.label.lower(), recipe) != recipe:

@@ -80,6 +80,10 @@ class Cleaned:
             covered &= self._image.at_locations(self._image.smoothing_voxels(self.recipe.smoothing)[1])
         return covered
 
+    @property
+    def connectome_frames(self) -> np.ndarray:
+        return self.plan.kept if self.recipe.output.connectome_frames == "kept" else ~self.plan.unusable
+
     @cached_property
     def freedom(self) -> Freedom:
         return count_freedom(self.plan.stages, self.plan.kept, self.run.tr_s)
@@ -117,7 +121,7 @@ class Cleaned:
         return smoother, usable
 
     @cached_property
-    def _in_parcels(self) -> np.ndarray:
+    def in_parcels(self) -> np.ndarray:
         """The locations that parcels may average, covered or not."""
         name = self.recipe.tissue.parcel_mask
         if name and isinstance(self._image, Volume):
@@ -127,7 +131,7 @@ class Cleaned:
     def _covered_weight(self, parcels: Parcels, covered: np.ndarray | None = None) -> np.ndarray:
         total = np.zeros(len(parcels.names))
         if parcels.weights[0] is not None:
-            total += parcels.weights[0] @ (self.covered & self._in_parcels if covered is None else covered)
+            total += parcels.weights[0] @ (self.covered & self.in_parcels if covered is None else covered)
         if beside := self._beside(parcels):
             total += parcels.weights[1] @ (beside.brain & beside.scanner.ask(LocationLevels(self._skip))().covered)
         return total
@@ -147,7 +151,7 @@ class Cleaned:
         asked = []
         if (weights := parcels.weights[0]) is not None:
             name: object = parcels.label
-            mask = self._in_parcels
+            mask = self.in_parcels
             if self.recipe.smoothing.is_on:
                 smoother, usable = self._smoothing
                 name = (parcels.label, self.recipe.smoothing, np.packbits(self.covered & mask).tobytes())
@@ -241,7 +245,7 @@ class Cleaned:
 
     @cached_property
     def traces(self) -> dict[str, np.ndarray]:
-        """The columns of the frames table. Values that look back are NaN in the first frame, if it has no predecessor."""
+        """The columns of the frames table. Those that look back are NaN in a frame that has no predecessor."""
         plan, ask, inside = self.plan, self._image.scanner.ask, self._unplanned_inside
         raw = ask(FrameMoments(inside, self._skip, spread=True))
         exact = {}

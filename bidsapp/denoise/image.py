@@ -15,7 +15,7 @@ from bidsapp.images.header import read_header
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.volumes import nearest, read_volume, volume_frames
-from bidsapp.inputs.run import Anatomy, Bold
+from bidsapp.inputs.run import Bold, Run
 from bidsapp.recipes.schema import Mask, Recipe, Smoothing
 from bidsapp.spatial.tissue import dilate
 
@@ -40,8 +40,8 @@ class Image:
 class Volume(Image):
     """A NIfTI image. It is inflated once, so every voxel that any of ``recipes`` may read is chosen beforehand."""
 
-    def __init__(self, bold: Bold, anatomy: Anatomy, recipes: Sequence[Recipe], budget: Budget, *, cleaned: bool):
-        self.bold, self._anatomy = bold, anatomy
+    def __init__(self, bold: Bold, run: Run, recipes: Sequence[Recipe], budget: Budget) -> None:
+        self.bold, self._run = bold, run
         grid = read_header(bold.paths, "nifti").grid
         assert grid is not None
         self.grid: Grid = grid
@@ -56,7 +56,7 @@ class Volume(Image):
             for name in masks_in_use(recipe):
                 with contextlib.suppress(DataError):
                     needed |= self.regions(recipe.mask)[name].voxels
-            if cleaned and recipe.smoothing.is_on:
+            if bold.paths == run.bold.paths and recipe.smoothing.is_on:
                 with contextlib.suppress(DataError):
                     needed |= np.logical_or(*self.smoothing_voxels(recipe.smoothing))
         super().__init__(open_series(bold.paths, "nifti", budget, needed))
@@ -84,7 +84,7 @@ class Volume(Image):
     def regions(self, definitions: Mapping[str, Mask]) -> Regions:
         key = repr(definitions)
         if key not in self._regions:
-            self._regions[key] = Regions(definitions, self._anatomy, self.grid, self._brain_voxels)
+            self._regions[key] = Regions(definitions, self._run.anatomy, self.grid, self._brain_voxels)
         return self._regions[key]
 
     def smoothing_voxels(self, options: Smoothing) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +118,8 @@ class Volume(Image):
             brain = self._first_frame != 0
         else:
             values, grid = read_volume(self.bold.mask)
-            if not grid.matches(self.grid) and not _same_voxels(grid, self.grid):
+            # HCP-style folders may hold the anatomy's mask alone. fMRIPrep's is made for the image, so must fit it.
+            if not (self._run.native_name or _same_voxels(grid, self.grid)):
                 raise DataError(
                     f"this mask is not on the grid of {self.bold.paths[0].name} ({grid.shape} and {self.grid.shape})",
                     "Supply the mask that was made with that image.",

@@ -138,7 +138,7 @@ class Regressors:
     def _events(self, term: Term) -> Design:
         if self._data.context.events is None:
             raise DataError("the recipe regresses events, and none were given", "Run it through the command line.")
-        names, values, notes = self._data.context.events(self._skip, term.arguments[0] if term.arguments else "spm")
+        names, values, notes = self._data.context.events(self._skip, term.arguments[0] if term.arguments else "")
         self._notes += notes
         return Design(tuple(names), values)
 

@@ -15,9 +15,8 @@ from bidsapp.errors import DataError
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.inputs.confounds import Confounds, read_confounds
-from bidsapp.inputs.motion import read_motion
+from bidsapp.inputs.motion import read_frame_values, read_motion
 from bidsapp.inputs.run import Bold, Motion, Run
-from bidsapp.inputs.tables import read_numbers
 from bidsapp.recipes.schema import Recipe
 
 #: From the number of dummy frames and a response shape: column names, frames x k, and notes.
@@ -79,23 +78,19 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
     def _open(self, bold: Bold) -> Image:
         if bold.paths not in self._images:
             if bold.format == "nifti":
-                cleaned = bold.paths == self.run.bold.paths
-                image: Image = Volume(bold, self.run.anatomy, self._recipes, self.context.budget, cleaned=cleaned)
+                image: Image = Volume(bold, self.run, self._recipes, self.context.budget)
             else:
                 image = Image(open_series(bold.paths, bold.format, self.context.budget))
-            self._check_length(image.series.n_frames, bold.paths[0])
+            if image.series.n_frames != self.run.n_frames:
+                raise DataError(
+                    f"this has {image.series.n_frames} frames, and {self.run.bold.paths[0].name} {self.run.n_frames}",
+                    "Supply the files of one and the same run; nothing is trimmed to fit.",
+                    bold.paths[0],
+                )
             if self.context.dry:
                 image.series = image.scanner.series = _Unread(image.series)
             self._images[bold.paths] = image
         return self._images[bold.paths]
-
-    def _check_length(self, n_frames: int, path: Path) -> None:
-        if n_frames != self.run.n_frames:
-            raise DataError(
-                f"this has {n_frames} frames, but {self.run.bold.paths[0].name} has {self.run.n_frames}",
-                "Supply the files of one and the same run; nothing is trimmed to fit.",
-                path,
-            )
 
     @cached_property
     def table(self) -> Confounds | None:
@@ -137,8 +132,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         if not isinstance(self.computed.image, Volume):
             for name in ("csf", "white_matter"):
                 if path := self.run.files.get(name):
-                    supplied[name] = read_numbers(path)[:, 0]
-                    self._check_length(len(supplied[name]), path)
+                    supplied[name] = read_frame_values(path, self.run.n_frames)[:, 0]
                     self.computed.notes.append(f"The {name} signal was read from {path.name}.")
         return self.computed.columns(self.motion_if_any, supplied)
 

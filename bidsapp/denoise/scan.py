@@ -17,7 +17,9 @@ T = TypeVar("T")
 class Block:
     """Whole series of some covered locations: ``centred + offset`` is frames x n, and ``columns`` says where."""
 
-    def __init__(self, centred: np.ndarray, offset: np.ndarray, mean: np.ndarray, sd: np.ndarray, columns: np.ndarray):
+    def __init__(
+        self, centred: np.ndarray, offset: np.ndarray, mean: np.ndarray, sd: np.ndarray, columns: np.ndarray
+    ) -> None:
         self.centred, self.offset, self.mean, self.sd, self.columns = centred, offset, mean, sd, columns
         self._after: dict[Chain, np.ndarray] = {}
 

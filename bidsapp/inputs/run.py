@@ -117,5 +117,5 @@ class Selection:
     hcp_variant: str | None = None
     #: ``fmriprep`` or ``hcp``; None detects it from the folder.
     input_type: str | None = None
-    #: Used where neither sidecar nor header gives a believable TR.
+    #: Replaces the header's TR. A sidecar that contradicts it refuses the run.
     tr_s: float | None = None

@@ -6,7 +6,6 @@ from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run, Unusable
-from bidsapp.levels.participant import nothing_selected
 from bidsapp.levels.prepare import Prepared, prepare, run_names
 from bidsapp.levels.resume import Ledger, basis_of
 from bidsapp.levels.run import JOB, requests_of
@@ -35,7 +34,7 @@ def dry_run(settings: Settings) -> int:
                     refusals.append(finding)
                 print(f"  {topic + ':':<12} {'would be refused. ' * isinstance(finding, BoldwashError)}{finding}")
     if not n_runs:
-        raise nothing_selected(settings)
+        raise dataset.nothing_selected()
     print(f"\n{n_runs} run(s) found; {len(refusals)} refusal(s) foreseen.")
     return refusals[0].exit_code if refusals else 0
 
@@ -68,7 +67,7 @@ def _findings(run: Run, settings: Settings) -> Iterator[tuple[str, str | Boldwas
 def _outlook(prepared: Prepared, recipe: Recipe, settings: Settings) -> str:
     run = prepared.run
     names, basis = run_names(run, recipe.label, settings.output_dir), basis_of([run], recipe, settings)
-    if Ledger(names, JOB, basis, requests_of(settings), overwrite=settings.overwrite).is_done:
+    if Ledger(names, JOB, basis, requests_of(run, settings), overwrite=settings.overwrite).is_done:
         return "already done; would be skipped"
     cleaned = prepared.clean(recipe)
     plan = cleaned.plan

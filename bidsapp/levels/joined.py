@@ -65,7 +65,7 @@ def join_runs(runs: Sequence[Run], records: Sequence[Record], settings: Settings
                 continue
             names = Names(settings.output_dir, joined_entities(group), group[0].bold.space, recipe.label)
             basis = basis_of(usable, recipe, settings)
-            ledger = Ledger(names, "joined", basis, requests_of(settings), overwrite=settings.overwrite)
+            ledger = Ledger(names, "joined", basis, requests_of(usable[0], settings), overwrite=settings.overwrite)
             notes = [
                 f"{run.name} is not among the joined runs: it was refused or excluded."
                 for run in group
@@ -82,7 +82,7 @@ def _join(ledger: Ledger, runs: list[Run], recipe: Recipe, notes: list[str], set
     names, tr_s, output = ledger.names, runs[0].tr_s, recipe.output
     if any(abs(run.tr_s - tr_s) > 1e-4 for run in runs):
         raise DataError(
-            f"these runs cannot be joined, as their TRs differ ({', '.join(f'{run.name}: {run.tr_s:g} s' for run in runs)})",
+            "these runs cannot be joined, as their TRs differ: " + ", ".join(f"{r.name} {r.tr_s:g} s" for r in runs),
             "Each was cleaned and written by itself. Select runs of one TR to join them.",
             runs[0].bold.paths[0].parent,
         )

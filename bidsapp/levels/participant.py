@@ -53,18 +53,10 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
     call = _Call(settings, dataset, labels, progress)
     run_jobs(call.jobs(), call.on_done, settings.resources)
     if not call.started:
-        raise nothing_selected(settings)
+        raise dataset.nothing_selected()
     write_descriptions(settings.output_dir)  # again, as calls beside this one may have added recipes
     call.summarise()
     return call.exit_code
-
-
-def nothing_selected(settings: Settings) -> BoldwashError:
-    return NothingSelectedError(
-        "no run matches the selection",
-        "Loosen --task-id, --session-label, --space, --file-format or the filter file; --dry-run lists what is found.",
-        settings.input_dir,
-    )
 
 
 class _Call:
@@ -170,7 +162,7 @@ def redraw_reports(root: Path, selection: Selection, thresholds: Thresholds) -> 
     wanted = [label.removeprefix("sub-") for label in selection.participants] or present
     if not wanted or not set(wanted) <= set(present):
         raise NothingSelectedError(
-            f"there are no outputs{''.join(f' of sub-{label}' for label in sorted(set(wanted) - set(present))[:1])} to report on",
+            f"there are no outputs of {', '.join(sorted(set(wanted) - set(present))) or 'any subject'} to report on",
             "Run the participant level without --reports-only first.",
             root,
         )

@@ -1,6 +1,7 @@
 """Opening a run for the recipes and atlases of a call."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from bidsapp.denoise.run_data import Context, RunData
 from bidsapp.errors import DataError
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run
+from bidsapp.levels.task import event_regressors
 from bidsapp.outputs.atlases import write_atlas
 from bidsapp.outputs.names import Names
 from bidsapp.recipes.loading import recipe_table
@@ -64,11 +66,12 @@ class Prepared:
     def metadata(self, cleaned: Cleaned) -> dict[str, Any]:
         run = self.run
         volume_notes = self.data.computed.notes if self.data.table is None else ()
+        atlas_notes = [note for parcels in self.parcels for note in parcels.notes]
         return {
             "Sources": sources(run, [*run.bold.paths, run.bold.mask, run.confounds or run.files.get("motion")]),
             "RecipeName": cleaned.recipe.label,
             "Recipe": recipe_table(cleaned.recipe),
-            "Notes": list(dict.fromkeys([*run.notes, *volume_notes, *cleaned.notes])),
+            "Notes": list(dict.fromkeys([*run.notes, *volume_notes, *atlas_notes, *cleaned.notes])),
             "RepetitionTime": run.tr_s,
             "DummyFrames": cleaned.plan.n_dummy,
             "FormatVersion": FORMAT_VERSION,
@@ -83,8 +86,6 @@ class Prepared:
 def prepare(
     run: Run, settings: "Settings", recipes: Sequence[Recipe] | None = None, *, dry: bool = False
 ) -> Iterator[Prepared]:
-    from bidsapp.levels.task import event_regressors
-
     context = Context(
         budget=settings.resources.budget,
         rest_run=partial(rest_run, settings=settings),
@@ -109,5 +110,4 @@ def run_names(run: Run, recipe_label: str, root: Path) -> Names:
 
 def sources(run: Run, paths: Sequence[Path | None]) -> list[str]:
     """BIDS URIs of input files."""
-    inside = [path.relative_to(run.root) for path in paths if path and path.is_relative_to(run.root)]
-    return [f"bids:preprocessed:{path.as_posix()}" for path in dict.fromkeys(inside)]
+    return [f"bids:preprocessed:{os.path.relpath(path, run.root)}" for path in dict.fromkeys(paths) if path]

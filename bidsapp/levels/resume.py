@@ -9,6 +9,7 @@ from bidsapp.errors import BoldwashError, DataError
 from bidsapp.inputs.patterns import path_for
 from bidsapp.inputs.run import Run
 from bidsapp.levels.prepare import rest_run
+from bidsapp.levels.task import event_files
 from bidsapp.outputs.names import Names, parse_entities
 from bidsapp.outputs.records import Record, digest, read_record, stamps, write_record
 from bidsapp.recipes import steps
@@ -22,12 +23,14 @@ if TYPE_CHECKING:
 
 
 class Ledger:
-    """One job's account. Ask ``is_done``; else call ``begin`` once sure that there is something to write, then ``finish``.
+    """One job's account. Unless it ``is_done``, call ``begin`` once there is something to write, then ``finish``.
 
     ``requests`` name what was asked for (``atlas-L``, ``dense``, ...), each with a digest of its settings.
     """
 
-    def __init__(self, names: Names, job: str, basis: str, requests: Mapping[str, str], *, overwrite: bool = False):
+    def __init__(
+        self, names: Names, job: str, basis: str, requests: Mapping[str, str], *, overwrite: bool = False
+    ) -> None:
         self.names, self._job, self._basis, self._requests = names, job, basis, dict(requests)
         self._path = names.record(job)
         self.earlier = read_record(self._path)
@@ -118,12 +121,16 @@ def basis_of(runs: Sequence[Run], recipe: Recipe, settings: "Settings", *more: o
     """A digest of the recipe, a dash, and a digest of all else that the numbers rest on."""
     table = {key: value for key, value in recipe_table(recipe).items() if key not in ("description", "references")}
     inputs = [(run.tr_s, run.start_time_s, stamps(_input_files(run, recipe, settings))) for run in runs]
-    return f"{digest(table)}-{digest(__version__, settings.min_coverage, settings.seed, inputs, more)}"
+    events = repr((settings.task.models, settings.task.sources)) if _fits_events(recipe) else ""
+    return f"{digest(table)}-{digest(__version__, settings.min_coverage, settings.seed, inputs, events, more)}"
+
+
+def _fits_events(recipe: Recipe) -> bool:
+    fits = [step for step in recipe.steps if isinstance(step, steps.Regress)]
+    return any(parse_term(text).source.lower() == "events" for step in fits for text in step.regressors)
 
 
 def _input_files(run: Run, recipe: Recipe, settings: "Settings") -> list[Path]:
-    from bidsapp.levels.task import event_files
-
     images = [bold for bold in (run.bold, run.volume, run.uncleaned_volume) if bold]
     anatomy = run.anatomy
     files = [
@@ -144,8 +151,8 @@ def _input_files(run: Run, recipe: Recipe, settings: "Settings") -> list[Path]:
                 patterns += filter(None, (step.mixing, step.labels))
             elif isinstance(step, steps.Scale) and step.reference == "rest" and not run.is_rest:
                 files += rest_run(run, settings).bold.paths
-            elif isinstance(step, steps.Regress) and any(parse_term(t).source == "events" for t in step.regressors):
-                files += event_files(run, settings.task)
+    if _fits_events(recipe):
+        files += event_files(run, settings.task)
     for pattern in patterns:
         with contextlib.suppress(DataError):
             files.append(path_for(pattern, run))

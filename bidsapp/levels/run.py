@@ -18,24 +18,26 @@ from bidsapp.levels.prepare import Prepared, prepare, run_names
 from bidsapp.levels.result import Result
 from bidsapp.levels.resume import Ledger, basis_of, forget_refusal
 from bidsapp.levels.settings import Settings
-from bidsapp.levels.task import write_condition_connectomes
+from bidsapp.levels.task import event_files, write_condition_connectomes
 from bidsapp.outputs.atomic import remove_abandoned
 from bidsapp.outputs.images import save_series
 from bidsapp.outputs.names import Names
-from bidsapp.outputs.records import Record, digest
+from bidsapp.outputs.records import Record, digest, stamps
 from bidsapp.recipes.schema import Recipe
 
 log = logging.getLogger("boldwash")
 JOB = "run"
 
 
-def requests_of(settings: Settings) -> dict[str, str]:
-    """What a call asks of each run and recipe, beyond the recipe itself."""
-    analyses = (repr(settings.analyses), repr(settings.task))
+def requests_of(run: Run, settings: Settings) -> dict[str, str]:
+    """What a call asks of a run under each recipe, beyond the recipe itself."""
+    by_condition = settings.task.condition_connectomes
+    events = stamps(event_files(run, settings.task)) if by_condition or settings.exports else None
+    analyses = (repr(settings.analyses), by_condition and (repr(settings.task), events))
     requests = {f"atlas-{atlas.label}": atlas.fingerprint for atlas in settings.atlases}
     for atlas in settings.atlases:
         requests[f"analyses-{atlas.label}"] = digest(analyses)
-        requests.update({f"export-{name}-{atlas.label}": "" for name in settings.exports})
+        requests.update({f"export-{name}-{atlas.label}": digest(events) for name in settings.exports})
     return {**requests, "tables": "", **({"dense": ""} if settings.dense else {})}
 
 
@@ -48,7 +50,7 @@ def process_run(run: Run, settings: Settings) -> list[Record]:
     for recipe in settings.recipes:
         basis = basis_of([run], recipe, settings)
         ledger = Ledger(
-            run_names(run, recipe.label, root), JOB, basis, requests_of(settings), overwrite=settings.overwrite
+            run_names(run, recipe.label, root), JOB, basis, requests_of(run, settings), overwrite=settings.overwrite
         )
         if ledger.is_done:
             log.info("%s, %s: already done; skipped.", run.name, recipe.label)
@@ -57,9 +59,8 @@ def process_run(run: Run, settings: Settings) -> list[Record]:
             waiting.append((recipe, ledger))
     if waiting:
         remove_abandoned(waiting[0][1].names.folder)
-        log.info("%s: reading %s.", run.name, " and ".join(path.name for path in run.bold.paths))
-        for note in run.notes:
-            log.info("%s: %s", run.name, note)
+        for position, note in enumerate(run.notes):  # the first says which image was chosen
+            log.log(logging.WARNING if position else logging.INFO, "%s: %s", run.name, note)
         with prepare(run, settings, [recipe for recipe, _ in waiting]) as prepared:
             records += _clean_and_write(prepared, waiting, settings)
     return records
@@ -73,6 +74,8 @@ def _clean_and_write(prepared: Prepared, waiting: list[tuple[Recipe, Ledger]], s
         try:
             cleaned = prepared.clean(recipe)
             asked = {p.label: cleaned.ask_parcel_means(p) for p in prepared.parcels if cleaned.plan.cleans}
+            for parcels in prepared.parcels:
+                cleaned.ask_parcel_means(parcels, 0)  # for the report
             planned.append((ledger, cleaned, asked))
         except BoldwashError as error:
             records.append(ledger.refuse(error))
@@ -101,13 +104,13 @@ def _write(result: Result) -> list[Path]:
     plan, output, tr_s = cleaned.plan, cleaned.recipe.output, cleaned.run.tr_s
     files: list[Path] = []
     try:
+        # What only some inputs allow comes first, so that its refusal leaves no half-written run behind.
+        files += export_run(result, settings.exports)
         if plan.cleans:
-            # What only some inputs allow comes first, so that its refusal leaves no half-written run behind.
-            files += export_run(result, settings.exports)
             files += write_maps(result, settings.analyses)
             files += write_condition_connectomes(result, settings.task)
             about = {**result.metadata, "CensoredFrames": output.censored_frames}
-            used = plan.kept if output.connectome_frames == "kept" else ~plan.unusable
+            used = cleaned.connectome_frames
             for parcels in result.parcels:
                 means = result.means[parcels.label]
                 finished = plan.finish(means, output.censored_frames)

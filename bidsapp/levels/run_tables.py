@@ -73,7 +73,7 @@ def write_frame_tables(result: Result) -> list[Path]:
 def write_masks(
     names: Names, runs: Sequence[Mapping[str, np.ndarray]], recipe: Recipe, tr_s: float, metadata: Mapping[str, Any]
 ) -> list[Path]:
-    """The ladder of FD masks, from the frames tables of one run or of joined ones. Outliers are judged over them all."""
+    """The ladder of FD masks, from the frames tables of one or more runs. Outliers are judged over them all."""
     skip = masks.skipped_frames(recipe.censor.first_s, tr_s)
     fd_mm = [np.nan_to_num(run.get("fd_censoring", run["framewise_displacement"])) for run in runs]
     by_fd = np.vstack([masks.threshold_masks(fd, skip, recipe.output.mask_shortest_segment) for fd in fd_mm])

@@ -171,7 +171,7 @@ def _done(step: steps.Step) -> str:
             cutoff = f"{step.cutoff_s:g} s" if step.cutoff_s else f"{step.cutoff_hz:g} Hz"
             return f"high-pass filtered by subtracting a Gaussian-weighted running line (nominal cutoff {cutoff})"
         case steps.Fourier():
-            return f"high-pass filtered at {step.cutoff_hz:g} Hz by projection, with polynomials up to degree {step.degree}"
+            return f"high-pass filtered at {step.cutoff_hz:g} Hz by projection (polynomial degree {step.degree})"
         case steps.Regress():
             terms = [_term(text) for text in step.regressors] or ["a constant"]
             frames = "all" if any(text.lower() == "spikes" for text in step.regressors) else step.fit
