@@ -78,7 +78,7 @@ def reference_picture(run: Run, own: tuple[Slices, Grid, np.ndarray] | None = No
             problems.append(_problem("BOLD reference", error))
     if slices is None or grid is None or picture is None:
         return {"problems": problems} if problems else None
-    content = {"title": title, "tiles": slices.tiles, "image": levels(picture), "problems": problems}
+    content: dict[str, Any] = {"title": title, "tiles": slices.tiles, "image": levels(picture), "problems": problems}
     content["on_own_slices"] = own is not None
     try:
         if tissues := _tissues(run.anatomy, grid):
