@@ -1,15 +1,18 @@
 """Flags for cores, memory and clusters."""
 
 import argparse
+import contextlib
 import logging
 import re
 import shlex
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from bidsapp.cores import repeatable
 from bidsapp.errors import CannotCreateError, UsageError, did_you_mean
-from bidsapp.levels.machine import usable_cores, usable_memory_mb
+from bidsapp.levels.cluster import require_dask
+from bidsapp.levels.machine import memory_limit, usable_cores, usable_memory_mb
 from bidsapp.levels.resources import BATCH_SYSTEMS, JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
 
 log = logging.getLogger("boldwash")
@@ -67,17 +70,34 @@ def resources(args: argparse.Namespace) -> Resources:
     )
 
 
-def run_action(args: argparse.Namespace, argv: Sequence[str]) -> bool:
-    """Print a job script or the Boutiques descriptor, if one was asked for."""
-    if args.cluster_worker:
-        from bidsapp.levels.cluster import require_dask
+@contextlib.contextmanager
+def limited(args: argparse.Namespace) -> Iterator[None]:
+    """Keep the limits for work that is done in this process and not in jobs."""
+    if args.scheduler:
+        log.warning("The group level runs on this machine; --scheduler is for the participant level.")
+    here = Resources(args.nprocs or usable_cores(), args.mem_mb or usable_memory_mb(), args.omp_nthreads)
+    with repeatable(here.threads(1)), memory_limit(here.own_limit_mb()):
+        yield
 
+
+def run_action(args: argparse.Namespace, argv: Sequence[str]) -> bool:
+    """Print a job script or the Boutiques descriptor, or be a cluster's worker; say whether that was asked for."""
+    if args.boutiques:
+        from bidsapp.cli.boutiques import descriptor
+
+        print(descriptor())
+    elif args.job_script:
+        from bidsapp.cli.submission import submission_script
+
+        print(submission_script(args, argv, resources(args)), end="")
+    elif args.cluster_worker:
         require_dask()
         from bidsapp.levels.cluster.nodes import serve
 
         serve(Path(args.cluster_worker[0]), args.cluster_worker[1])
-        return True
-    return False
+    else:
+        return False
+    return True
 
 
 def _cluster(args: argparse.Namespace) -> Cluster:

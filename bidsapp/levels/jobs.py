@@ -1,11 +1,9 @@
 """Running jobs: in this process, in worker processes, or on a cluster."""
 
-import os
 from collections.abc import Iterable
 
 from bidsapp.levels.job import Job, JobQueue, OnDone, attempt
-from bidsapp.levels.machine import resident_mb
-from bidsapp.levels.resources import PARENT_MB, Resources
+from bidsapp.levels.resources import Resources
 
 __all__ = ["Job", "run_jobs"]
 
@@ -21,8 +19,7 @@ def run_jobs(jobs: Iterable[Job], on_done: OnDone, resources: Resources) -> None
 
         run_on_cluster(queue, resources)
         return
-    # What a program that calls us holds already is not ours to limit.
-    limit_mb = resources.mem_mb + max(0, resident_mb(os.getpid()) - PARENT_MB)
+    limit_mb = resources.own_limit_mb()
     # Starting workers takes longer than many a job, so they are started only once two jobs can run together.
     while queue.waiting(min(2, resources.workers)) == 1:
         job = queue.take()

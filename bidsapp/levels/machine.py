@@ -53,12 +53,12 @@ def memory_limit(limit_mb: float) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    over = threading.Event()
+    main, over = threading.get_ident(), threading.Event()
 
     def watch() -> None:
         while not over.wait(WATCH_S):
             if resident_mb(os.getpid()) > limit_mb:
-                signal.raise_signal(signal.SIGUSR2)
+                signal.pthread_kill(main, signal.SIGUSR2)
                 over.wait(1)  # time to unwind and free the arrays
 
     def interrupt(*_: object) -> None:

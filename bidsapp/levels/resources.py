@@ -1,10 +1,11 @@
 """What a call may use, and how that is shared between its jobs."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bidsapp.levels.machine import usable_cores, usable_memory_mb
+from bidsapp.levels.machine import resident_mb, usable_cores, usable_memory_mb
 
 if TYPE_CHECKING:
     from bidsapp.images.series import Budget
@@ -73,6 +74,10 @@ class Resources:
         """The threads of each of ``n_jobs`` that run together: the idle cores, as far as memory is left for them."""
         spare_mb = self._share_mb(n_jobs) - JOB_MB - self._store_mb
         return max(1, min(self.nprocs // n_jobs, self.omp_nthreads or MOST_THREADS, 1 + int(spare_mb // THREAD_MB)))
+
+    def own_limit_mb(self) -> float:
+        """What this process may grow to. What a program that calls us holds already is not ours to limit."""
+        return self.mem_mb + max(0, resident_mb(os.getpid()) - PARENT_MB)
 
     @property
     def _store_mb(self) -> float:

@@ -1,0 +1,73 @@
+"""--job-script: the command line that was typed, turned into those of the array's tasks and of the group job."""
+
+import argparse
+import logging
+import os
+from collections.abc import Iterator, Sequence
+
+from bidsapp.cli.commands import _settings
+from bidsapp.cli.parser import Parser, _words_in, build_parser
+from bidsapp.errors import NothingSelectedError, UsageError
+from bidsapp.levels.job_script import job_script
+from bidsapp.levels.resources import Resources
+
+#: Flags whose work the script does, or which it writes anew.
+_CONSUMED = {
+    *("job_script", "scheduler", "queue", "account", "walltime", "max_jobs", "container", "job_option"),
+    *("scheduler_host", "nprocs", "mem_mb", "config_file", "invocation"),
+    *("input_dataset", "output_location", "level_flag"),
+}
+
+
+def submission_script(args: argparse.Namespace, words: Sequence[str], resources: Resources) -> str:
+    from bidsapp.inputs.dataset import open_dataset
+    from bidsapp.outputs.dataset import check_output_folder
+
+    if not (args.input_dir and args.output_dir and args.analysis_level == "participant"):
+        raise UsageError(
+            "--job-script needs INPUT, OUTPUT and the level participant", "The script runs the group level as well."
+        )
+    if args.dry_run:
+        raise UsageError("--dry-run and --job-script do not go together", "A script is only printed, never submitted.")
+    if not args.container and {"APPTAINER_CONTAINER", "SINGULARITY_CONTAINER"} & set(os.environ):
+        raise UsageError("the jobs must be told how to run this image", "Add --container 'apptainer run IMAGE.sif'.")
+    logging.getLogger("boldwash").setLevel(logging.WARNING)  # lesser lines go to standard output, like the script
+    # A misspelt recipe or atlas is found now, and not by every task after its wait in the queue.
+    dataset = open_dataset(args.input_dir, _settings(args, words).selection)
+    check_output_folder(args.output_dir, dataset.root)
+    subjects = dataset.subjects()
+    if not subjects:
+        raise NothingSelectedError("there is no subject to submit", "Check the input folder.", args.input_dir)
+
+    parser = build_parser()
+    flags = list(_flags(parser, words))
+    if settings_file := args.invocation or args.config_file:
+        flags += _flags(parser, _words_in(settings_file, parser, [action.dest for action, _ in flags]))
+
+    def arguments(level: str, without: set[str]) -> list[str]:
+        kept = [
+            typed
+            for action, typed in flags
+            if action.dest not in without and parser.only_at.get(action, level) == level
+        ]
+        return [str(args.input_dir), str(args.output_dir), level, *(word for typed in kept for word in typed)]
+
+    participant = arguments("participant", _CONSUMED | {"participant_label"})
+    group = arguments("group", _CONSUMED | {"recipe", "atlas", "overwrite", "reports_only"})
+    return job_script(args.job_script, resources, subjects, participant, group)
+
+
+def _flags(parser: Parser, words: Sequence[str]) -> Iterator[tuple[argparse.Action, list[str]]]:
+    """Each flag of a command line that has been parsed without error, with its words."""
+
+    def action_of(word: str) -> argparse.Action | None:
+        name = word.partition("=")[0].replace("_", "-") if word.startswith("--") else word[:2]
+        return parser._option_string_actions.get(name)
+
+    for position, word in enumerate(words):
+        if action := action_of(word):
+            has_value = "=" in word if word.startswith("--") else len(word) > 2
+            most = 0 if has_value else 1 if action.nargs in (None, "?") else action.nargs
+            values = list(words[position + 1 :][: most if isinstance(most, int) else None])
+            end = next((index for index, value in enumerate(values) if value == "--" or action_of(value)), None)
+            yield action, [word, *values[:end]]
