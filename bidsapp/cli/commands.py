@@ -97,13 +97,9 @@ def _settings(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.levels.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
-    for_exports = tuple(DEFAULT_RECIPES[name] for name in exports if name in DEFAULT_RECIPES)
-    defaults = (
-        {**{name: task.recipe_changes for name in task.default_recipes}, **{name: {} for name in for_exports}}
-        if not args.recipe
-        else {}
-    )
-    recipes = recipe_flags.recipes(args, defaults)
+    implied = {name: task.recipe_changes for name in task.default_recipes}
+    implied |= {DEFAULT_RECIPES[name]: {} for name in exports if name in DEFAULT_RECIPES}
+    recipes = recipe_flags.recipes(args, {} if args.recipe else implied)
     check_exports(exports, recipes)
     plugins = tuple(path.absolute() for path in args.plugin or ())
     check_plugins(recipes, plugins)

@@ -22,6 +22,8 @@ from bidsapp.spatial.parcels import Parcels
 from bidsapp.spatial.tissue import TISSUES, tissue_mask
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from bidsapp.spatial.smoothing import Smoother
 
 
@@ -55,6 +57,7 @@ class Cleaned:
         self.plan = make_plan(data, recipe)
         self._image, self._skip = data.image, self.plan.n_dummy
         self.raw, self.locations = self._image.series, self._image.locations
+        self._folded: dict[object, csr_array] = {}
         self._smoothed: dict[int | None, Series] = {}
 
     @cached_property
@@ -155,7 +158,9 @@ class Cleaned:
             if self.recipe.smoothing.is_on:
                 smoother, usable = self._smoothing
                 name = (parcels.label, self.recipe.smoothing, np.packbits(self.covered & mask).tobytes())
-                weights, mask = smoother.fold(weights.multiply(self.covered & mask).tocsr()), usable
+                if name not in self._folded:
+                    self._folded[name] = smoother.fold(weights.multiply(self.covered & mask).tocsr())
+                weights, mask = self._folded[name], usable
             asked.append(self._image.scanner.ask(WeightedSums(name, weights, mask, self._skip, each)))
         if beside := self._beside(parcels):
             if any(isinstance(operation, Rescale) for operation in each.operations):

@@ -9,6 +9,7 @@ from bidsapp.denoise.filters import interpolate
 from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.operations import Chain, Operation
 from bidsapp.denoise.regression import Design, LeastSquares
+from bidsapp.inputs.run import Run
 from bidsapp.recipes.steps import Step
 
 
@@ -44,6 +45,8 @@ class Plan:
     #: Frame-wise measures that went into censoring, or that the recipe asks to have written.
     traces: Mapping[str, np.ndarray]
     motion_stop_band_hz: tuple[float, float] | None
+    #: The other run whose mean and SD scale this one.
+    rest_run: Run | None
     #: Why too little data is left, or empty.
     exclusion: str
     #: False for an excluded run that was not planned any further.

@@ -23,6 +23,7 @@ from bidsapp.denoise.signals import TissueSignals
 from bidsapp.denoise.temporal import Function, bind_filter, on_span
 from bidsapp.denoise.traces import Traces
 from bidsapp.errors import DataError
+from bidsapp.inputs.run import Run
 from bidsapp.recipes import steps
 from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.terms import parse_term
@@ -72,6 +73,7 @@ class _Planner:
         self.in_steps = np.arange(self.n_frames) >= self.omit
         self.filled = np.zeros(self.n_frames, bool)
         self.unusable = ~self.in_steps
+        self.rest_run: Run | None = None
         self.at_rest = np.ones(len(self.inside), bool)
 
     def plan(self) -> Plan:
@@ -104,6 +106,7 @@ class _Planner:
             unusable=self.unusable,
             traces=traces,
             motion_stop_band_hz=self.traces.motion.stop_band_hz if recipe.motion.filter != "none" else None,
+            rest_run=self.rest_run,
             exclusion=exclusion,
             cleans=cleans,
             notes=list(dict.fromkeys(self.notes)),
@@ -193,8 +196,7 @@ class _Planner:
         if step.to != ("data",):
             raise DataError("only the data can be scaled by a rest run", 'Set to = ["data"] in the scale step.')
         rescale: Rescale
-        rescale, self.at_rest, name = scaling_by_rest(self.data, self.recipe, step.method)
-        self.notes.append(f"Scaled by the mean and SD of {name}.")
+        rescale, self.at_rest, self.rest_run = scaling_by_rest(self.data, self.recipe, step.method)
         return rescale
 
     def _span(self) -> np.ndarray:

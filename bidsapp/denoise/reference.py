@@ -9,6 +9,7 @@ from bidsapp.denoise.operations import Rescale
 from bidsapp.denoise.run_data import RunData
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
+from bidsapp.inputs.run import Run
 from bidsapp.recipes.schema import Recipe
 
 #: Two rest runs, one for each phase direction, serve all the task runs of a subject.
@@ -16,8 +17,8 @@ _REMEMBERED = 2
 _recent: dict[object, tuple[Locations, Levels]] = {}
 
 
-def scaling_by_rest(data: RunData, recipe: Recipe, method: str) -> tuple[Rescale, np.ndarray, str]:
-    """The operation, the locations that the rest run covers, and that run's name."""
+def scaling_by_rest(data: RunData, recipe: Recipe, method: str) -> tuple[Rescale, np.ndarray, Run]:
+    """The operation, the locations that the rest run covers, and that run."""
     if data.context.rest_run is None:
         raise DataError(
             "the recipe scales by a rest run, and none was given", 'Set reference = "self" in its scale step.'
@@ -46,4 +47,4 @@ def scaling_by_rest(data: RunData, recipe: Recipe, method: str) -> tuple[Rescale
         )
     covered, mean, sd = arrays
     factor = {"demean": np.ones(len(sd)), "zscore": reciprocal(sd), "percent": 100 * reciprocal(mean)}[method]
-    return Rescale(mean, factor), covered & (factor > 0), rest.name
+    return Rescale(mean, factor), covered & (factor > 0), rest

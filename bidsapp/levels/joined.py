@@ -61,7 +61,10 @@ def join_runs(runs: Sequence[Run], records: Sequence[Record], settings: Settings
         done = [r.source for r in records if (r.job, r.recipe, r.status) == ("run", recipe.label, "done")]
         for group in runs_by_task(runs):
             usable = [run for run in group if dict(run.entities) in done]
-            if len(group) < 2 or not usable:
+            if len(group) < 2:
+                continue
+            if not usable:
+                log.warning("%s, %s: no run is left to join.", group[0].name, recipe.label)
                 continue
             names = Names(settings.output_dir, joined_entities(group), group[0].bold.space, recipe.label)
             basis = basis_of(usable, recipe, settings)

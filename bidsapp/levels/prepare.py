@@ -67,8 +67,11 @@ class Prepared:
         run = self.run
         volume_notes = self.data.computed.notes if self.data.table is None else ()
         atlas_notes = [note for parcels in self.parcels for note in parcels.notes]
+        rest = cleaned.plan.rest_run
+        inputs = [*run.bold.paths, run.bold.mask, run.confounds or run.files.get("motion")]
         return {
-            "Sources": sources(run, [*run.bold.paths, run.bold.mask, run.confounds or run.files.get("motion")]),
+            "Sources": sources(run, [*inputs, *(rest.bold.paths if rest else ())]),
+            **({"ScaledBy": rest.name} if rest else {}),
             "RecipeName": cleaned.recipe.label,
             "Recipe": recipe_table(cleaned.recipe),
             "Notes": list(dict.fromkeys([*run.notes, *volume_notes, *atlas_notes, *cleaned.notes])),
