@@ -99,6 +99,8 @@ def options(args: argparse.Namespace) -> "Options":
     if low_hz >= high_hz:
         raise UsageError(f"--alff-band {low_hz:g} {high_hz:g} is empty", "Give the lower edge first, in Hz.")
     exact_times_s = tuple(sorted(set(args.exact_time or ())))
+    if exact_times_s and exact_times_s[0] < 1:
+        raise UsageError(f"--exact-time {exact_times_s[0]:g} is too short", "Give at least a second.")
     return Options(
         kinds=tuple(kind for kind in _KINDS if kind in (args.connectivity or ())),
         exact_times_s=exact_times_s,

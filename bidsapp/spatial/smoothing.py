@@ -60,7 +60,7 @@ class _Part:
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """A linear map of an image's locations onto themselves. ``notes`` say how it was made."""
+    """A linear map of an image's locations onto themselves. ``notes`` say what was substituted."""
 
     parts: tuple[_Part, ...]
     notes: tuple[str, ...]
@@ -117,16 +117,14 @@ def build_smoother(
             if surface_fwhm_mm:
                 mesh, which = find_mesh(part, midthickness, "smoothing", "pass --smoothing 0")
                 kernel = SurfaceKernel(_mesh_kernel(mesh, surface_fwhm_mm / FWHM_PER_SIGMA, scratch_dir), part)
-                notes.append(f"Surfaces were smoothed by {surface_fwhm_mm:g} mm FWHM along {which}.")
+                if part.structure not in midthickness:
+                    notes.append(f"Surfaces were smoothed along {which}.")
         elif locations.format != "nifti":
             if volume_fwhm_mm and locations.grid:
                 kernel = VolumeKernel(part.indices, _structure_axes(locations.grid, volume_fwhm_mm))
-                notes.append(f"Each subcortical structure was smoothed on its own by {volume_fwhm_mm:g} mm FWHM.")
         elif (voxel_fwhm or volume_fwhm_mm) and locations.grid:
             fwhm_voxels = np.full(3, voxel_fwhm) if voxel_fwhm else volume_fwhm_mm / locations.grid.voxel_mm
             kernel = VolumeKernel(part.indices, _volume_axes(locations.grid, fwhm_voxels, radius_voxels, normalise))
-            width = f"{voxel_fwhm:g} voxel(s)" if voxel_fwhm else f"{volume_fwhm_mm:g} mm"
-            notes.append(f"The volume was smoothed by {width} FWHM, {'within a' if normalise else 'with no'} mask.")
         received = usable[columns].astype(np.float64)
         if kernel is not None:
             received = kernel.spread(received[:, None])[:, 0]

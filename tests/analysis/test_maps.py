@@ -51,7 +51,7 @@ def test_alff_of_white_noise_depends_on_neither_length_nor_censoring(n_frames, s
     assert falff == pytest.approx(band.mean(), rel=0.02)
 
 
-@pytest.mark.parametrize(("gap_frames", "expected"), [(1, (0.91, 0.88)), (20, (0.98, 0.98))])
+@pytest.mark.parametrize(("gap_frames", "expected"), [(1, (0.92, 0.89)), (20, (0.99, 0.98))])
 def test_gaps_lower_both_by_as_much_as_the_manual_says(gap_frames, expected):
     rng = np.random.default_rng(0)
     sections = signal.butter(2, [0.01, 0.08], "bandpass", fs=1 / 0.8, output="sos")
@@ -59,7 +59,7 @@ def test_gaps_lower_both_by_as_much_as_the_manual_says(gap_frames, expected):
     series, band = as_series(slow / slow.std() + rng.standard_normal(slow.shape)), in_band(600, 0.8, (0.01, 0.08))
     kept = np.repeat(rng.permutation(600 // gap_frames) >= 120 // gap_frames, gap_frames)
     censored, whole = (low_frequency_amplitudes(series, use, 0.8, band).mean(axis=1) for use in (kept, kept | True))
-    assert censored / whole == pytest.approx(expected, abs=0.01)
+    assert censored / whole == pytest.approx(expected, abs=0.005)
 
 
 def test_reho_is_friedman_s_statistic_in_each_structure(tmp_path):
