@@ -19,12 +19,10 @@ class Contrast:
     """One row of weights by regressor for a t test, or several for an F test."""
 
     name: str
+    #: What stands for the name in file names.
+    label: str
     rows: tuple[dict[str, float], ...]
     is_f: bool = False
-
-    @property
-    def label(self) -> str:
-        return file_label(self.name)
 
 
 def file_label(name: str) -> str:
@@ -45,12 +43,13 @@ def bind_contrasts(model: Model, columns: Sequence[str], pooled: Mapping[str, Se
 
 def _bind(model: Model, known: dict[str, dict[str, float]]) -> list[Contrast]:
     tests = {name: _row(name, row, known) for name, row in model.contrasts.items() if not isinstance(row, tuple)}
-    contrasts = [Contrast(name, (row,)) for name, row in tests.items()]
+    contrasts = [Contrast(name, file_label(name), (row,)) for name, row in tests.items()]
     for name, rows in model.contrasts.items():
         if isinstance(rows, tuple):
             if not rows:
                 raise UsageError(f"contrast '{name}' is an empty list", "List the rows that it tests together.")
-            contrasts.append(Contrast(name, tuple(_row(name, row, tests | known) for row in rows), is_f=True))
+            bound = tuple(_row(name, row, tests | known) for row in rows)
+            contrasts.append(Contrast(name, file_label(name), bound, is_f=True))
     labels: dict[str, str] = {}
     for contrast in contrasts:
         if not 0 < len(contrast.label) <= 80:
