@@ -10,7 +10,9 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Vertices
+from bidsapp.images.volumes import read_volume
 from bidsapp.levels.anatomy_pictures import UNREADABLE, reference_picture, write_anatomy
+from bidsapp.outputs.names import atlas_file
 from bidsapp.reports import figures
 from bidsapp.reports.archive import read_archive, write_archive
 from bidsapp.reports.sheets import Sheet, sheets_of
@@ -41,7 +43,7 @@ def write_pictures(result: "Result") -> list[Path]:
         with contextlib.suppress(DataError):
             atlases = read_archive(path).get("atlases", {})
     for parcels in result.parcels:
-        atlases[parcels.label] = _atlas(cleaned, parcels, result.means.get(parcels.label), sheets)
+        atlases[parcels.label] = _atlas(result, parcels, sheets)
     design = plan.design
     shared = (plan.n_dummy, cleaned.covered.tobytes())
     content = {
@@ -74,10 +76,6 @@ def _labels(parcels: "Parcels", n_locations: int) -> np.ndarray:
     return labels
 
 
-def _networks(parcels: "Parcels") -> list[str]:
-    return ["" if network in (None, "n/a") else str(network) for network in parcels.networks]
-
-
 def _groups(cleaned: "Cleaned", all_parcels: "list[Parcels]", columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The order of sampled locations in a carpet, and the tissue, network or structure of each in that order."""
     locations = cleaned.locations
@@ -94,7 +92,7 @@ def _groups(cleaned: "Cleaned", all_parcels: "list[Parcels]", columns: np.ndarra
             structures[span] = f"{side} cortex" if isinstance(part, Vertices) else voxels
         found, ranking = list(structures[columns]), []
         for parcels in all_parcels:
-            networks = _networks(parcels)
+            networks = parcels.networks
             if 1 < len(set(networks)) <= _MOST_GROUPS:
                 named = [networks[label - 1] if label else "" for label in _labels(parcels, len(locations))[columns]]
                 rest = [name if name in ("subcortex", "cerebellum") else "other" for name in found]
@@ -134,14 +132,17 @@ def _brain(cleaned: "Cleaned", sheets: dict[str, Sheet]) -> dict[str, Any]:
     covered = cleaned.covered
     mean = np.where(covered, cleaned.raw_mean, 0)
     tsnr = np.divide(mean, cleaned.raw_sd, out=np.zeros(len(mean)), where=covered & (cleaned.raw_sd > 0))
-    maps = {"tsnr": figures.levels(tsnr), "mean": figures.levels(mean)}
+    # Data that were centred before they came to us have neither a mean to show nor a tSNR.
+    centred = bool(np.median(tsnr[covered]) < 1)
+    maps = {"sd": np.where(covered, cleaned.raw_sd, 0)} if centred else {"tsnr": tsnr, "mean": mean}
+    rounded = {kind: figures.levels(values) for kind, values in maps.items()}
     return {
         "layout": {name: sheet.layout for name, sheet in sheets.items()},
         "covered": {name: sheet.paint(covered) for name, sheet in sheets.items()},
         "lacks_mesh": "surface" not in sheets and any(isinstance(part, Vertices) for _, part in cleaned.locations),
         **{
             kind: {**found, "values": {name: sheet.paint(found["values"]) for name, sheet in sheets.items()}}
-            for kind, found in maps.items()
+            for kind, found in rounded.items()
         },
     }
 
@@ -154,25 +155,37 @@ def _reference(cleaned: "Cleaned", sheets: dict[str, Sheet]) -> dict[str, Any] |
     return reference_picture(cleaned.run, (sheet.slices, grid, sheet.paint(cleaned.raw_mean)))
 
 
-def _atlas(
-    cleaned: "Cleaned", parcels: "Parcels", means: np.ndarray | None, sheets: dict[str, Sheet]
-) -> dict[str, Any]:
-    networks, plan = _networks(parcels), cleaned.plan
-    labels = _once(cleaned, ("labels", parcels.label), lambda: _labels(parcels, len(cleaned.locations)))
-    order = figures.network_order(networks)
+def _painted(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> dict[str, np.ndarray]:
+    """The parcel at each pixel. In a volume they go on outside the brain mask, to show what it leaves out."""
+    locations, names = result.cleaned.locations, result.names
+    labels = _labels(parcels, len(locations))
+    painted = {name: sheet.paint(labels) for name, sheet in sheets.items()}
+    if locations.format == "nifti" and not parcels.individual and (sheet := sheets.get("volume")):
+        with contextlib.suppress(DataError):
+            volume, grid = read_volume(atlas_file(names.root, names.space, parcels.label, ".nii.gz"))
+            if sheet.slices and locations.grid and grid.matches(locations.grid):
+                found, inverse = np.unique(sheet.slices.sample(volume, grid), return_inverse=True)
+                numbers = {index: number for number, index in enumerate(parcels.indices.tolist(), 1)}
+                whole = np.array([numbers.get(index, 0) for index in found.tolist()], np.uint16)[inverse]
+                painted["volume"] = np.where(sheet.columns < 0, whole.reshape(sheet.columns.shape), painted["volume"])
+    return painted
+
+
+def _atlas(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> dict[str, Any]:
+    cleaned, order = result.cleaned, figures.network_order(parcels.networks)
+    coverage, least = cleaned.coverage(parcels), result.settings.min_coverage
     content = {
-        "names": list(parcels.names),
-        "networks": networks,
-        "labels": {name: sheet.paint(labels) for name, sheet in sheets.items()},
-        "coverage": cleaned.coverage(parcels),
-        "min_coverage": cleaned.data.context.min_coverage,
+        "names": parcels.names,
+        "networks": parcels.networks,
+        "labels": _once(cleaned, ("labels", parcels.label), lambda: _painted(result, parcels, sheets)),
+        "coverage": coverage,
+        "min_coverage": least,
+        "lost": (coverage < least) | (coverage == 0),
         "order": order,
     }
-    if means is None:
+    if parcels.label not in result.means:
         return content
-    every = cleaned.recipe.output.connectome_frames == "all"
-    used = plan.finish(means, cleaned.recipe.output.censored_frames) if every else means[plan.kept]
-    after = figures.edges_of(used[:, order])
+    after = figures.edges_of(result.means[parcels.label][np.ix_(cleaned.connectome_frames, order)])
     raw = cleaned.parcel_means(parcels, 0)
     key = ("edges", parcels.label, len(raw), raw[[0, -1]].tobytes())
     return {

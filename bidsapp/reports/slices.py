@@ -18,18 +18,16 @@ SUBCORTEX: Cuts = ((1, 0.75), (2, 0.3), (2, 0.76))
 class Slices:
     #: Rows x columns x 3: where each pixel lies.
     xyz_mm: np.ndarray
-    #: False in the padding between slices.
-    shown: np.ndarray
     #: The first column, the width and the caption of each slice.
     tiles: list[tuple[int, int, str]]
 
     def sample(self, volume: np.ndarray, grid: Grid, outside: float = 0) -> np.ndarray:
         """The nearest voxel of each pixel, in any volume of the same space."""
         ijk = np.floor(grid.to_voxels(self.xyz_mm.reshape(-1, 3)) + 0.5001).astype(np.intp)
-        inside = self.shown.ravel() & ((ijk >= 0) & (ijk < grid.shape)).all(axis=1)
+        inside = ((ijk >= 0) & (ijk < grid.shape)).all(axis=1)
         picture = np.full(len(ijk), outside, volume.dtype)
         picture[inside] = volume[tuple(ijk[inside].T)]
-        return picture.reshape(self.shown.shape)
+        return picture.reshape(self.xyz_mm.shape[:2])
 
 
 def slices_through(ijk: np.ndarray, grid: Grid, cuts: Cuts = WHOLE_BRAIN) -> Slices:
@@ -44,12 +42,11 @@ def slices_through(ijk: np.ndarray, grid: Grid, cuts: Cuts = WHOLE_BRAIN) -> Sli
     for axis, share in cuts:
         across, up = (other for other in range(3) if other != axis)
         level = axes[axis][_MARGIN + round(share * (counts[axis] - 1))]
-        block = np.full((height, len(axes[across]), 3), np.nan)
-        top = (height - len(axes[up])) // 2
-        plane = block[top : top + len(axes[up])]
-        plane[..., axis], plane[..., across], plane[..., up] = level, axes[across], axes[up][::-1, None]
+        # Spare rows go on beyond the voxels, where they show what a short field of view has missed.
+        rows = axes[up][-1] + step * ((height - len(axes[up])) // 2 - np.arange(height))
+        block = np.empty((height, len(axes[across]), 3))
+        block[..., axis], block[..., across], block[..., up] = level, axes[across], rows[:, None]
         blocks.append(block)
         tiles.append((left, block.shape[1], f"{'xyz'[axis]} = {round(level)}"))
         left += block.shape[1]
-    strip = np.concatenate(blocks, axis=1)
-    return Slices(np.nan_to_num(strip), ~np.isnan(strip[..., 0]), tiles)
+    return Slices(np.concatenate(blocks, axis=1), tiles)

@@ -14,7 +14,7 @@ from bidsapp.reports.archive import anatomy_archives, read_archive
 from bidsapp.reports.citations import Methods, write_citations
 from bidsapp.reports.page import Arrays, write_page
 from bidsapp.reports.tasks import TaskSection, task_sections
-from bidsapp.reports.views import RunSection, run_sections, short_name
+from bidsapp.reports.views import RunSection, cause, run_sections, short_name
 
 _SCRIPTS = ("static/brain.js", "static/timeline.js", "static/run.js", "static/task.js", "static/subject.js")
 _VIEWER = ("vendor/brainsprite.min.js", "static/anatomy.js")
@@ -46,7 +46,7 @@ def write_subject_report(root: Path, subject: str, thresholds: Thresholds) -> Pa
         styles=("static/subject.css",),
         runs=runs,
         counts=Counter(view.verdict.level for view in views),
-        joined=[(short_name(record.source), record) for record in records if record.job == "joined"],
+        others=[(short_name(one.source), one, cause(one)) for one in records if one.job not in ("run", "glm")],
         tasks=tasks,
         anatomy=anatomy,
         methods=methods,

@@ -16,7 +16,7 @@ from bidsapp.outputs.tables import read_json, read_matrix, read_rows
 from bidsapp.reports.figures import quantised
 from bidsapp.reports.page import Arrays
 from bidsapp.reports.sheets import sheets_of
-from bidsapp.reports.views import RunSection, natural, short_name, unreadable
+from bidsapp.reports.views import RunSection, cause, natural, short_name, unreadable
 
 MOST_MAPS = 12
 _Z_STEP = 0.25
@@ -44,7 +44,7 @@ def task_sections(
         section = TaskSection(short_name(record.source), record.recipe, list(record.notes))
         sections.append(section)
         if record.status != "done":
-            section.refusal = record.reason
+            section.refusal = cause(record)
             continue
         try:
             _fill(section, root, record, runs)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,9 @@ from bidsapp.outputs.tables import read_json, read_matrix, read_rows
 from bidsapp.reports.archive import read_archive
 from bidsapp.reports.page import Arrays
 
-_TRACES = ("framewise_displacement", "fd_filtered", "fd_censoring", "dvars_before", "dvars_after", "global_signal")
+_TRACES = ("framewise_displacement", "fd_filtered", "dvars_before", "dvars_after", "global_signal")
+#: The note that every run has, and that is no warning.
+_IMAGE_NOTE = "Image used: "
 
 
 @dataclass
@@ -28,6 +30,8 @@ class View:
     #: The sidecar of the QC table.
     described: Mapping[str, Any] = field(default_factory=dict)
     n_parcels: int = 0
+    #: Which image was cleaned.
+    image: str = ""
     #: For the page's scripts, with keys in place of arrays.
     figures: dict[str, Any] | None = None
 
@@ -60,12 +64,28 @@ def run_sections(root: Path, records: Sequence[Record], thresholds: Thresholds, 
         title = short_name(record.source)
         section = RunSection(record.source, record.space, title, [])
         section = sections.setdefault((title, section.space_text), section)
-        section.views.append(_view(root, record, thresholds, arrays))
+        view = _view(root, record, thresholds, arrays)
+        if section.views and section.views[-1].recipe == view.recipe:
+            view = _with_refusal(*sorted([section.views.pop(), view], key=lambda one: not one.quality))
+        section.views.append(view)
     titles = [section.title for section in sections.values()]
     for section in sections.values():
         if titles.count(section.title) > 1 and section.space_text:
             section.title += f" ({section.space_text})"
     return list(sections.values())
+
+
+def _with_refusal(earlier: View, refused: View) -> View:
+    """A refusal leaves the outputs of an earlier command in place, and the page shows both."""
+    verdict = Verdict("fail", (*refused.verdict.reasons, *earlier.verdict.reasons), earlier.verdict.flagged)
+    return replace(
+        earlier, verdict=verdict, notes=["The numbers and figures are of an earlier command.", *earlier.notes]
+    )
+
+
+def cause(record: Record) -> str:
+    """Why a job was refused, with the file at fault but not its folders."""
+    return re.sub(r"^/(?:(?!: ).)*/", "", record.reason)
 
 
 def unreadable(error: DataError) -> str:
@@ -75,7 +95,7 @@ def unreadable(error: DataError) -> str:
 def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) -> View:
     notes = list(record.notes)
     if record.status == "refused":
-        return View(record.recipe, Verdict("fail", (f"refused: {record.reason}",)), notes)
+        return View(record.recipe, Verdict("fail", (f"refused: {cause(record)}",)), notes)
     names = Names(root, record.source, record.space, record.recipe)
     try:
         quality, described = next(iter(read_rows(names.path("qc"))), {}), read_json(sidecar(names.path("qc")))
@@ -87,7 +107,8 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
     try:
         columns, values = read_matrix(names.path("frames"))
         traces = dict(zip(columns, values.T, strict=True))
-        pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in _TRACES if name in traces}}
+        shown = [name for name in columns if name in _TRACES or name.endswith("_censoring")]
+        pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in shown}}
         pictures |= read_archive(names.path("pictures"))
     except DataError as error:
         notes.append(f"Figures are missing. {unreadable(error)}")
@@ -99,6 +120,8 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
         if "edges" not in atlas or names.path("timeseries", atlas=label).name in written
     }
     n_parcels = sum(len(atlas["names"]) for atlas in atlases.values())
+    if n_parcels:  # the table counts only the atlases of the latest command
+        quality["parcels_lost"] = str(sum(int(atlas["lost"].sum()) for atlas in atlases.values()))
     figures = {
         **pictures,
         "atlases": atlases,
@@ -111,4 +134,6 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
     notes += (pictures.get("reference") or {}).get("problems", [])
     verdict = judge(quality, thresholds, n_parcels)
     packed = arrays.within(figures) if pictures and quality else None
-    return View(record.recipe, verdict, list(dict.fromkeys(notes)), quality, described, n_parcels, packed)
+    image = next((note for note in notes if note.startswith(_IMAGE_NOTE)), "")
+    notes = [note for note in dict.fromkeys(notes) if note != image]
+    return View(record.recipe, verdict, notes, quality, described, n_parcels, image.removeprefix(_IMAGE_NOTE), packed)

@@ -30,16 +30,17 @@ def test_slices_have_left_on_the_left_whatever_the_voxel_order(affine):
 
 
 def test_a_sphere_shows_its_near_side_without_holes():
-    points = np.random.default_rng(0).normal(size=(3000, 3))
-    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    # A Fibonacci lattice, whose neighbours are about 0.065 apart: a pixel's vertex must be nearer than that.
+    height, angle = np.linspace(-1, 1, 3002)[1:-1], np.arange(3000) * np.pi * (3 - np.sqrt(5))
+    points = np.column_stack([np.sqrt(1 - height**2) * [np.cos(angle), np.sin(angle)][i] for i in (0, 1)] + [height])
     for side, (vertices, light) in zip((-1, 1), side_views(points, ConvexHull(points).simplices), strict=True):
         row, column = np.nonzero(vertices >= 0)
         radius = (np.ptp(row) + 1) / 2
         assert len(row) == pytest.approx(np.pi * radius**2, rel=0.02)
         seen = points[vertices[row, column]]
         assert (side * seen[:, 0]).min() > -0.15
-        np.testing.assert_allclose(seen[:, 1], side * (column - column.mean()) / radius, atol=0.12)
-        np.testing.assert_allclose(seen[:, 2], (row.mean() - row) / radius, atol=0.12)
+        np.testing.assert_allclose(seen[:, 1], side * (column - column.mean()) / radius, atol=0.065)
+        np.testing.assert_allclose(seen[:, 2], (row.mean() - row) / radius, atol=0.065)
         assert light[round(row.mean()), round(column.mean())] > 0.98
 
 

@@ -7,7 +7,7 @@
   const DRAWN_HEIGHT = 350;
 
   /** Trace the borders between pixels whose `region` differs. */
-  function trace(context, [rows, columns], { region, colour, width = 1.4 }, scale) {
+  function trace(context, [rows, columns], { region, colour, width = 2 }, scale) {
     context.beginPath();
     for (let row = 0, at = 0; row < rows; row++) {
       for (let column = 0; column < columns; column++, at++) {

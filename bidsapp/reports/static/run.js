@@ -4,6 +4,8 @@
   const { el, format, colours, ramps } = BW;
   const MISSING = -128;
   const MOST_NAMED = 30;
+  // Stopping short of white leaves outlines something to stand out from.
+  const UNDERLAY = BW.ramp("#000000", "#b8b8b8");
   const scaled = (value, step) => (value === MISSING ? NaN : value * step);
   const fixed = (value) => (Number.isFinite(value) ? value.toFixed(2) : "n/a");
   const say = (parent, text) => parent.append(el("p", { class: "muted" }, text));
@@ -73,10 +75,11 @@
   function design(grid, found, firstFrame) {
     const { names, values, correlations, frames_per_column: width, n_spikes: spikes, n_omitted: omitted } = found;
     const hidden = [spikes && `${spikes} single-frame regressors`, omitted && `${omitted} further regressors`].filter(Boolean);
-    const figure = BW.figure(grid, "Design matrix", `Time runs across.${hidden.length ? ` Not drawn: ${hidden.join(" and ")}.` : ""}`);
+    const figure = BW.figure(grid, "Design matrix", `Time runs across; ′ is a difference.${hidden.length ? ` Not drawn: ${hidden.join(" and ")}.` : ""}`);
     const [rows, columns] = values.shape;
     if (!rows) return;
-    const groups = names.map((name, i) => ({ name, start: i, stop: i + 1 }));
+    const brief = (name) => name.replace("_derivative1", "′").replace("_power2", "²");
+    const groups = names.map((name, i) => ({ name: brief(name), start: i, stop: i + 1 }));
     const z = (row, column) => scaled(values[row * columns + column], 0.25);
     const height = Math.min(rows * 30, 440);
     BW.heatmap(figure, {
@@ -129,8 +132,8 @@
 
   const level = ({ step, top }, value, scale) => (value ? scale.rgb(((value - 1) * step) / top) : null);
 
-  function coverage(parent, { layout, covered }, label, { labels, names, coverage: share, min_coverage: least }) {
-    const lost = names.filter((_, i) => share[i] < Math.fround(least) || !share[i]);
+  function coverage(parent, { layout, covered }, label, { labels, names, coverage: share, min_coverage: least, lost: isLost }) {
+    const lost = names.filter((_, i) => isLost[i]);
     const figure = BW.figure(parent, "Coverage", `The share of each parcel of ${label} that has signal. A parcel under ${format(100 * least)}% is lost.`);
     const parcel = (sheet, at) => labels[sheet][at] - 1;
     BW.strip(figure, "Coverage", layout, {
@@ -148,35 +151,36 @@
   }
 
   function brain(parent, { brain: found, reference }, label, atlas) {
-    const { layout, tsnr, mean } = found;
+    const { layout, sd, tsnr = sd, mean = sd } = found;
+    const [title, unit] = sd ? ["Standard deviation", "SD"] : ["Temporal SNR", "tSNR"];
     if (found.lacks_mesh) say(parent, "The cortex is not drawn: its mesh has no template, and no midthickness of the subject could be read.");
     if (Object.keys(layout).length) {
-      const figure = BW.figure(parent, "Temporal SNR", "Mean over SD of each location, before cleaning.");
-      BW.strip(figure, "Temporal SNR", layout, {
+      const figure = BW.figure(parent, title, sd ? "These data came with their mean removed, so they have no tSNR." : "Mean over SD of each location, before cleaning.");
+      BW.strip(figure, title, layout, {
         colour: (sheet, at) => level(tsnr, tsnr.values[sheet][at], ramps.viridis),
         describe(sheet, at) {
           const value = (tsnr.values[sheet][at] - 1) * tsnr.step;
-          return value < 0 ? null : `tSNR ${value > tsnr.top - tsnr.step / 2 ? "≥" : "≈"} ${format(value, 2)}`;
+          return value < 0 ? null : `${unit} ${value > tsnr.top - tsnr.step / 2 ? "≥" : "≈"} ${format(value, 2)}`;
         },
       });
-      figure.append(BW.colourBar(ramps.viridis, [0, tsnr.top], "tSNR"));
+      figure.append(BW.colourBar(ramps.viridis, [0, tsnr.top], unit));
       if (atlas) {
         coverage(parent, found, label, atlas);
         const under = reference?.on_own_slices ? { ...reference.image, values: { volume: reference.image.values } } : mean;
-        const title = reference?.on_own_slices ? reference.title : "the mean BOLD signal";
-        BW.strip(BW.figure(parent, "Atlas", `The parcels of ${label} over ${title}.`), "Atlas outlines", layout, {
-          colour: (sheet, at) => level(under, under.values[sheet][at], ramps.grey),
-          outlines: [{ region: (sheet, at) => atlas.labels[sheet][at], colour: colours.red }],
+        const ground = reference?.on_own_slices ? reference.title : `the ${sd ? "SD of the" : "mean"} BOLD signal`;
+        BW.strip(BW.figure(parent, "Atlas", `The parcels of ${label} over ${ground}.`), "Atlas outlines", layout, {
+          colour: (sheet, at) => level(under, under.values[sheet][at], UNDERLAY),
+          outlines: [{ region: (sheet, at) => atlas.labels[sheet][at], colour: colours.yellow, width: 1.3 }],
           describe: (sheet, at) => atlas.names[atlas.labels[sheet][at] - 1],
         });
       }
     }
     if (!reference?.image) return;
-    const { image, tissues, tiles, title, segmentation } = reference;
-    const caption = tissues ? `${segmentation} over ${title}. The outlines should follow its contrast.` : `This is ${title}. There is no segmentation to outline.`;
+    const { image, tissues, tiles, segmentation } = reference;
+    const caption = tissues ? `${segmentation} over ${reference.title}. The outlines should follow its contrast.` : `This is ${reference.title}. There is no segmentation to outline.`;
     const figure = BW.figure(parent, tissues ? "Tissues" : "Reference", caption);
     BW.strip(figure, "Tissue outlines", { volume: { tiles, inside: image.values } }, {
-      colour: (_, at) => level(image, image.values[at], ramps.grey),
+      colour: (_, at) => level(image, image.values[at], UNDERLAY),
       outlines: tissues ? BW.TISSUES.map(({ colour }, i) => ({ colour, region: (_, at) => tissues[at] === i + 1 })) : [],
       describe: (_, at) => BW.TISSUES[tissues?.[at] - 1]?.label,
     });

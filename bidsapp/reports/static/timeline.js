@@ -10,6 +10,9 @@ BW.timeline = (() => {
     framewise_displacement: { label: "FD", unit: " mm", colour: colours.black },
     fd_filtered: { label: "filtered FD", unit: " mm", colour: colours.sky },
     fd_censoring: { label: "FD as the recipe measures it", unit: " mm", colour: colours.sky },
+    rms_censoring: { label: "RMS motion", unit: " mm" },
+    std_dvars_censoring: { label: "standardised DVARS", unit: "" },
+    dvars_censoring: { label: "DVARS as the recipe measures it", unit: "" },
     dvars_before: { label: "DVARS before", unit: "", colour: colours.grey },
     dvars_after: { label: "DVARS after", unit: "", colour: colours.blue },
     global_signal: { label: "global signal", unit: "", colour: colours.green },
@@ -44,7 +47,7 @@ BW.timeline = (() => {
     }
 
     function describe(i) {
-      const values = [...motion, ...dvars, "global_signal"].map((name) =>
+      const values = [...motion, ...["rms_censoring", "std_dvars_censoring", "dvars_censoring"].filter(has), ...dvars, "global_signal"].map((name) =>
         `${TRACES[name].label}: ${format(traces[name]?.[i], name === "global_signal" ? 6 : 3)}${TRACES[name].unit}`);
       return [`Frame ${i + view.n_dummy + 1}, ${format(time[i], 6)} s, ${kept[i] ? "kept" : "censored"}`, ...values].join("\n");
     }
@@ -112,7 +115,7 @@ BW.timeline = (() => {
       }, last);
     }
 
-    function carpet(title, { values, groups, frames_per_column: width }, last) {
+    function carpet(title, { values, groups, frames_per_column: width }, veiled, last) {
       const [rows, columns] = values.shape;
       const image = BW.bitmap(rows, columns, (row, column) => {
         const value = values[row * columns + column];
@@ -120,7 +123,7 @@ BW.timeline = (() => {
       });
       const bands = BW.groupsOf(groups);
       panel(title, [], {
-        height: 170, y: { range: [0, 1] }, yAxis: { values: () => [], ticks: { show: false }, grid: { show: false } },
+        height: 176, y: { range: [0, 1] }, yAxis: { values: () => [], ticks: { show: false }, grid: { show: false } },
         series: [{ values: time.map(() => NaN) }],
         describe(i, u) {
           const row = Math.max(0, Math.min(rows - 1, Math.floor((u.cursor.top / u.over.clientHeight) * rows)));
@@ -145,6 +148,7 @@ BW.timeline = (() => {
           const [left, right] = [whole[0], whole[0] + columns * width * tr].map((t) => u.valToPos(t, "x", true));
           ctx.imageSmoothingEnabled = right - left < columns;
           ctx.drawImage(image, left, bbox.top, right - left, bbox.height);
+          if (veiled) markCensored(u, "rgb(247 223 204 / 85%)", bbox.top, bbox.height);
           markCensored(u, colours.red, 0, bbox.top - ratio);
         },
       }, last);
@@ -158,8 +162,8 @@ BW.timeline = (() => {
     if (dvars.length) lines("DVARS", "Signal units", dvars, { height: 84, legend: motion.length ? [] : marks });
     lines("Global signal, before cleaning", "Signal units", ["global_signal"], { height: 72, fromZero: false }, !carpets);
     if (carpets) {
-      carpet("Before cleaning, less a linear trend", carpets.before, !carpets.after);
-      if (carpets.after) carpet("After cleaning", carpets.after, true);
+      carpet("Before cleaning, less a linear trend", carpets.before, false, !carpets.after);
+      if (carpets.after) carpet("After cleaning", carpets.after, true, true);
       const { locations_per_row: share, frames_per_column: width } = carpets.before;
       const bar = figure.appendChild(BW.colourBar(BW.ramps.grey, [-Z_LIMIT, Z_LIMIT], "z"));
       bar.append(el("span", {},
