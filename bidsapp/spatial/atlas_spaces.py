@@ -48,7 +48,7 @@ def choose(part: Part, spaces: Sequence[Space], anatomy: Anatomy | None) -> Choi
             source = own
         if source.missing:
             raise not_fetched(part, source)
-        notes = []
+        notes = [source.note] if source.note else []
         if source.volume and beside is not None:
             if source.kind in ("nifti", "spheres") and source.space in (None, "MNI", "MNI152") and source.digest:
                 taken = _voxel_space(*beside)

@@ -83,10 +83,8 @@ def _source(fields: dict[str, Any], cache: Path) -> Source:
 
     paths = tuple(map(locate, fields.get("files", ())))
     table = locate(fields["table"]) if "table" in fields else None
-    flags = {key: fields.get(key, False) for key in ("surface", "volume", "medial_wall")}
-    return Source(
-        fields["kind"], fields.get("space"), paths, table, fields.get("column"), downloads=tuple(downloads), **flags
-    )
+    plain = {key: fields[key] for key in ("column", "surface", "volume", "medial_wall", "note") if key in fields}
+    return Source(fields["kind"], fields.get("space"), paths, table, downloads=tuple(downloads), **plain)
 
 
 def _download(file: dict[str, Any], cache: Path) -> Download:

@@ -115,7 +115,7 @@ def _from_table(text: str, lines: list[str], path: Path, present: Sequence[int])
         if re.sub(r"[ -]", "_", names[0].lower()) in _HEADINGS:
             del names[0]
         return _by_position([Label(name) for name in names], path, present)
-    table = parse_table(text, path, header=None, expect=_HEADINGS)
+    table = parse_table(_padded(text, lines[0]), path, header=None, expect=_HEADINGS)
     index, name = _index_and_name(table)
     if name is None and index is None:
         raise DataError("the table has no column of indices or names", "Head its columns index and name.", path)
@@ -124,6 +124,16 @@ def _from_table(text: str, lines: list[str], path: Path, present: Sequence[int])
     if index is None:
         return _by_position(labels, path, present)
     return list(zip(_indices(table, index), labels, strict=True))
+
+
+def _padded(text: str, first_line: str) -> str:
+    """Tables often leave out a row's last cells, such as the medial wall's colour. Only the first few matter here."""
+    mark = max("\t;,", key=first_line.count)
+    wanted = 0 if '"' in text else first_line.count(mark)
+    return "\n".join(
+        line + mark * (wanted - line.count(mark)) if 2 <= line.count(mark) < wanted else line
+        for line in text.split("\n")
+    )
 
 
 def _index_and_name(table: Table) -> tuple[str | None, str | None]:

@@ -45,6 +45,8 @@ class Source:
     volume: bool = False
     #: Keep the medial wall as a parcel, as micapipe does.
     medial_wall: bool = False
+    #: What a user of this source should be told, such as that it is not the authors' own file.
+    note: str = ""
     downloads: tuple[Download, ...] = ()
     #: Differs when a user's files do, so that nothing stale is taken from a cache.
     digest: str = ""

@@ -16,7 +16,10 @@ _YEO = (
     "Yeo BTT et al. (2011). The organization of the human cerebral cortex estimated by intrinsic functional "
     "connectivity. Journal of Neurophysiology 106:1125-1165. doi:10.1152/jn.00338.2011"
 )
-_GLASSER = "Glasser MF et al. (2016). A multi-modal parcellation of human cerebral cortex. Nature 536:171-178. doi:10.1038/nature18933"  # noqa: E501
+_GLASSER = (
+    "Glasser MF et al. (2016). A multi-modal parcellation of human cerebral cortex. Nature 536:171-178. "
+    "doi:10.1038/nature18933"
+)
 _GORDON = (
     "Gordon EM et al. (2016). Generation and evaluation of a cortical area parcellation from resting-state "
     "correlations. Cerebral Cortex 26:288-303. doi:10.1093/cercor/bhu239"

@@ -1,0 +1,140 @@
+"""--fetch-atlases against a mirror on the loopback interface. No test here knows another address."""
+
+import gzip
+import hashlib
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bidsapp.errors import TemporaryError
+from bidsapp.images.geometry import Grid
+from bidsapp.spatial.downloads import fetch
+from bidsapp.spatial.parcellation import Download
+from tests.spatial.atlas_helpers import MNI6, MNI2009, place, volume_target
+
+CONTENT = bytes(range(256)) * 1000
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        mirror = self.server
+        mirror.asked.append(self.path)
+        time.sleep(mirror.delay_s)
+        self.send_response(mirror.status)
+        self.send_header("Content-Length", str(len(mirror.content)))
+        self.end_headers()
+        self.wfile.write(mirror.content[: mirror.cut_at])
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture(autouse=True)
+def mirror(monkeypatch, tmp_path):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server.asked, server.content, server.cut_at, server.status, server.delay_s = [], CONTENT, None, 200, 0
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.setenv("BOLDWASH_ATLAS_MIRROR", f"http://127.0.0.1:{server.server_port}/")
+    monkeypatch.setenv("BOLDWASH_ATLAS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.delenv("TEMPLATEFLOW_HOME", raising=False)
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+@pytest.fixture
+def download(tmp_path):
+    return Download(
+        "https://atlases.invalid/a.nii", tmp_path / "a.nii", len(CONTENT), hashlib.sha256(CONTENT).hexdigest()
+    )
+
+
+def volume_bytes(values):
+    return gzip.compress(nib.Nifti1Image(values, np.eye(4)).to_bytes())
+
+
+def test_a_good_file_is_fetched_once_and_a_damaged_copy_again(mirror, download):
+    assert fetch(download) and not fetch(download)
+    assert mirror.asked == ["/atlases.invalid/a.nii"]
+    download.path.write_bytes(b"damaged")
+    assert fetch(download) and download.path.read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize(
+    ("fault", "value", "cause"),
+    [
+        ("content", CONTENT[::-1], "sha256"),
+        ("content", b"<html>", "6 bytes"),
+        ("cut_at", 999, "cut off"),
+        ("status", 404, "404"),
+    ],
+    ids=["wrong hash", "error page", "cut off", "not found"],
+)
+def test_a_bad_transfer_leaves_nothing(mirror, download, fault, value, cause):
+    setattr(mirror, fault, value)
+    with pytest.raises(TemporaryError, match=cause):
+        fetch(download)
+    assert not [path for path in download.path.parent.iterdir() if path.suffix != ".lock"]
+
+
+def test_two_processes_at_once_fetch_one_whole_file(mirror, tmp_path):
+    mirror.content, mirror.delay_s = volume_bytes(np.ones((2, 2, 2), np.int16)), 1.5
+    command = [sys.executable, "-c", "import sys, bidsapp.cli; sys.exit(bidsapp.cli.main(sys.argv[1:]))"]
+    command += ["--fetch-atlases", "HarvardOxford48"]
+    processes = [subprocess.Popen(command, env={**os.environ, "HOME": str(tmp_path / "home")}) for _ in range(2)]
+    assert [process.wait() for process in processes] == [0, 0]
+    assert len(mirror.asked) == len(set(mirror.asked)) == 2
+    assert [path.read_bytes() for path in tmp_path.rglob("*.nii.gz")] == [mirror.content] * 2
+    assert not (tmp_path / "home").exists()
+
+
+def test_a_pinned_atlas_runs_once_fetched(mirror, boldwash, shared, tmp_path):
+    mirror.content = (shared / "atlases/dcan/Markov.32k_fs_LR.dlabel.nii").read_bytes()
+    cache = ["--atlas-cache", tmp_path / "chosen"]
+    run = [shared / "real/fmriprep/cifti-ds000005", tmp_path / "out", "participant", "--recipe", "none"]
+    status, printed = boldwash(*run, "--atlas", "markov186", *cache)
+    assert (status, mirror.asked) == (66, []) and "--fetch-atlases Markov186" in printed
+    status, printed = boldwash("--fetch-atlases", "markov186", "--list-atlases", *cache)
+    assert status == 0 and ["Markov186", "186", "fsLR", "-"] in [line.split() for line in printed.splitlines()]
+    assert boldwash(*run, "--atlas", "markov186", *cache)[0] == 0
+    assert len(mirror.asked) == 1 and list(tmp_path.glob("out/**/*atlas-Markov186*relmat.tsv"))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "first"),
+    [
+        ("HarvardOxford48", np.arange(1, 49, dtype=np.int16).reshape(4, 4, 3), "Frontal Pole"),
+        ("HarvardOxford21", np.arange(48, dtype=np.int16).reshape(4, 4, 3) % 22, "Left Cerebral White Matter"),
+        ("DiFuMo64", np.ones((4, 4, 3, 64), np.float32), "Superior frontal sulcus"),
+    ],
+)
+def test_templateflow_atlases_get_its_names(mirror, boldwash, name, values, first):
+    mirror.content = volume_bytes(values)[:-4]
+    assert boldwash("--fetch-atlases", name)[0] == 75
+    mirror.content = volume_bytes(values)
+    assert boldwash("--fetch-atlases", name)[0] == 0
+    for space in (MNI6, MNI2009):
+        parcels = place(name, volume_target(space, Grid((4, 4, 3), np.eye(4))))
+        assert parcels.names[0] == first and name.endswith(str(len(parcels.names)))
+
+
+def test_without_a_network_fetching_everything_fails_with_one_message(boldwash, monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("BOLDWASH_ATLAS_MIRROR", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        status, printed = boldwash("--fetch-atlases")
+    assert status == 75 and printed.count("cannot be reached") == 1 and "Yeo7: already present" in printed
+
+
+def test_an_unknown_name_fetches_nothing(mirror, boldwash):
+    status, printed = boldwash("--fetch-atlases", "Gordon333", "Gordn")
+    assert (status, mirror.asked) == (64, []) and "Gordon333" in printed
