@@ -65,7 +65,7 @@ def export_subject(runs: Sequence["Run"], recipes: Sequence["Recipe"], settings:
                 module = importlib.import_module(f"bidsapp.levels.exports.{format}")
                 for together in finished_runs(settings.output_dir, runs, recipe.label, format, module.spans):
                     try:
-                        module.export_together(together, [atlas.label for atlas in settings.atlases])
+                        module.export_together(together)
                     except DataError as error:
                         errors.append(error)
     if errors:

@@ -1,6 +1,6 @@
 """``--export dcan``."""
 
-from collections.abc import Sequence
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,9 @@ from bidsapp.levels.exports.gathering import Together
 from bidsapp.levels.result import Result
 from bidsapp.outputs.exports import dcan, entity_folders, export_folder
 from bidsapp.outputs.exports.parts import part_path, write_part
-from bidsapp.outputs.names import entities_text
+from bidsapp.outputs.names import entities_text, sidecar
+
+logger = logging.getLogger("boldwash")
 
 _DVARS_TRACES = ("dvars_before", "dvars_after_regression", "dvars_after")
 
@@ -56,7 +58,7 @@ def export_run(result: Result) -> list[Path]:
     return written
 
 
-def export_together(together: Together, atlases: Sequence[str]) -> None:
+def export_together(together: Together) -> None:
     by_name, names = together.parts(), together.names
     if not by_name:
         return
@@ -72,13 +74,19 @@ def export_together(together: Together, atlases: Sequence[str]) -> None:
     described = {"FramesInRuns": [len(run.arrays["FD"]) for run in runs], "RepetitionTime": trs_s[0]}
     for ending, content in dcan.mat_files(runs):
         together.write(folder / f"{task}_{ending}.mat", content, runs, described)
-    for atlas in atlases:
-        series = together.parts(atlas)
-        if series and list(series) != list(by_name):
-            raise DataError(
-                f"only some runs of {names.run_name} are exported on {atlas}, so its series would not fit the masks",
-                "Run the same command on all the runs of this task.",
-            )
-        if series:
-            content = dcan.ptseries_bytes(list(series.values()), trs_s[0])
-            together.write(folder / f"{task}_{atlas}.ptseries.nii", content, runs, described)
+    # The series of earlier calls' atlases must fit the new masks too.
+    incomplete = []
+    for atlas in together.atlases():
+        series, path = together.parts(atlas), folder / f"{task}_{atlas}.ptseries.nii"
+        if list(series) == list(by_name):
+            together.write(path, dcan.ptseries_bytes(list(series.values()), trs_s[0]), runs, described)
+        else:
+            path.unlink(missing_ok=True)
+            sidecar(path).unlink(missing_ok=True)
+            incomplete.append(atlas)
+    if incomplete:
+        logger.warning(
+            "%s has no ptseries for %s, which only some of its runs were exported on. Export them all together.",
+            names.run_name,
+            ", ".join(incomplete),
+        )

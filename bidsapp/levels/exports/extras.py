@@ -15,7 +15,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.recipes.schema import CensorOptions, OutputOptions
 from bidsapp.recipes.steps import Regress
-from bidsapp.spatial.atlas import find_atlas
+from bidsapp.spatial.atlas import Atlas
 from bidsapp.spatial.parcels import Parcels, Target, parcels_on
 
 logger = logging.getLogger("boldwash")
@@ -42,19 +42,19 @@ def regressors(cleaned: Cleaned, terms: Sequence[str], notes: list[str]) -> Desi
     return plan.stages[-1].design if plan.cleans else None
 
 
-def standard_parcels(cleaned: Cleaned, atlas: str, notes: list[str], *, in_volume: bool = False) -> Parcels | None:
-    """A bundled atlas on this run, or None if it has no such space. ``in_volume`` prefers the volume to CIFTI."""
+def standard_parcels(cleaned: Cleaned, atlas: Atlas, notes: list[str], *, in_volume: bool = False) -> Parcels | None:
+    """A further atlas on this run, or None if it has no such space. ``in_volume`` prefers the volume to CIFTI."""
     run, data = cleaned.run, cleaned.data
     targets = [Target(run.bold.space, cleaned.locations)]
     beside = run.bold.format == "gifti" or (in_volume and run.bold.format == "cifti")
     try:
         if not (beside and run.volume and (volume := data.volume())):
-            return parcels_on(find_atlas(atlas), targets, run.anatomy)
-        found = parcels_on(find_atlas(atlas), [Target(run.volume.space, volume.locations)], run.anatomy)
+            return parcels_on(atlas, targets, run.anatomy)
+        found = parcels_on(atlas, [Target(run.volume.space, volume.locations)], run.anatomy)
     except DataError as error:
         if beside and run.bold.format == "cifti":
             return standard_parcels(cleaned, atlas, notes)
-        warn(cleaned, f"The export has no values for {atlas}: {error.cause}.", notes)
+        warn(cleaned, f"The export has no values for {atlas.label}: {error.cause}.", notes)
         return None
     nowhere = csr_array((len(found.names), len(cleaned.locations)))
     return dataclasses.replace(found, label=f"{found.label} in the volume", weights=(nowhere, found.weights[0]))

@@ -36,6 +36,11 @@ class Together:
                 found[names.run_name] = read_part(path)
         return found
 
+    def atlases(self) -> list[str]:
+        """Those that any of the runs has a part for."""
+        found = (re.search(rf"_{self.format}_atlas-(.+)\.npz$", name) for one in self.records for name in one.files)
+        return sorted({match[1] for match in found if match})
+
     def write(self, path: Path, content: bytes, runs: Sequence[Part], facts: Mapping[str, Any]) -> None:
         """Write a file and its sidecar, unless they are there already."""
         names = [run.facts["name"] for run in runs]
@@ -69,8 +74,9 @@ def finished_runs(
         spaces = [dict(run.bold.space) for run in runs if shared(run.entities) == entities]
         space = max(spaces, key=spaces.count)
         # A run that was cleaned in two spaces counts once, and one that lacks this space is listed as left out.
+        # A refusal is newer than any result beside it.
         by_run: dict[str, Record] = {}
-        for record in sorted(records, key=lambda record: (_run_order(record.source), record.space == space)):
+        for record in sorted(records, key=lambda r: (_run_order(r.source), r.space == space, r.status == "refused")):
             if shared(record.source) == entities:
                 usable = record if record.space == space else Record(job="run", source=record.source, status="refused")
                 by_run[repr(record.source)] = usable

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.errors import MissingInputError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.writing import series_frames
 from bidsapp.levels.exports import extras
@@ -17,6 +18,7 @@ from bidsapp.outputs.exports import micapipe
 from bidsapp.outputs.exports.micapipe import write_numbers
 from bidsapp.outputs.exports.mindy import STRUCTURES as ALL_STRUCTURES
 from bidsapp.outputs.tables import write_json
+from bidsapp.spatial.atlas import Atlas, find_atlas
 from bidsapp.spatial.parcels import Parcels
 
 _SIGNALS = {"pve_CSF": "csf", "pve_GM": "gm", "pve_WM": "wm", "global": "global"}
@@ -30,8 +32,8 @@ def export_run(result: Result) -> list[Path]:
     files, notes = micapipe.Files(result.names), list(cleaned.notes)
     written = _write_confounds(cleaned, files, notes)
 
-    subcortex = extras.standard_parcels(cleaned, "Subcortex19", notes)
-    cerebellum = extras.standard_parcels(cleaned, "SUIT34", notes, in_volume=True)
+    subcortex = extras.standard_parcels(cleaned, find_atlas("Subcortex14"), notes)
+    cerebellum = _cerebellum(result, notes)
     lobules = cerebellum.names if cerebellum else [f"cerebellum{n + 1}" for n in range(micapipe.N_CEREBELLAR)]
     deep = []
     for name, parcels, labels in ("subcortical", subcortex, micapipe.STRUCTURES), ("cerebellum", cerebellum, lobules):
@@ -67,6 +69,29 @@ def export_run(result: Result) -> list[Path]:
         written.append(files.of_atlas(label, "FC").with_suffix(".json"))
         write_json(written[-1], {**result.metadata, "Notes": list(dict.fromkeys(notes)), "Atlas": label, **described})
     return written
+
+
+def _cerebellum(result: Result, notes: list[str]) -> Parcels | None:
+    """SUIT's labels, unless the user has joined a volume of as many to the cortex."""
+    own = [
+        Atlas((part,))
+        for atlas in result.settings.atlases
+        for part in atlas.parts
+        if len(atlas.parts) > 1
+        and part.n_parcels == micapipe.N_CEREBELLAR
+        and not any(source.surface for source in part.sources)
+    ]
+    try:
+        atlas = own[0] if own else find_atlas("SUIT34", result.settings.atlas_cache)
+    except MissingInputError:
+        note = (
+            "The 34 cerebellar columns of the micapipe export are 0, as the atlas SUIT34 has not been downloaded. "
+            "Run `boldwash --fetch-atlases SUIT34`, then this command with --overwrite."
+        )
+        extras.warn(result.cleaned, note, notes)
+        return None
+    notes.append(f"The cerebellar columns are those of {atlas.label}.")
+    return extras.standard_parcels(result.cleaned, atlas, notes, in_volume=True)
 
 
 def _write_confounds(cleaned: Cleaned, files: micapipe.Files, notes: list[str]) -> list[Path]:

@@ -23,6 +23,7 @@ from bidsapp.outputs.exports.parts import part_path, write_part
 from bidsapp.recipes.consistency import MOTION_AXES
 from bidsapp.recipes.steps import Regress
 from bidsapp.recipes.terms import parse_term
+from bidsapp.spatial.atlas import find_atlas
 
 logger = logging.getLogger("boldwash")
 
@@ -42,7 +43,7 @@ def export_run(result: Result) -> list[Path]:
     fitted = plan.stages[fit_at] if plan.cleans else None
     design = fitted.design if fitted else None
 
-    subcortex = extras.standard_parcels(cleaned, "Subcortex19", notes)
+    subcortex = extras.standard_parcels(cleaned, find_atlas("Subcortex19"), notes)
     deep_after, deep_before = (
         extras.named_means(cleaned, subcortex, mindy.STRUCTURES, notes, stop) for stop in (None, fit_at)
     )
@@ -88,10 +89,10 @@ def export_run(result: Result) -> list[Path]:
     return [*written, write_part(part_path(names, "mindy"), facts, arrays)]
 
 
-def export_together(together: Together, atlases: Sequence[str]) -> None:
+def export_together(together: Together) -> None:
     by_name, names = together.parts(), together.names
     folder = export_folder(names.root, "mindy", names.recipe) / entity_folders(names.source, "ses")
-    for atlas in atlases:
+    for atlas in together.atlases():
         tasks = mindy.by_task([(by_name[name], part) for name, part in together.parts(atlas).items()])
         pairs = [pair for group in tasks.values() for pair in group]
         if not pairs:
