@@ -74,7 +74,8 @@ def _demo(folder: Path) -> int:
 def _group(args: argparse.Namespace) -> int:
     from bidsapp.levels.group import run_group
 
-    return run_group(args.input_dir, args.output_dir, selection_flags.selection(args), group_flags.options(args))
+    with resource_flags.limited(args):
+        return run_group(args.input_dir, args.output_dir, selection_flags.selection(args), group_flags.options(args))
 
 
 def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
@@ -82,7 +83,7 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
 
     if args.reports_only:
         return redraw_reports(args.output_dir, selection_flags.selection(args), report_flags.thresholds(args))
-    settings = _settings(args, words)
+    settings = settings_of(args, words)
     if args.dry_run:
         from bidsapp.levels.dry_run import dry_run
 
@@ -91,13 +92,13 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
         return run_participant(settings, progress)
 
 
-def _settings(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
+def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.denoise.plugins import check_plugins
     from bidsapp.levels.exporting import DEFAULT_RECIPES, check_exports
     from bidsapp.levels.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
-    implied = {name: task.recipe_changes for name in task.default_recipes}
+    implied = dict.fromkeys(task.default_recipes, task.recipe_changes)
     implied |= {DEFAULT_RECIPES[name]: {} for name in exports if name in DEFAULT_RECIPES}
     recipes = recipe_flags.recipes(args, {} if args.recipe else implied)
     check_exports(exports, recipes)
@@ -109,6 +110,7 @@ def _settings(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
         recipes=recipes,
         atlases=atlas_flags.atlases(args),
         selection=selection_flags.selection(args),
+        atlas_cache=args.atlas_cache and args.atlas_cache.expanduser().absolute(),
         min_coverage=args.min_coverage,
         dense=args.dense,
         exports=exports,

@@ -152,10 +152,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     if args.invocation:
         if len(words) > 2:
             raise TwoSourcesError("--invocation cannot be given with other arguments", "Put them all in the file.")
-        args = _parse(parser, _words_in(args.invocation, parser, ()))
+        args = _parse(parser, words_in(args.invocation, parser, ()))
     elif args.config_file:
         typed = [action.dest for action in parser._actions if _is_given(action, args)]
-        args = _parse(parser, [*words, *_words_in(args.config_file, parser, typed)])
+        args = _parse(parser, [*words, *words_in(args.config_file, parser, typed)])
 
     # Where flags give the first of the three, the plain words are the rest.
     plain = [word for word in (args.input_dir, args.output_dir, args.analysis_level) if word is not None]
@@ -168,7 +168,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     args.input_dir, args.output_dir = (path and Path(path).absolute() for path in three[:2])
     args.analysis_level = three[2] and _level(str(three[2]))
     for action, level in parser.only_at.items():
-        if args.analysis_level not in (None, level) and _is_given(action, args):
+        if args.analysis_level not in (None, level) and _is_given(action, args) and not args.job_script:
             flag = next(name for name in action.option_strings if name.startswith("--"))
             if action.dest == "dry_run":
                 raise UsageError("--dry-run is for the participant level", "The group level writes only group files.")
@@ -198,7 +198,7 @@ def _level(word: str) -> str:
     return LEVELS[word.lower()]
 
 
-def _words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
+def words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
     """The flags that a file of settings stands for. Keys are flags without their dashes, or Boutiques' identifiers."""
     from bidsapp.inputs.text import read_json, read_toml
 
@@ -206,6 +206,7 @@ def _words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
     if not isinstance(content, dict):
         raise UsageError("this file does not hold flags", 'Write it as recipe = ["36P"].', path)
     flags = {flag.replace("-", ""): flag for flag in parser._option_string_actions if flag.startswith("--")}
+    flags["toolversion"] = "--version"
     words: list[str] = []
     for key, value in content.items():
         flag = flags.get(re.sub(r"[-_]", "", key.lower()))

@@ -5,8 +5,8 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 
-from bidsapp.cli.commands import _settings
-from bidsapp.cli.parser import Parser, _words_in, build_parser
+from bidsapp.cli.commands import settings_of
+from bidsapp.cli.parser import Parser, build_parser, words_in
 from bidsapp.errors import NothingSelectedError, UsageError
 from bidsapp.levels.job_script import job_script
 from bidsapp.levels.resources import Resources
@@ -33,7 +33,7 @@ def submission_script(args: argparse.Namespace, words: Sequence[str], resources:
         raise UsageError("the jobs must be told how to run this image", "Add --container 'apptainer run IMAGE.sif'.")
     logging.getLogger("boldwash").setLevel(logging.WARNING)  # lesser lines go to standard output, like the script
     # A misspelt recipe or atlas is found now, and not by every task after its wait in the queue.
-    dataset = open_dataset(args.input_dir, _settings(args, words).selection)
+    dataset = open_dataset(args.input_dir, settings_of(args, words).selection)
     check_output_folder(args.output_dir, dataset.root)
     subjects = dataset.subjects()
     if not subjects:
@@ -42,7 +42,7 @@ def submission_script(args: argparse.Namespace, words: Sequence[str], resources:
     parser = build_parser()
     flags = list(_flags(parser, words))
     if settings_file := args.invocation or args.config_file:
-        flags += _flags(parser, _words_in(settings_file, parser, [action.dest for action, _ in flags]))
+        flags += _flags(parser, words_in(settings_file, parser, [action.dest for action, _ in flags]))
 
     def arguments(level: str, without: set[str]) -> list[str]:
         kept = [

@@ -163,8 +163,8 @@ class _Planner:
             case steps.Ica():
                 return self._ica(step)
             case steps.Despike():
-                options = {"window_frames": step.window_frames, "threshold": step.threshold, "ceiling": step.ceiling}
-                return Stage(step, Nonlinear(self._on_all(step, partial(filters.despike, **options))))
+                options = (step.window_frames, step.threshold, step.ceiling)
+                return Stage(step, Nonlinear(self._on_all(step, lambda x: filters.despike(x, *options))))
             case steps.Plugin():
                 function = find_plugin(step.function, self.data.context.plugins)
                 context = self.regressors.step_context()

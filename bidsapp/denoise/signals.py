@@ -175,7 +175,7 @@ class TissueSignals:
                 values, explained = data.computed.components(name, self._skip, _most(count))
                 names = [f"{COMPCOR_PREFIXES[name]}_comp_cor_{k:02d}" for k in range(len(explained))]
             else:
-                listed = data.table.compcor(name)  # type: ignore[arg-type]
+                listed = data.table.compcor(name)
                 names, explained = [column for column, _ in listed], [share for _, share in listed]
                 values = np.column_stack([np.empty((data.run.n_frames, 0)), *(data.columns[n] for n in names)])
             taken = self._take(name, count, explained)

@@ -121,20 +121,25 @@ def modern_name(name: str) -> str:
 
 def _parse_as_written(text: str) -> tuple[list[str], np.ndarray] | None:
     """The names and columns x rows of an untouched table, or None. As JSON it parses several times faster."""
-    header, _, body = text.rstrip("\n").partition("\n")
+    header, *lines = text.rstrip("\n").split("\n")
     names = header.split("\t")
-    data = body.encode().replace(b"n/a", b"null")
-    if not all(re.fullmatch(r"[A-Za-z][\w-]*", name) for name in names) or data.translate(
-        None, b"0123456789.eE+-nul\t\n"
-    ):
+    if not all(re.fullmatch(r"[A-Za-z][\w-]*", name) for name in names) or len(names) * len(lines) > len(text):
         return None
-    try:
-        rows = orjson.loads(b"[[" + data.replace(b"\t", b",").replace(b"\n", b"],[") + b"]]")
-    except orjson.JSONDecodeError:
-        return None
-    if any(len(row) != len(names) for row in rows):
-        return None
-    return names, np.ascontiguousarray(np.array(rows, dtype=np.float64).T)
+    values = np.empty((len(lines), len(names)))
+    for index, line in enumerate(lines):
+        data = line.encode()
+        if b"/" in data:
+            data = data.replace(b"n/a", b"null")
+        if data.translate(None, b"0123456789.eE+-nul\t"):
+            return None
+        try:
+            row = orjson.loads(b"[" + data.replace(b"\t", b",") + b"]")
+        except orjson.JSONDecodeError:
+            return None
+        if len(row) != len(names):
+            return None
+        values[index] = row
+    return names, np.ascontiguousarray(values.T)
 
 
 def _parse_as_saved(text: str, path: Path) -> tuple[list[str], np.ndarray]:

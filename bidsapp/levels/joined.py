@@ -49,7 +49,8 @@ def joined_entities(runs: Sequence[Run]) -> dict[str, str]:
     if all(dict(run.entities) != shared for run in runs):
         return shared
     first = {key: shared[key] for key in ("sub", "ses", "task") if key in shared}
-    return {**first, "acq": "", **shared} | {"acq": shared.get("acq", "") + "joined"}
+    rest = {key: value for key, value in shared.items() if key != "acq"}
+    return {**first, "acq": shared.get("acq", "") + "joined", **rest}
 
 
 def join_runs(runs: Sequence[Run], records: Sequence[Record], settings: Settings) -> list[Record]:

@@ -19,6 +19,7 @@ class Settings:
     recipes: tuple[Recipe, ...]
     atlases: tuple[Atlas, ...]
     selection: Selection = field(default_factory=Selection)
+    atlas_cache: Path | None = None
     min_coverage: float = 0.5
     dense: bool = False
     exports: tuple[str, ...] = ()

@@ -139,7 +139,7 @@ def _step(step: steps.Step) -> str:
     )
     before = (
         f"after {step.censored} interpolation of censored frames "
-        if getattr(step, "censored", "keep") != "keep"
+        if isinstance(step, steps.Filter) and step.censored != "keep"
         else ""
     )
     sentence = f"{before}{subject} were {_done(step)}."

@@ -67,7 +67,7 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, content, expect):
         ("", "empty"),
         (b"PK\x03\x04...", "spreadsheet"),
         (gzip.compress(b"a\n1\n", mtime=0), "gzip"),
-        ("a\nпривет\n".encode("cp1251"), "Line 2 is not UTF-8"),
+        ("a\nджлщ\n".encode("cp1251"), "Line 2 is not UTF-8"),
         ("version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],
 )

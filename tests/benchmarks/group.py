@@ -1,0 +1,74 @@
+"""The group level with no option, on 100 and on 1,000 subjects of 400 parcels under 4 recipes.
+
+The baseline of the larger cohort is ten times the smaller one's time: what linear growth would cost. Connectomes are
+hard links to a pool of simulated ones, each parsed anew. The results take about 7 GB of disk, and are removed.
+"""
+
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.outputs.tables import read_rows, write_rows
+from tests.levels.group_outputs import connectome, names_of, write_atlas_table, write_relmat, write_run
+
+N_PARCELS = 400
+POOL = 50
+#: How much of the artefact each recipe leaves.
+RECIPES = {"none": 4, "weak": 2, "fair": 1, "clean": 0}
+# ru_maxrss would include the peak of the process that started this one.
+_WITH_PEAK = """
+import re, sys
+from bidsapp.cli import main
+status = main(sys.argv[1:])
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+sys.exit(status)
+"""
+
+
+def write_cohort(folder, n_subjects, pool):
+    rng = np.random.default_rng(0)
+    fd = rng.uniform(0.05, 0.5, POOL)
+    write_atlas_table(folder / "output", N_PARCELS)
+    for index in range(n_subjects):
+        for recipe, left in RECIPES.items():
+            names, key = names_of(folder / "output", f"{index:04d}", recipe), (index % POOL, recipe)
+            write_run(names, None, mean_fd=fd[key[0]], n_frames=600, n_kept=600, dof_regressors=36)
+            if key in pool:
+                names.path("relmat", atlas="Toy", stat="pearsoncorrelation").hardlink_to(pool[key])
+            else:
+                pool[key] = write_relmat(names, connectome(rng, N_PARCELS, left * fd[key[0]], 600, 7))
+    people = [
+        {"participant_id": f"sub-{index:04d}", "age": rng.uniform(8, 80), "sex": rng.choice(["F", "M"])}
+        for index in range(n_subjects)
+    ]
+    write_rows(folder / "input" / "participants.tsv", people)
+
+
+def measure(folder, sizes=(100, 1000)):
+    folder, pool, rows = Path(folder) / "group", {}, []
+    try:
+        for n_subjects in sizes:
+            cohort = folder / str(n_subjects)
+            write_cohort(cohort, n_subjects, pool)
+            command = [sys.executable, "-c", _WITH_PEAK, cohort / "input", cohort / "output", "group"]
+            start = time.perf_counter()
+            printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            seconds = time.perf_counter() - start
+            results = read_rows(cohort / "output" / "group" / "task-rest_benchmark.tsv")
+            assert [row["n"] for row in results] == [str(n_subjects)] * len(RECIPES)
+            rows.append(
+                {
+                    "job": f"group level, {n_subjects:,} subjects x {N_PARCELS} parcels x {len(RECIPES)} recipes",
+                    "seconds": seconds,
+                    "baseline": f"linear growth from {sizes[0]} subjects" if rows else None,
+                    "baseline_seconds": rows[0]["seconds"] * n_subjects / sizes[0] if rows else None,
+                    "peak_mb": int(printed.split()[-1]) / 1024,
+                }
+            )
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+    return rows

@@ -1,0 +1,126 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+from bidsapp.cli import recipe_flags
+from bidsapp.cli.parser import parse
+from bidsapp.recipes.loading import load_recipe, preset_names
+from tests.subject import CASES, DLABEL, copy_fmriprep
+
+INPUT = CASES / "fmriprep"
+
+
+def recipe_of(flags):
+    return recipe_flags.recipes(parse(["in", "out", "participant", *flags.split()]), {})[0]
+
+
+def test_xcpd_flags_reach_the_recipe():
+    recipe = recipe_of(
+        "-p 36P -f 0.2 --dummy_scans 4 --min-time=100 --lower-bpf 0.008 --upper_bpf 0 --bpf-order 3 -r 40 --despike y "
+        "--motion-filter-type notch --band-stop-min 12 --band-stop-max 18 --smoothing-fwhm 6 --output-type censored"
+    )
+    assert (recipe.censor.fd, recipe.censor.dummy_frames, recipe.censor.min_time_s) == (0.2, 4, 100)
+    assert (recipe.motion.radius_mm, recipe.motion.filter, recipe.motion.band_bpm) == (40, "notch", (12, 18))
+    assert (recipe.steps[0].kind, recipe.steps[3].band, recipe.steps[3].order) == ("despike", (0.008, 0), 3)
+    assert (recipe.smoothing.surface_fwhm_mm, recipe.output.censored_frames) == (6, "drop")
+    assert "butterworth" not in [step.kind for step in recipe_of("-p 36P --disable-bandpass-filter").steps]
+    assert recipe_of("--denoise-strategy scrubbing+gsr --despike n") == load_recipe("scrubgsr")
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ([], 64, "INPUT, OUTPUT and the level"),
+        ([INPUT, "OUT", "meta"], 17, "participant or group"),
+        (["missing", "OUT", "participant"], 66, "missing"),
+        ([CASES / "expected", "OUT", "participant"], 16, "expected"),
+        ([INPUT, "OUT", "participant", "--participant-label", "nobody"], 18, "900001"),
+        ([INPUT, "OUT", "participant", "--task-id", "nothing"], 18, "rest"),
+        ([INPUT, "OUT", "participant", "--invocation", "x.json"], 19, "other arguments"),
+        ([INPUT, "OUT", "participant", "--recipie", "36P"], 64, "Did you mean '--recipe'"),
+        ([INPUT, "OUT", "participant", "--recipe", "63P"], 64, "no recipe '63P'"),
+        ([INPUT, "OUT", "participant", "--fd-thresh", "0,3"], 64, "not a number"),
+        ([INPUT, "OUT", "participant", "--lower-bpf", "0.01"], 64, "no Butterworth filter"),
+        ([INPUT, "OUT", "participant", "--band-stop-min", "12"], 64, "does not filter motion"),
+        ([INPUT, "OUT", "participant", "--mode", "linc"], 64, "does not guess"),
+        ([INPUT, "OUT", "participant", "-d", "custom=x"], 64, "--custom-confounds"),
+        ([INPUT, INPUT / "sub-900001" / "x", "participant"], 64, "one of its subjects"),
+        ([INPUT, INPUT, "participant"], 64, "is the input"),
+        ([CASES / "hcp", INPUT, "participant"], 73, "not boldwash's"),
+        ([INPUT, DLABEL / "x", "participant"], 73, "cannot be created"),
+    ],
+)
+def test_exit_statuses(boldwash, tmp_path, words, status, message):
+    found, printed = boldwash(*(tmp_path / "out" if word == "OUT" else word for word in words))
+    assert (found, message in printed, "Traceback" in printed) == (status, True, False), printed
+    assert not (tmp_path / "out").exists()
+
+
+def test_habits_and_odd_paths(boldwash, tmp_path):
+    source = copy_fmriprep(tmp_path / "Étude [1] (new)*")
+    words = [
+        "--input-dataset",
+        source,
+        "--output-location",
+        source / "derivatives" / "out {x}",
+        "--analysis-level",
+        "subject",
+    ]
+    status, printed = boldwash(
+        *words, "--atlases", DLABEL, "--skip_bids_validation", "--fs-license-file", "x", "--n_cpus", 1
+    )
+    assert status == 0
+    assert "--fs-license-file is not needed" in printed
+    assert (source / "derivatives" / "out {x}" / "sub-900001.html").exists()
+
+
+def test_flags_from_a_file(tmp_path):
+    (tmp_path / "flags.toml").write_text('recipe = ["36P", "gsr"]\nfd_thresh = 0.2\ndense = true\noverwrite = false')
+    args = parse(["in", "out", "participant", "--config-file", str(tmp_path / "flags.toml"), "--recipe", "none"])
+    assert (args.recipe, args.fd_thresh, args.dense, args.overwrite) == (["none"], 0.2, True, False)
+    (tmp_path / "call.json").write_text(
+        json.dumps({"InputDataset": ["/in"], "OutputLocation": "/out", "AnalysisLevel": "dataset"})
+    )
+    args = parse(["--invocation", str(tmp_path / "call.json")])
+    assert (str(args.input_dir), args.analysis_level) == ("/in", "group")
+
+
+def test_listing_and_showing_recipes(boldwash, tmp_path):
+    assert [line.split()[0] for line in boldwash("--list-recipes")[1].splitlines()] == preset_names()
+    (tmp_path / "dcan.toml").write_text(boldwash("--show-recipe", "DCAN")[1])
+    assert load_recipe(tmp_path / "dcan.toml") == load_recipe("dcan")
+
+
+def test_help_is_short_and_help_all_has_the_rest(boldwash, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
+    everyday, everything = boldwash("--help")[1], boldwash("--help-all")[1]
+    assert len(everyday.splitlines()) < 80
+    assert "--walltime" in everything
+    assert "--walltime" not in everyday
+
+
+def test_a_terminal_gets_a_progress_bar_and_a_log_plain_lines(tmp_path):
+    def command(folder):
+        return [sys.executable, "-m", "bidsapp", INPUT, tmp_path / folder, "participant", "--atlas", DLABEL]
+
+    assert (
+        b"\x1b"
+        not in subprocess.run(command("log"), check=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT).stdout
+    )
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(command("tty"), stdout=theirs, stderr=theirs, env={**os.environ, "TERM": "xterm"}) as process:
+        os.close(theirs)
+        shown = b""
+        try:
+            while chunk := os.read(ours, 4096):
+                shown += chunk
+        except OSError:  # how Linux says that the other end has closed
+            pass
+    os.close(ours)
+    assert process.returncode == 0
+    assert b"100%" in shown
+    assert b"kept 290 of 300 frames" in shown

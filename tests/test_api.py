@@ -1,0 +1,53 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from nilearn import signal
+
+import bidsapp
+from tests.subject import CASES, DLABEL, grayordinates, parcel_means
+from tests.written import error_in_sds, only, table
+
+CONFOUNDS = table(only(CASES / "fmriprep", "*confounds_timeseries.tsv"))
+
+
+def test_a_run_and_an_array_give_the_reference_numbers():
+    expected = table(CASES / "expected" / "36P" / "parcels_cifti.tsv")
+    (run,) = bidsapp.find_runs(CASES / "fmriprep", participant="sub-900001", task="rest")
+    assert (run.name, run.tr_s, run.n_frames) == ("sub-900001_task-rest_dir-LR", 0.72, 300)
+    result = bidsapp.denoise_run(run, "36P", DLABEL)
+    assert result.names == list(expected)
+    assert error_in_sds(result.timeseries, expected) < 1e-3
+    np.testing.assert_allclose(result.connectome(), expected[result.kept].corr(), atol=1e-4)
+    assert result.degrees_of_freedom["censored frames"] == 7
+    plain = bidsapp.denoise_array(grayordinates(), "36P", tr_s=0.72, confounds=CONFOUNDS)
+    assert error_in_sds(parcel_means(plain.timeseries), expected) < 1e-3
+
+
+def test_an_array_agrees_with_nilearn_and_keeps_dead_columns_as_nan():
+    data = np.column_stack([grayordinates()[:, :5], np.ones(300)])
+    ours = bidsapp.denoise_array(data, "gsr", tr_s=0.72, confounds=CONFOUNDS).timeseries
+    theirs = signal.clean(
+        data[:, :5], confounds=CONFOUNDS.filter(regex="^global_signal$|cosine"), detrend=False, standardize=None
+    )
+    np.testing.assert_allclose(ours[:, :5], theirs - theirs.mean(axis=0), atol=1e-6)
+    assert np.isnan(ours[:, 5]).all()
+
+
+@pytest.mark.parametrize(
+    ("recipe", "confounds", "message"),
+    [("36P", None, "missing"), ("gsr", CONFOUNDS[:10], "300 frames"), ("qunex", CONFOUNDS, "no geometry")],
+)
+def test_what_cannot_be_done_raises(recipe, confounds, message):
+    with pytest.raises(bidsapp.BoldwashError, match=message):
+        bidsapp.denoise_array(grayordinates(), recipe, tr_s=0.72, confounds=confounds)
+
+
+@pytest.mark.parametrize("flag", ["--help", "--help-all", "--version"])
+def test_help_and_version_import_no_numerical_library(flag):
+    script = "import sys; from bidsapp.cli import main; main(sys.argv[1:]); print('loaded:', *sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", script, flag], capture_output=True, text=True, check=True).stdout
+    shown, _, modules = printed.partition("loaded:")
+    assert "boldwash" in shown
+    assert not {"numpy", "scipy", "nibabel", "pandas", "nilearn"} & set(modules.split())
