@@ -94,7 +94,7 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
 
 def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.denoise.plugins import check_plugins
-    from bidsapp.levels.exporting import DEFAULT_RECIPES, check_exports
+    from bidsapp.levels.exports.running import DEFAULT_RECIPES, check_exports
     from bidsapp.levels.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))

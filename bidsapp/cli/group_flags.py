@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bidsapp.analysis.group.exclusion import RULES
 from bidsapp.errors import UsageError
-from bidsapp.levels.group_options import MODELS, Options
+from bidsapp.levels.group.options import MODELS, Options
 
 _LEAVE_ONE_OUT = ("family", "loo", "lofo")
 

@@ -19,7 +19,7 @@ from bidsapp.cli import (
     task_flags,
 )
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
-from bidsapp.levels.exporting import FORMATS
+from bidsapp.levels.exports.running import FORMATS
 from bidsapp.version import __version__
 
 log = logging.getLogger("boldwash")

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from bidsapp.cli.commands import settings_of
 from bidsapp.cli.parser import Parser, build_parser, words_in
 from bidsapp.errors import NothingSelectedError, UsageError
-from bidsapp.levels.job_script import job_script
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.job_script import job_script
+from bidsapp.levels.execution.resources import Resources
 
 #: Flags whose work the script does, or which it writes anew.
 _CONSUMED = {

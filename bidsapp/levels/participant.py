@@ -10,7 +10,7 @@ from bidsapp.analysis.verdict import Thresholds
 from bidsapp.errors import BoldwashError, NothingSelectedError
 from bidsapp.inputs.dataset import Dataset, open_dataset
 from bidsapp.inputs.run import Run, Selection, Unusable
-from bidsapp.levels.jobs import Job, run_jobs
+from bidsapp.levels.execution.jobs import Job, run_jobs
 from bidsapp.levels.joined import joined_entities, runs_by_task
 from bidsapp.levels.resume import refuse
 from bidsapp.levels.run import JOB, process_run

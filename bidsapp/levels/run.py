@@ -11,7 +11,7 @@ from bidsapp.errors import BoldwashError, DataError
 from bidsapp.inputs.run import Run
 from bidsapp.levels import run_tables
 from bidsapp.levels.connectomes import write_connectomes, write_parcel_series
-from bidsapp.levels.exporting import export_run
+from bidsapp.levels.exports.running import export_run
 from bidsapp.levels.maps import write_maps
 from bidsapp.levels.pictures import write_pictures
 from bidsapp.levels.prepare import Prepared, prepare, run_names

@@ -6,7 +6,7 @@ from pathlib import Path
 from bidsapp.analysis.verdict import Thresholds
 from bidsapp.inputs.run import Selection
 from bidsapp.levels.connectomes import Options as AnalysisOptions
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.resources import Resources
 from bidsapp.levels.task import Options as TaskOptions
 from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlas import Atlas

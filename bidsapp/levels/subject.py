@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.run import Run
-from bidsapp.levels.exporting import export_subject
+from bidsapp.levels.exports.running import export_subject
 from bidsapp.levels.joined import join_runs
 from bidsapp.levels.pictures import write_anatomy
 from bidsapp.levels.resume import forget_refusal, refuse

@@ -9,7 +9,7 @@ from bidsapp.analysis.group.edges import known_mean
 from bidsapp.analysis.group.exclusion import Rule
 from bidsapp.analysis.group.one_sample import one_sample
 from bidsapp.errors import DataError
-from bidsapp.levels.group_subjects import breaches
+from bidsapp.levels.group.subjects import breaches
 from bidsapp.outputs.group import GroupNames, write_statmap
 from bidsapp.outputs.group_reading import read_header, read_nodes
 from bidsapp.outputs.names import Names, parse_entities

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bidsapp.levels.machine import usable_cores, usable_memory_mb
-from bidsapp.levels.resources import JOB_MB, PARENT_MB, THREAD_MB, Resources
+from bidsapp.levels.execution.machine import usable_cores, usable_memory_mb
+from bidsapp.levels.execution.resources import JOB_MB, PARENT_MB, THREAD_MB, Resources
 
 
 @pytest.fixture

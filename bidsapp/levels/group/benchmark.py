@@ -12,10 +12,10 @@ from bidsapp.analysis.group.edges import edge_lengths, known_mean
 from bidsapp.analysis.group.exclusion import RULES
 from bidsapp.analysis.group.tangent import tangent_space
 from bidsapp.cores import spread
-from bidsapp.levels.group_cohort import REPEAT_EDGES, Cohort, Runs, subject_means
-from bidsapp.levels.group_options import Options
-from bidsapp.levels.group_prediction import Scores, predict_scores
-from bidsapp.levels.group_subjects import Demographics, breaches
+from bidsapp.levels.group.cohort import REPEAT_EDGES, Cohort, Runs, subject_means
+from bidsapp.levels.group.options import Options
+from bidsapp.levels.group.prediction import Scores, predict_scores
+from bidsapp.levels.group.subjects import Demographics, breaches
 from bidsapp.outputs.group import GroupNames, withdraw, write_edges, write_relmat
 from bidsapp.outputs.survey import space_text
 from bidsapp.reports.group import CohortView, RecipeView

@@ -7,12 +7,15 @@ from bidsapp import cores
 from bidsapp.errors import DataError, MissingInputError, NothingSelectedError
 from bidsapp.inputs.entities import is_folder
 from bidsapp.inputs.run import Selection
-from bidsapp.levels import group_benchmark, group_prediction, group_selection, group_subjects
-from bidsapp.levels.group_cohort import find_cohorts
-from bidsapp.levels.group_maps import write_group_maps
-from bidsapp.levels.group_options import Options
-from bidsapp.levels.machine import usable_cores
-from bidsapp.levels.resources import MOST_THREADS
+from bidsapp.levels.execution.machine import usable_cores
+from bidsapp.levels.execution.resources import MOST_THREADS
+from bidsapp.levels.group import benchmark as group_benchmark
+from bidsapp.levels.group import prediction as group_prediction
+from bidsapp.levels.group import selection as group_selection
+from bidsapp.levels.group import subjects as group_subjects
+from bidsapp.levels.group.cohort import find_cohorts
+from bidsapp.levels.group.maps import write_group_maps
+from bidsapp.levels.group.options import Options
 from bidsapp.outputs.atomic import remove_abandoned
 from bidsapp.outputs.group import GroupNames, withdraw, write_table
 from bidsapp.outputs.survey import Survey, in_order, output_subjects, survey_outputs

@@ -12,7 +12,7 @@ from bidsapp.analysis.group.edges import network_edges
 from bidsapp.analysis.group.models import FILTER_P, VARIANTS
 from bidsapp.errors import DataError, UsageError, did_you_mean
 from bidsapp.inputs.phenotype import Phenotypes, read_phenotypes
-from bidsapp.levels.group_options import Options
+from bidsapp.levels.group.options import Options
 from bidsapp.outputs.group import GroupNames, write_table
 from bidsapp.outputs.group_reading import Nodes
 from bidsapp.reports.group import CohortView, PredictionView

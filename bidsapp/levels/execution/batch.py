@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.errors import UsageError
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.resources import Resources
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 
 from bidsapp.cores import repeatable
 from bidsapp.errors import BoldwashError, TemporaryError
-from bidsapp.levels.machine import memory_limit
+from bidsapp.levels.execution.machine import memory_limit
 
 log = logging.getLogger("boldwash")
 

@@ -14,11 +14,11 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from bidsapp.errors import BoldwashError, TemporaryError, UsageError
-from bidsapp.levels.cluster.fleet import Fleet, start_fleet
-from bidsapp.levels.cluster.task import end_call, run_task
-from bidsapp.levels.job import Job, JobQueue, log, lost
-from bidsapp.levels.resources import BATCH_SYSTEMS, Resources
-from bidsapp.levels.worker import LOG
+from bidsapp.levels.execution.cluster.fleet import Fleet, start_fleet
+from bidsapp.levels.execution.cluster.task import end_call, run_task
+from bidsapp.levels.execution.job import Job, JobQueue, log, lost
+from bidsapp.levels.execution.resources import BATCH_SYSTEMS, Resources
+from bidsapp.levels.execution.worker import LOG
 from bidsapp.version import __version__
 
 #: A job that loses its worker this often is taken to be the cause.

@@ -3,8 +3,8 @@
 from importlib.util import find_spec
 
 from bidsapp.errors import UsageError
-from bidsapp.levels.job import JobQueue
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.job import JobQueue
+from bidsapp.levels.execution.resources import Resources
 
 
 def require_dask() -> None:
@@ -18,6 +18,6 @@ def require_dask() -> None:
 def run_on_cluster(queue: JobQueue, resources: Resources) -> None:
     require_dask()
     if queue.waiting(1):
-        from bidsapp.levels.cluster.dispatch import dispatch
+        from bidsapp.levels.execution.cluster.dispatch import dispatch
 
         dispatch(queue, resources)

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.levels.cluster.cohort import AWKWARD, COMMAND, contents, make_cohort
-from tests.levels.cluster.hosts import sge_host, slurm_host, wait_for
+from tests.levels.execution.cluster.cohort import AWKWARD, COMMAND, contents, make_cohort
+from tests.levels.execution.cluster.hosts import sge_host, slurm_host, wait_for
 
 psutil = pytest.importorskip("psutil")
 pytest.importorskip("dask_jobqueue")

@@ -8,7 +8,7 @@ import threading
 from collections import defaultdict
 
 from bidsapp.errors import UsageError
-from bidsapp.levels.worker import DONE, WorkerProcess
+from bidsapp.levels.execution.worker import DONE, WorkerProcess
 from bidsapp.version import __version__
 
 #: An idle process is kept this long for the next job. A caller that is killed cannot tell us that none will come.

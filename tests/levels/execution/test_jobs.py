@@ -10,12 +10,12 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bidsapp.errors import BoldwashError, DataError, TemporaryError
-from bidsapp.levels.jobs import Job, run_jobs
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.jobs import Job, run_jobs
+from bidsapp.levels.execution.resources import Resources
 from tests.levels import sample_jobs
-from tests.levels.cluster.hosts import wait_for
+from tests.levels.execution.cluster.hosts import wait_for
 
-CHECKOUT = Path(__file__).parents[2]
+CHECKOUT = Path(__file__).parents[3]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
@@ -141,9 +141,9 @@ def test_an_error_in_the_parent_stops_the_workers(tmp_path):
 
 PARENT = """
 import sys, signal, pathlib
-from bidsapp.levels.jobs import Job, run_jobs
-from bidsapp.levels.resources import Resources
-from tests.levels.sample_jobs import write_until_released
+from bidsapp.levels.execution.jobs import Job, run_jobs
+from bidsapp.levels.execution.resources import Resources
+from tests.levels.execution.sample_jobs import write_until_released
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     jobs = [Job(name, write_until_released, (pathlib.Path(sys.argv[1]), name)) for name in "ab"]

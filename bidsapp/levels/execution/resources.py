@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bidsapp.levels.machine import resident_mb, usable_cores, usable_memory_mb
+from bidsapp.levels.execution.machine import resident_mb, usable_cores, usable_memory_mb
 
 if TYPE_CHECKING:
     from bidsapp.images.series import Budget

@@ -12,10 +12,10 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from bidsapp.errors import DataError, TemporaryError
-from bidsapp.levels.jobs import Job, run_jobs
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.jobs import Job, run_jobs
+from bidsapp.levels.execution.resources import Resources
 from tests.levels import sample_jobs
-from tests.levels.cluster.hosts import wait_for
+from tests.levels.execution.cluster.hosts import wait_for
 
 psutil = pytest.importorskip("psutil")
 pytest.importorskip("distributed")
@@ -36,7 +36,7 @@ class Dask:
     def _start(self, role, *options):
         loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *loopback, *options]
-        variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[3]), "OPENBLAS_NUM_THREADS": "2"}
+        variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[4]), "OPENBLAS_NUM_THREADS": "2"}
         with (self.folder / "dask.log").open("a") as log:
             command += ["--scheduler-file", self.folder / "scheduler.json"]
             self.processes.append(subprocess.Popen(command, env=variables, stdout=log, stderr=log))

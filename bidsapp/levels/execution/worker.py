@@ -13,16 +13,14 @@ from multiprocessing.connection import Connection, Pipe
 
 from bidsapp.cores import ONE_THREAD
 from bidsapp.errors import TemporaryError
-from bidsapp.levels.job import attempt, log, unexpected
+from bidsapp.levels.execution.job import attempt, log, unexpected
 
 #: The first byte of a worker's message. A pickled log record or outcome follows.
 LOG, DONE = b"L", b"D"
 #: How long a worker that is told to stop may take to remove its half-written files.
 _GRACE_S = 2
 # Unlike multiprocessing, this does not run the caller's script again, so that needs no __main__ guard.
-_PROGRAM = (
-    "import sys; sys.path[:] = sys.argv[3:]; from bidsapp.levels.worker import main; main(*map(int, sys.argv[1:3]))"
-)
+_PROGRAM = "import sys; sys.path[:] = sys.argv[3:]; from bidsapp.levels.execution.worker import main; main(*map(int, sys.argv[1:3]))"
 
 
 class WorkerProcess:

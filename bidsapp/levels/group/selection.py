@@ -12,7 +12,7 @@ from bidsapp.inputs.entities import DERIVED_KEYS, SPACE_KEYS, is_folder, only_la
 from bidsapp.inputs.filters import Wanted, read_filter_file
 from bidsapp.inputs.layout import subject_folders
 from bidsapp.inputs.run import Selection
-from bidsapp.levels.group_options import Options
+from bidsapp.levels.group.options import Options
 from bidsapp.outputs import survey
 from bidsapp.outputs.names import parse_entities
 

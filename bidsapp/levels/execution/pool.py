@@ -8,10 +8,10 @@ import contextlib
 import pickle
 from multiprocessing.connection import wait
 
-from bidsapp.levels.job import Job, JobQueue, log, lost, out_of_memory
-from bidsapp.levels.machine import WATCH_S, resident_mb
-from bidsapp.levels.resources import PARENT_MB, Resources
-from bidsapp.levels.worker import LOG, WorkerProcess
+from bidsapp.levels.execution.job import Job, JobQueue, log, lost, out_of_memory
+from bidsapp.levels.execution.machine import WATCH_S, resident_mb
+from bidsapp.levels.execution.resources import PARENT_MB, Resources
+from bidsapp.levels.execution.worker import LOG, WorkerProcess
 
 
 class _Worker(WorkerProcess):

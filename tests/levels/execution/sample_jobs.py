@@ -8,7 +8,7 @@ import time
 
 from bidsapp.errors import DataError
 from bidsapp.outputs.atomic import atomic_file
-from tests.levels.cluster.hosts import wait_for
+from tests.levels.execution.cluster.hosts import wait_for
 
 
 def digits():

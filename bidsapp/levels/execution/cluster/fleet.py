@@ -19,10 +19,10 @@ from dask_jobqueue.slurm import SLURMJob
 from distributed import Security, SpecCluster
 
 from bidsapp.errors import CannotCreateError, TemporaryError, UsageError
-from bidsapp.levels.batch import SYSTEMS, boldwash_command, quote, submit_command
-from bidsapp.levels.cluster.nodes import Scheduler, listening_address, write_ticket
-from bidsapp.levels.job import log
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.batch import SYSTEMS, boldwash_command, quote, submit_command
+from bidsapp.levels.execution.cluster.nodes import Scheduler, listening_address, write_ticket
+from bidsapp.levels.execution.job import log
+from bidsapp.levels.execution.resources import Resources
 
 _JOB_CLASSES = {"slurm": SLURMJob, "sge": SGEJob, "pbs": PBSJob, "lsf": LSFJob}
 #: After this many batch jobs in a row have ended without joining, more would fail alike.

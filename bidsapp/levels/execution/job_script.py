@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from bidsapp.levels.batch import SYSTEMS, boldwash_command, quote, submit_command
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.batch import SYSTEMS, boldwash_command, quote, submit_command
+from bidsapp.levels.execution.resources import Resources
 from bidsapp.version import __version__
 
 _SCRIPT = """\

@@ -9,7 +9,7 @@ import numpy as np
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.events_finding import find_events
 from bidsapp.inputs.run import Run
-from bidsapp.levels.task_options import Options
+from bidsapp.levels.task.options import Options
 from bidsapp.outputs.records import Record
 
 if TYPE_CHECKING:
@@ -28,14 +28,14 @@ def event_files(run: Run, options: Options) -> list[Path]:
 
 def event_regressors(run: Run, options: Options, n_dummy: int, shape: str) -> tuple[list[str], np.ndarray, list[str]]:
     """Names, frames after dummies x k, and notes, for a recipe's ``events`` (``shape`` empty) or ``events(SHAPE)``."""
-    from bidsapp.levels.task_events import nuisance_events
+    from bidsapp.levels.task.events import nuisance_events
 
     return nuisance_events(run, options, n_dummy, shape)
 
 
 def fit_task(runs: list[Run], settings: "Settings") -> list[Record]:
     """Fit the model to one subject's runs of a task under each recipe. Rest runs give no record."""
-    from bidsapp.levels.task_job import run_job
+    from bidsapp.levels.task.job import run_job
 
     return run_job(runs, settings)
 
@@ -43,6 +43,6 @@ def fit_task(runs: list[Run], settings: "Settings") -> list[Record]:
 def write_condition_connectomes(result: "Result", options: Options) -> list[Path]:
     if not options.condition_connectomes or result.cleaned.run.is_rest:
         return []
-    from bidsapp.levels.task_connectomes import write_connectomes_by_condition
+    from bidsapp.levels.task.connectomes import write_connectomes_by_condition
 
     return write_connectomes_by_condition(result, options)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from bidsapp.levels.job import Job, JobQueue, OnDone, attempt
-from bidsapp.levels.resources import Resources
+from bidsapp.levels.execution.job import Job, JobQueue, OnDone, attempt
+from bidsapp.levels.execution.resources import Resources
 
 __all__ = ["Job", "run_jobs"]
 
@@ -15,7 +15,7 @@ def run_jobs(jobs: Iterable[Job], on_done: OnDone, resources: Resources) -> None
     """
     queue = JobQueue(jobs, on_done)
     if resources.scheduler:
-        from bidsapp.levels.cluster import run_on_cluster
+        from bidsapp.levels.execution.cluster import run_on_cluster
 
         run_on_cluster(queue, resources)
         return
@@ -25,6 +25,6 @@ def run_jobs(jobs: Iterable[Job], on_done: OnDone, resources: Resources) -> None
         job = queue.take()
         queue.finish(job, attempt(job, resources.threads(1), limit_mb))
     if queue.waiting(1):
-        from bidsapp.levels.pool import run_in_pool
+        from bidsapp.levels.execution.pool import run_in_pool
 
         run_in_pool(queue, resources)
