@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from bidsapp.errors import BoldwashError, DataError, TemporaryError
 from bidsapp.levels.execution.jobs import Job, run_jobs
 from bidsapp.levels.execution.resources import Resources
-from tests.levels import sample_jobs
+from tests.levels.execution import sample_jobs
 from tests.levels.execution.cluster.hosts import wait_for
 
 CHECKOUT = Path(__file__).parents[3]
