@@ -82,7 +82,7 @@ class Ledger:
         root, old, own = self.names.root, self.earlier, f"_desc-{self.names.recipe}_"
         paths = {*files, *(root / name for name in (old.files if old else ()))}
         record = _record(self.names, self._job)
-        record.status, record.reason, record.exit_code, record.notes = status, reason, exit_code, list(notes)
+        record.status, record.reason, record.exit_code, record.notes = status, reason, exit_code, [*map(str, notes)]
         record.basis = self._basis
         record.requests = dict(sorted({**(old.requests if old else {}), **self._requests}.items()))
         record.files = {
