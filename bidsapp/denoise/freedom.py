@@ -39,19 +39,30 @@ class Freedom:
 
 
 def count_freedom(stages: Sequence[Stage], kept: np.ndarray, tr_s: float) -> Freedom:
-    fits, columns, so_far = [], [], 0
+    fits, so_far = [], 0
     low, high = 0.0, 0.5 / tr_s
-    for stage in stages:
-        if stage.operation is None or (stage.step.where and "gm" not in stage.step.where):
-            continue
+    stages = _on_grey_matter(stages)
+    for count, stage in enumerate(stages, 1):
         if stage.passband_hz:
             low, high = max(low, stage.passband_hz[0]), min(high, stage.passband_hz[1])
         if stage.fit:
-            removed = stage.design.values if stage.design else stage.fit.design
-            columns += [np.ones((len(kept), int(stage.fit.intercept))), removed]
-            total = rank(np.hstack(columns)[kept])
+            total = removed_rank(stages[:count], kept)
             name = {"regress": "regressors", "ica": "ICA components"}.get(stage.step.kind, stage.step.kind)
             fits.append((f"{name} ({stage.step.name})" if stage.step.name else name, total - so_far))
             so_far = total
     n_kept = int(kept.sum())
     return Freedom(len(kept), len(kept) - n_kept, fits, round(n_kept * (1 - max(high - low, 0) * 2 * tr_s)))
+
+
+def removed_rank(stages: Sequence[Stage], frames: np.ndarray) -> int:
+    """The rank, on some frames, of all the columns that these stages take out of the data."""
+    columns = [np.empty((len(frames), 0))]
+    for stage in _on_grey_matter(stages):
+        if stage.fit:
+            removed = stage.design.values if stage.design else stage.fit.design
+            columns += [np.ones((len(frames), int(stage.fit.intercept))), removed]
+    return rank(np.nan_to_num(np.hstack(columns)[frames]))
+
+
+def _on_grey_matter(stages: Sequence[Stage]) -> list[Stage]:
+    return [stage for stage in stages if stage.operation and (not stage.step.where or "gm" in stage.step.where)]

@@ -106,13 +106,18 @@ def _filter_parameters(
         notes.append(
             f"At TR {tr_s:g} s the motion filter's band lies over Nyquist; it folds to {low:.3f}-{high:.3f} Hz."
         )
-    if low < 1e-6 or high - low < 1e-6:
+    # A notch always passes 0 Hz, so it alone can take a band that folds down that far.
+    needed = 0 if options.filter == "notch" else 1e-6
+    if low < needed or not 1e-6 < high - low < nyquist - 1e-6:
         raise DataError(
             f"at TR {tr_s:g} s the motion filter's band folds to {low:.3f}-{high:.3f} Hz, where it cannot be filtered",
             'Set filter = "none" under [motion], pass --motion-filter-type none, or choose another band.',
         )
     if low < 0.09:
-        notes.append(f"The motion filter reaches down to {low:.3f} Hz, where real head motion lies.")
+        notes.append(
+            f"The motion filter reaches down to {low:.3f} Hz, where real head motion lies. "
+            "At this TR consider --motion-filter-type none."
+        )
 
     sections, pad_frames = _design(options, low, high, tr_s)
     axes = np.isin(MOTION_AXES, options.filter_axes or MOTION_AXES)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.denoise import censoring, filters, regression
 from bidsapp.denoise.components import noise_components
-from bidsapp.denoise.freedom import LOW_DOF, count_freedom
+from bidsapp.denoise.freedom import LOW_DOF, count_freedom, removed_rank
 from bidsapp.denoise.history import History
 from bidsapp.denoise.image import Volume
 from bidsapp.denoise.notes import Departure
@@ -133,14 +133,19 @@ class _Planner:
             raise missing_columns(missing, self.data)
 
     def _check_freedom(self) -> None:
-        stage = self.history.stages[-1]
+        stages = self.history.stages
+        stage = stages[-1]
         if stage.fit is None:
             return
-        n_fitted = len(self.kept[stage.fit.rows])
-        if stage.fit.rank >= n_fitted:
+        fitted = np.zeros(self.n_frames, bool)
+        fitted[stage.fit.rows] = True
+        # Columns that were detrended on these frames span fewer dimensions, and so do the data that they are fitted to.
+        n_columns = sum(each.fit.design.shape[1] + 1 for each in stages if each.fit)
+        spent = removed_rank(stages, fitted) if n_columns >= fitted.sum() else 0
+        if max(stage.fit.rank, spent) >= fitted.sum():
             raise DataError(
                 f"the {stage.step.kind} step fits {stage.fit.design.shape[1] + stage.fit.intercept} columns "
-                f"({stage.fit.rank} independent) to {n_fitted} frames, which leaves nothing "
+                f"({stage.fit.rank} independent) to {fitted.sum()} frames, which leaves nothing "
                 f"({count_freedom(self.history.stages, self.kept, self.tr_s)})",
                 "Choose a recipe with fewer regressors or less censoring, or leave this run out.",
             )

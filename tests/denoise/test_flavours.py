@@ -273,6 +273,20 @@ def test_qunex_without_erosion_and_with_an_empty_mask():
         clean("qunex32", censor={"bright_floor": 1e9})
 
 
+@pytest.mark.parametrize("kind", ["dvars", "dvarsme"])
+@pytest.mark.parametrize(("combine", "join"), [("all", np.logical_and), ("any", np.logical_or)], ids=["i", "u"])
+def test_qunex_joint_criteria_are_spread_after_joining(cases, kind, combine, join):
+    flags = np.genfromtxt(cases / "expected" / "qunex" / "frames_rfMRI_REST1_LR.tsv", names=True)
+    limit = 1.5 * np.median(flags["dvarsm"]) if kind == "dvarsme" else 2.0
+    moved, changed = flags["FD"] > 0.3, flags["dvarsm"] > limit
+    assert (moved != changed).any()
+    assert (moved & changed).any()
+    bad = {frame + step for frame in np.flatnonzero(join(moved, changed)) for step in range(-1, 3)}
+    limits = {"dvars": 2.0, "dvars_ratio": 0} if kind == "dvars" else {}
+    ours = clean("qunex32", [], censor={"fd": 0.3, **limits, "combine": combine, "before": 1, "after": 2})
+    assert set(np.flatnonzero(~ours.kept)) == bad & set(TIME)
+
+
 def dcan_motion(options):
     """The six motion regressors that a variant of dcan fits, with no detrending."""
     design = clean("dcan", [regress("motion")], motion=options).design

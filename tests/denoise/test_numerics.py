@@ -69,13 +69,17 @@ def test_the_notch_takes_out_breathing_at_any_tr(tr_s):
     assert bool(measured.notes) == (tr_s == 2.0)
 
 
-def test_a_notch_that_folds_onto_real_motion_warns_and_one_onto_zero_is_refused():
+def test_a_notch_that_folds_onto_real_motion_warns_and_one_that_covers_everything_is_refused():
     moving = Motion(np.random.default_rng(3).normal(size=(100, 6)))
     notes = motion.measure_motion(moving, MotionOptions(filter="notch", band_bpm=(12, 18)), 3.0).notes
     assert "0.033-0.133" in notes[0]
     assert "real head motion" in notes[1]
+    children = MotionOptions(filter="notch", band_bpm=(18.582, 25.726))
+    assert "0.000-0.095" in motion.measure_motion(moving, children, 3.0).notes[0]
+    for tr_s in np.arange(0.3, 4.1, 0.05):
+        assert np.abs(motion.measure_motion(moving, children, tr_s).parameters).max() < 10
     with pytest.raises(bidsapp.BoldwashError, match="cannot be filtered"):
-        motion.measure_motion(moving, MotionOptions(filter="notch", band_bpm=(18.582, 25.726)), 3.0)
+        motion.measure_motion(moving, MotionOptions(filter="notch", band_bpm=(5, 25)), 3.0)
 
 
 def test_running_line_is_a_weighted_fit_at_each_frame():
