@@ -28,7 +28,7 @@ def preset_names() -> list[str]:
 
 def load_recipe(recipe: str | PathLike[str]) -> Recipe:
     """A preset by name, in any letter case, or a TOML file. A file's label is its name's letters and digits."""
-    path = _locate(str(recipe), Path())
+    path = _locate(str(recipe))
     described = re.search(r"(?:^|_)desc-([A-Za-z0-9+]+)", path.stem)
     label = described[1] if described else re.sub(r"[^A-Za-z0-9+]", "", path.stem)
     if not label or label.lower() in _RESERVED:
@@ -81,28 +81,36 @@ def _without_defaults(value: Any, plain: Any) -> Any:
     return [_without_defaults(*pair) for pair in zip(value, plain, strict=True)] if isinstance(value, tuple) else plain
 
 
-def _locate(name: str, beside: Path) -> Path:
+def _locate(name: str, named_in: Path | None = None) -> Path:
     plain = re.sub(r"[_+-]", "", name.lower())
     for preset in preset_names():
         if preset.lower() == _ALIASES.get(plain, plain):
             return PRESETS / f"{preset}.toml"
-    path = beside / Path(name).expanduser()
+    path = (named_in.parent if named_in else Path()) / Path(name).expanduser()
     if path.suffix or len(Path(name).parts) > 1 or path.is_file():
         return path
-    raise UsageError(f"there is no recipe '{name}'", f"{did_you_mean(name, preset_names())} See --list-recipes.")
+    remedy = f"{did_you_mean(name, preset_names())} See --list-recipes."
+    raise UsageError(f"there is no recipe '{name}'", remedy, named_in)
 
 
 def _resolve(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in extending or len(extending) > 20:
         raise UsageError("this recipe extends itself", "Extend a preset or another file.", path)
-    content = {key.lower(): value for key, value in read_toml(path).items()}
+    typed = read_toml(path)
+    content = {key.strip().lower().replace("-", "_"): value for key, value in typed.items()}
+    if not content:
+        raise UsageError("this recipe is empty", 'Write its steps, or extends = "none" for no denoising.', path)
+    if len(content) < len(typed):
+        raise UsageError("a key is given twice, in different spellings", "Remove one.", path)
     version = content.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise UsageError(f"this recipe has format version {version}", "Upgrade boldwash to read it.", path)
     base: dict[str, Any] = {}
     if "extends" in content:
-        parent = str(content.pop("extends"))
-        base = _resolve(_locate(parent, path.parent), (*extending, path.resolve()))
+        parent = content.pop("extends")
+        if not isinstance(parent, str):
+            raise UsageError("extends must name one preset or file", 'Write it as extends = "dcan".', path)
+        base = _resolve(_locate(parent.strip(), path), (*extending, path.resolve()))
         content.setdefault("description", f"A variant of {Path(parent).stem}")
     return _extend(base, content, path, path.parent)
 

@@ -41,7 +41,8 @@ def listed(items: Sequence[str], word: str = "and") -> str:
 def describe_recipe(recipe: Recipe, *, is_rest: bool = True, file_format: str = "cifti") -> list[str]:
     """The sentences that hold for every run of a kind."""
     censoring = _censoring(recipe.censor, is_rest=is_rest)
-    sentences = [_dummies(recipe.censor), *_motion(recipe.motion), *censoring, *map(_step, recipe.steps)]
+    acting = [step for step in recipe.steps if censoring or not isinstance(step, steps.Interpolate)]
+    sentences = [_dummies(recipe.censor), *_motion(recipe.motion), *censoring, *map(_step, acting)]
     sentences.append(_smoothing(recipe.smoothing, file_format))
     if censoring:
         used = "all frames" if recipe.output.connectome_frames == "all" else "kept frames only"

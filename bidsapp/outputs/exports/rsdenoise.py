@@ -27,14 +27,14 @@ _MOTION_FLAVOURS = {
 
 
 def steps_xml(recipe: Recipe, inputs: Sequence[str], notes: Sequence[str], *, is_rest: bool) -> bytes:
-    """Operations of one order were fitted jointly. ``options`` holds each step exactly, as no flavour can."""
+    """Operations of one order were fitted jointly. ``options`` lists its steps exactly, as no flavour can."""
     root = Element("pipeline", name=recipe.label, software=f"boldwash {__version__}")
     files = SubElement(root, "input")
     for name in inputs:
         SubElement(files, "inFile").text = xml_text(name)
     scrubbing = _scrubbing(recipe, is_rest)
-    ordered: list[tuple[list[Operation], object]] = [([("Scrubbing", scrubbing)], recipe.censor)] if scrubbing else []
-    ordered += [(list(_operations(step, recipe)), step) for step in recipe.steps]
+    ordered: list[tuple[list[Operation], object]] = [([("Scrubbing", scrubbing)], [recipe.censor])] if scrubbing else []
+    ordered += [(list(_operations(main, recipe)), together) for main, together in _as_orders(recipe.steps)]
     listed = SubElement(root, "steps")
     for order, (operations, options) in enumerate(ordered, 1):
         for name, flavour in operations:
@@ -47,6 +47,21 @@ def steps_xml(recipe: Recipe, inputs: Sequence[str], notes: Sequence[str], *, is
         SubElement(remarks, "note").text = xml_text(note)
     ElementTree.indent(root)
     return ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n"
+
+
+def _as_orders(listed: Sequence[steps.Step]) -> Iterator[tuple[steps.Step, Sequence[steps.Step]]]:
+    """Each order's main step, and all its steps. rsDenoise's filters interpolate first, and reach the motion too."""
+    start = 0
+    while start < len(listed):
+        main = stop = start
+        match listed[start : start + 2]:
+            case [steps.Interpolate(method="linear", ends="nearest"), steps.Butterworth() | steps.Gaussian()]:
+                main = stop = start + 1
+        match listed[main : main + 2]:
+            case [steps.Butterworth() as one, steps.Butterworth(to=("motion",)) as other] if one.band == other.band:
+                stop += 1
+        yield listed[main], listed[start : stop + 1]
+        start = stop + 1
 
 
 def _scrubbing(recipe: Recipe, is_rest: bool) -> list[object]:

@@ -31,11 +31,14 @@ def test_recipes_come_back_as_rsdenoise_lists_them(cases, tmp_path):
     assert operations(tmp_path, "finn") == FINN
     assert operations(tmp_path, "none") == []
     satterthwaite, siegel = operations(tmp_path, "satterthwaite"), operations(tmp_path, "siegel")
-    assert satterthwaite[0] == ["Scrubbing", 1, ["RMS", 0.25]]
-    assert satterthwaite[-3:] == [
-        ["MotionRegression", 7, ["R dR R^2 dR^2"]],
-        ["TissueRegression", 7, ["WMCSF+dt+sq", "wholebrain"]],
-        ["GlobalSignalRegression", 7, ["GS+dt+sq"]],
+    assert satterthwaite == [
+        ["Scrubbing", 1, ["RMS", 0.25]],
+        ["VoxelNormalization", 2, ["demean"]],
+        ["Detrending", 3, ["poly", 2, "wholebrain"]],
+        ["TemporalFiltering", 4, ["Butter", 0.01, 0.08]],
+        ["MotionRegression", 5, ["R dR R^2 dR^2"]],
+        ["TissueRegression", 5, ["WMCSF+dt+sq", "wholebrain"]],
+        ["GlobalSignalRegression", 5, ["GS+dt+sq"]],
     ]
     assert siegel[0] == ["Scrubbing", 1, ["FD+DVARS", 0.25, 5]]
     assert [flavour for _, order, flavour in siegel if order == 4] == [
@@ -44,4 +47,4 @@ def test_recipes_come_back_as_rsdenoise_lists_them(cases, tmp_path):
         ["GS"],
         ["censoring"],
     ]
-    assert siegel[-1] == ["TemporalFiltering", 6, ["Butter", 0.009, 0.08]]
+    assert siegel[-1] == ["TemporalFiltering", 5, ["Butter", 0.009, 0.08]]
