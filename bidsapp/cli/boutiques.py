@@ -26,6 +26,8 @@ _SPECIFIED: dict[str, dict[str, Any]] = {
     },
     "--version": {"id": "ToolVersion"},
 }
+#: Flags whose value begins with a dash, and would be taken for a flag if it stood apart.
+_JOINED = {"--job-option"}
 #: Folders that the command makes. To Boutiques, a File must exist beforehand.
 _MADE = {"output_location", "work_dir", "demo", "atlas_cache"}
 
@@ -70,6 +72,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         entry["list"] = True
     if action.choices and entry["type"] != "Flag":
         entry["value-choices"] = list(action.choices)
+    if flag in _JOINED:
+        entry["command-line-flag-separator"] = "="
     entry |= _SPECIFIED.get(flag, {})
     return entry | {"value-key": f"[{entry['id']}]"}
 

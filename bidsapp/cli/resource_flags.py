@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+import os
 import re
 import shlex
 import tempfile
@@ -177,6 +178,7 @@ def _scheduler(text: str) -> str | None:
 
 def _words(text: str) -> tuple[str, ...]:
     try:
-        return tuple(shlex.split(text))
+        # No shell sees these words unquoted, so none would expand a leading ~.
+        return tuple(map(os.path.expanduser, shlex.split(text)))
     except ValueError as error:
         raise argparse.ArgumentTypeError(f"'{text}' is not a command ({str(error).lower()})") from None

@@ -29,7 +29,7 @@ def submission_script(args: argparse.Namespace, words: Sequence[str], resources:
         )
     if args.dry_run:
         raise UsageError("--dry-run and --job-script do not go together", "A script is only printed, never submitted.")
-    if not args.container and {"APPTAINER_CONTAINER", "SINGULARITY_CONTAINER"} & set(os.environ):
+    if not args.container and "BOLDWASH_IN_IMAGE" in os.environ:
         raise UsageError("the jobs must be told how to run this image", "Add --container 'apptainer run IMAGE.sif'.")
     logging.getLogger("boldwash").setLevel(logging.WARNING)  # lesser lines go to standard output, like the script
     # A misspelt recipe or atlas is found now, and not by every task after its wait in the queue.

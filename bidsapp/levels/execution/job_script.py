@@ -1,7 +1,6 @@
 """A shell script that submits a job array over the subjects, and a group job that waits for it."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from bidsapp.levels.execution.batch import SYSTEMS, boldwash_command, quote, sub
 from bidsapp.levels.execution.resources import Resources
 from bidsapp.version import __version__
 
+_LABELS_PER_LINE = 8
 _SCRIPT = """\
 #!/bin/bash
 # Written by boldwash {version}. Run it with bash where jobs are submitted.
@@ -61,16 +61,14 @@ def job_script(
     n_tasks = min(len(subjects), resources.cluster.max_jobs)
     command = boldwash_command(resources)
     limits = ["--nprocs", str(resources.nprocs), "--mem-mb", str(math.ceil(resources.mem_mb))]
-    # A label is kept on one line even if it has a space in it.
-    labels = " ".join(quote([subject]).replace(" ", "\0") for subject in subjects)
-    lines = textwrap.fill(labels, 100, break_long_words=False, break_on_hyphens=False).replace("\0", " ")
+    rows = (subjects[first : first + _LABELS_PER_LINE] for first in range(0, len(subjects), _LABELS_PER_LINE))
     return _SCRIPT.format(
         version=__version__,
         n_subjects=len(subjects),
         n_tasks=n_tasks,
         per_task=math.ceil(len(subjects) / n_tasks),
         folder=quote([Path.cwd()]),
-        subjects=textwrap.indent(lines, "  "),
+        subjects="\n".join(f"  {quote(row)}" for row in rows),
         index=f"${system.index}" if n_tasks > 1 else "1",
         participant=quote([*command, *participant, *limits]),
         group=quote([*command, *group, *limits]),
