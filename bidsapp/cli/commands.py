@@ -4,7 +4,6 @@ import argparse
 import logging
 import shlex
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bidsapp.cli import (
@@ -39,7 +38,7 @@ def run_command(words: Sequence[str]) -> int:
             _print_recipes(args)
             return 0
         if args.demo:
-            return _demo(args.demo)
+            return _demo(args)
         if atlas_flags.run_action(args) or resource_flags.run_action(args, words):
             return 0
         if not (args.input_dir and args.output_dir and args.analysis_level):
@@ -47,27 +46,41 @@ def run_command(words: Sequence[str]) -> int:
                 "Give INPUT, OUTPUT and the level (participant or group), before any flag that takes a list",
                 "See boldwash --help, or try boldwash --demo DIR.",
             )
+        _check_folders(args)
         return _group(args) if args.analysis_level == "group" else _participant(args, words)
+
+
+def _check_folders(args: argparse.Namespace) -> None:
+    from bidsapp.outputs.dataset import check_format, check_output_folder, check_outside_input
+
+    if args.analysis_level == "group" or args.reports_only:
+        check_format(args.output_dir)  # these write only beside earlier outputs, so INPUT may be anything
+    else:
+        check_output_folder(args.output_dir, args.input_dir)
+    if args.work_dir:
+        check_outside_input(args.work_dir, args.input_dir, "--work-dir")
 
 
 def _print_recipes(args: argparse.Namespace) -> None:
     from bidsapp.recipes.loading import load_recipe, preset_names, recipe_text
 
     if args.show_recipe:
-        print(recipe_text(load_recipe(args.show_recipe), defaults=False), end="")
+        args.recipe = [args.show_recipe]  # so that flags such as --fd-thresh change it, as they would in a call
+        print(recipe_text(recipe_flags.recipes(args, {})[0], defaults=False), end="")
         return
     for name in preset_names():
         print(f"{name:<14} {load_recipe(name).description}{' (the default)' * (name == recipe_flags.DEFAULT_RECIPE)}")
 
 
-def _demo(folder: Path) -> int:
+def _demo(args: argparse.Namespace) -> int:
     from bidsapp.demo import closing_message, demo_commands
 
-    for words in demo_commands(folder):
+    limits = [f"--{flag}={int(value)}" for flag, value in (("nprocs", args.nprocs), ("mem-mb", args.mem_mb)) if value]
+    for words in ([*command, *limits] for command in demo_commands(args.demo)):
         log.info("\n$ %s", shlex.join(["boldwash", *words]))
         if status := run_command(words):
             return status
-    print(closing_message(folder))
+    print(closing_message(args.demo))
     return 0
 
 
@@ -109,6 +122,7 @@ def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
         output_dir=args.output_dir,
         recipes=recipes,
         atlases=atlas_flags.atlases(args),
+        atlas_is_default=not args.atlas,
         selection=selection_flags.selection(args),
         atlas_cache=args.atlas_cache and args.atlas_cache.expanduser().absolute(),
         min_coverage=args.min_coverage,

@@ -27,40 +27,32 @@ log = logging.getLogger("boldwash")
 LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
 #: The flags that plain ``--help`` shows.
 _EVERYDAY = {
-    *(
-        "input_dir",
-        "output_dir",
-        "analysis_level",
-        "help",
-        "help_all",
-        "version",
-        "demo",
-        "list_recipes",
-        "show_recipe",
-    ),
+    *("input_dir", "output_dir", "analysis_level", "help", "help_all", "version"),
+    *("demo", "list_recipes", "show_recipe"),
     *("recipe", "dense", "export", "combine_runs", "overwrite", "dry_run", "participant_label", "session_label"),
     *("task_id", "bids_filter_file", "space", "file_format", "hcp_variant", "atlas", "min_coverage", "list_atlases"),
     *("fetch_atlases", "dummy_scans", "fd_thresh", "censored_frames", "smoothing", "connectivity", "event_string"),
     *("glm", "raw_dir", "reports_only", "phenotype", "predict", "nprocs", "mem_mb", "scheduler"),
 }
+_WITH_DEMO = ("demo", "verbose", "nprocs", "mem_mb")
 _USAGE = """boldwash INPUT OUTPUT {participant,group} [options]
-       boldwash --demo DIR | --list-recipes | --show-recipe NAME | --list-atlases | --fetch-atlases [NAME ...]"""
-_ABOUT = """Denoise and parcellate HCP or fMRIPrep derivatives. With no option: recipe scrubgsr on atlas Schaefer200N7,
-on CIFTI where a run has it, else on a standard-space volume, else on GIFTI."""
+       boldwash --demo DIR | --list-recipes | --list-atlases"""
+_ABOUT = """Denoise and parcellate HCP or fMRIPrep derivatives.
+With no option: recipe scrubgsr on atlas Schaefer200N7, on CIFTI where a run
+has it, else on a standard-space volume, else on GIFTI."""
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
     """Shows the first long spelling of a flag, and not the others that are accepted."""
 
     def __init__(self, prog: str) -> None:
-        super().__init__(prog, max_help_position=36)
+        super().__init__(prog, max_help_position=33)
 
     def _format_action_invocation(self, action: argparse.Action) -> str:
         if not action.option_strings:
             return super()._format_action_invocation(action)
-        flag = next(name for name in action.option_strings if name.startswith("--"))
         values = self._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
-        return " ".join([flag, re.sub(r"^(.+) \[\1 \.\.\.\]$", r"\1 ...", values)]).strip()
+        return " ".join([_long_name(action), re.sub(r"^(.+) \[\1 \.\.\.\]$", r"\1 ...", values)]).strip()
 
 
 class Parser(argparse.ArgumentParser):
@@ -167,13 +159,31 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         raise UsageError("INPUT, OUTPUT or the level is given twice", "Give each as a word or as a flag.")
     args.input_dir, args.output_dir = (path and Path(path).absolute() for path in three[:2])
     args.analysis_level = three[2] and _level(str(three[2]))
-    for action, level in parser.only_at.items():
-        if args.analysis_level not in (None, level) and _is_given(action, args) and not args.job_script:
-            flag = next(name for name in action.option_strings if name.startswith("--"))
-            if action.dest == "dry_run":
-                raise UsageError("--dry-run is for the participant level", "The group level writes only group files.")
-            log.warning("%s acts at the %s level only; it changes nothing here.", flag, level)
+    _check_effect(parser, args)
     return args
+
+
+def _check_effect(parser: Parser, args: argparse.Namespace) -> None:
+    """No flag is passed over in silence. People give one set of flags to both levels, so there a warning is enough."""
+    if args.dry_run and (args.analysis_level == "group" or args.reports_only):
+        raise UsageError("--dry-run is for processing runs at the participant level", "Leave it out.")
+    if args.demo and args.input_dir:
+        raise UsageError("--demo makes its own input", "Give --demo DIR alone, or INPUT, OUTPUT and the level.")
+    for action in parser._actions:
+        if not (action.option_strings and _is_given(action, args)) or args.job_script:
+            continue
+        flag, level = _long_name(action), parser.only_at.get(action)
+        if args.demo and action.dest not in _WITH_DEMO:
+            remedy = "Run the demo without it, then repeat one of the commands that it prints with the flag."
+            raise UsageError(f"--demo does not take {flag}", remedy)
+        if level and args.analysis_level not in (None, level):
+            log.warning("%s acts at the %s level only; it changes nothing here.", flag, level)
+        elif level == "participant" and args.reports_only:
+            log.warning("%s changes nothing under --reports-only, which draws what is there.", flag)
+
+
+def _long_name(action: argparse.Action) -> str:
+    return next(name for name in action.option_strings if name.startswith("--"))
 
 
 def _parse(parser: Parser, words: Sequence[str]) -> argparse.Namespace:
@@ -213,6 +223,11 @@ def words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
         if flag is None or isinstance(value, dict):
             remedy = "Its keys must be boldwash's flags; other programs' configuration files are not read."
             raise UsageError(f"there is no flag '{key}'", remedy, path)
-        if value is not False and parser._option_string_actions[flag].dest not in typed:
-            words += [flag, *map(str, [] if value is True else value if isinstance(value, list) else [value])]
+        action = parser._option_string_actions[flag]
+        if value is False and action.nargs == "?":
+            value = "n"  # as `--despike n` switches off what a recipe has on
+        if value is False or value is None or action.dest in typed:
+            continue
+        items = [] if value is True else value if isinstance(value, list) else [value]
+        words += [f"{flag}={item}" for item in items] if action.nargs is None and items else [flag, *map(str, items)]
     return words

@@ -55,7 +55,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=("auto", "cifti", "nifti", "gifti"),
         default="auto",
-        help="auto takes CIFTI, else a standard-space volume, else GIFTI",
+        metavar="FORMAT",
+        help="auto (the default), cifti, nifti or gifti",
     )
     group.add_argument(
         "--space", dest="space", action="append", help="the image's space, such as MNI152NLin6Asym:res-2"

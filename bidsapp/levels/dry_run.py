@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.dataset import open_dataset
+from bidsapp.inputs.events_finding import find_events
 from bidsapp.inputs.run import Run, Unusable
 from bidsapp.levels.prepare import Prepared, prepare, run_names
-from bidsapp.levels.resume import Ledger, basis_of
+from bidsapp.levels.resume import Ledger, basis_of, planned
 from bidsapp.levels.run import JOB, requests_of
 from bidsapp.levels.settings import Settings
-from bidsapp.outputs.dataset import check_labels, check_output_folder
+from bidsapp.outputs.dataset import check_labels
 from bidsapp.outputs.names import Names
 from bidsapp.recipes.schema import Recipe
 
@@ -19,17 +20,17 @@ def dry_run(settings: Settings) -> int:
     """Print the plan. Returns the exit status that the first refusal would give."""
     dataset = open_dataset(settings.input_dir, settings.selection)
     labels = dataset.subjects()
-    check_output_folder(settings.output_dir, dataset.root)
     check_labels(settings.output_dir, settings.recipes, overwrite=settings.overwrite)
     print(f"Input: {dataset.root} ({dataset.layout})\nOutput: {settings.output_dir} (nothing is written now)")
     print(f"Recipes: {', '.join(recipe.label for recipe in settings.recipes)}")
     print(f"Atlases: {', '.join(atlas.label for atlas in settings.atlases)}")
     n_runs, refusals = 0, []
     for label in labels:
-        for run in dataset.runs(label):
+        for run in (planned(run, settings) for run in dataset.runs(label)):
             n_runs += 1
             print(f"\n{Names(settings.output_dir, run.entities).run_name}")
-            for topic, finding in [("all", run.error)] if isinstance(run, Unusable) else _findings(run, settings):
+            findings = [("all", run.error)] if isinstance(run, Unusable) else _findings(run, settings.for_run(run))
+            for topic, finding in findings:
                 if isinstance(finding, BoldwashError):
                     refusals.append(finding)
                 print(f"  {topic + ':':<12} {'would be refused. ' * isinstance(finding, BoldwashError)}{finding}")
@@ -51,6 +52,11 @@ def _findings(run: Run, settings: Settings) -> Iterator[tuple[str, str | Boldwas
     ]:
         if path:
             yield role, str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
+    if settings.task.wants_glm and not run.is_rest:
+        try:
+            yield from (("events", str(path)) for path in find_events(run, settings.task.sources).paths)
+        except BoldwashError as error:
+            yield "events", error
     yield "timing", f"{run.n_frames} frames, TR {run.tr_s:g} s"
     for note in run.notes:
         yield "note", note

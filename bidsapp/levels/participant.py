@@ -9,15 +9,16 @@ from pathlib import Path
 from bidsapp.analysis.verdict import Thresholds
 from bidsapp.errors import BoldwashError, NothingSelectedError
 from bidsapp.inputs.dataset import Dataset, open_dataset
+from bidsapp.inputs.layout import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.levels.execution.jobs import Job, run_jobs
 from bidsapp.levels.joined import joined_entities, runs_by_task
-from bidsapp.levels.resume import refuse
+from bidsapp.levels.resume import planned, refuse
 from bidsapp.levels.run import JOB, process_run
 from bidsapp.levels.settings import Settings
 from bidsapp.levels.subject import finish_subject
 from bidsapp.levels.task import fit_task
-from bidsapp.outputs.dataset import check_labels, check_output_folder, write_dataset, write_descriptions
+from bidsapp.outputs.dataset import check_labels, write_dataset, write_descriptions
 from bidsapp.outputs.names import Names, subject_report
 from bidsapp.outputs.records import Record
 from bidsapp.reports.subject import write_subject_report
@@ -41,11 +42,10 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
     """Returns the exit status: 0, or that of the first refusal."""
     dataset = open_dataset(settings.input_dir, settings.selection)
     labels = dataset.subjects()
-    check_output_folder(settings.output_dir, dataset.root)
     check_labels(settings.output_dir, settings.recipes, overwrite=settings.overwrite)
     log.info(
-        "%s input, %d subject(s). Recipe: %s. Atlas: %s.",
-        dataset.layout,
+        "Input: %s layout, %d subject(s). Recipe: %s. Atlas: %s.",
+        LAYOUTS[dataset.layout],
         len(labels),
         ", ".join(recipe.label for recipe in settings.recipes),
         ", ".join(atlas.label for atlas in settings.atlases) or "none",
@@ -74,10 +74,7 @@ class _Call:
         """A subject's folder is listed only when its turn comes."""
         settings, root = self._settings, self._settings.output_dir
         for label in self._labels:
-            try:
-                found = self._dataset.runs(label)
-            except BoldwashError as error:
-                found = [Unusable({"sub": label}, error)]
+            found = [planned(run, settings) for run in self._dataset.runs(label)]
             if not found:
                 log.warning("sub-%s has no run that matches the selection.", label)
                 self._share += 1 / len(self._labels)
@@ -86,20 +83,16 @@ class _Call:
                 write_dataset(root, self._dataset.root, settings.recipes)
                 self.started = True
             subject = _Subject(label, [run for run in found if isinstance(run, Run)])
-            self._account(
-                subject, [refuse(Names(root, u.entities), JOB, u.error) for u in found if isinstance(u, Unusable)]
-            )
-            jobs = [
-                self._job(
-                    subject, Job(run.name, process_run, (run, settings)), Names(root, run.entities, run.bold.space), JOB
-                )
-                for run in subject.runs
-            ]
+            refused = [refuse(Names(root, run.entities), JOB, run.error) for run in found if isinstance(run, Unusable)]
+            self._account(subject, refused)
+            jobs = []
+            for run in subject.runs:
+                job = Job(run.name, process_run, (run, settings.for_run(run)))
+                jobs.append(self._job(subject, job, Names(root, run.entities, run.bold.space), JOB))
             for runs in runs_by_task(subject.runs) if settings.task.wants_glm else ():
                 names = Names(root, joined_entities(runs), runs[0].bold.space)
-                jobs.append(
-                    self._job(subject, Job(f"{names.run_name} (GLM)", fit_task, (runs, settings)), names, "glm")
-                )
+                job = Job(f"{names.run_name} (GLM)", fit_task, (runs, settings.for_run(runs[0])))
+                jobs.append(self._job(subject, job, names, "glm"))
             subject.n_jobs = len(jobs)
             yield from jobs or [self._last_job(subject)]
 

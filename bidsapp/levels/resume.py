@@ -2,16 +2,18 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from bidsapp.errors import BoldwashError, DataError
+from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.inputs.patterns import path_for
-from bidsapp.inputs.run import Run
-from bidsapp.levels.prepare import rest_run
+from bidsapp.inputs.run import Run, Unusable
+from bidsapp.levels.prepare import rest_run, run_names
 from bidsapp.levels.task import event_files
-from bidsapp.outputs.names import Names, parse_entities
+from bidsapp.outputs.names import Names, parse_entities, sidecar
 from bidsapp.outputs.records import Record, digest, read_record, stamps, write_record
+from bidsapp.outputs.tables import read_json
 from bidsapp.recipes import steps
 from bidsapp.recipes.loading import recipe_table
 from bidsapp.recipes.schema import Recipe
@@ -20,6 +22,10 @@ from bidsapp.version import __version__
 
 if TYPE_CHECKING:
     from bidsapp.levels.settings import Settings
+
+
+class _OtherImageError(UsageError):
+    """The results that are there stay good, so this refusal is not stored beside them."""
 
 
 class Ledger:
@@ -103,8 +109,9 @@ class Ledger:
 def refuse(names: Names, job: str, error: BoldwashError) -> Record:
     record = _record(names, job)
     record.status, record.reason, record.exit_code = "refused", str(error), error.exit_code
-    with contextlib.suppress(BoldwashError):  # the disk may be what is at fault
-        write_record(names.record(f"{job}refusal"), record)
+    if not isinstance(error, _OtherImageError):
+        with contextlib.suppress(BoldwashError):  # the disk may be what is at fault
+            write_record(names.record(f"{job}refusal"), record)
     return record
 
 
@@ -115,6 +122,31 @@ def forget_refusal(names: Names, job: str) -> None:
 
 def _record(names: Names, job: str) -> Record:
     return Record(job=job, source=dict(names.source), space=dict(names.space), recipe=names.recipe)
+
+
+def planned(run: Run | Unusable, settings: "Settings") -> Run | Unusable:
+    """A run that was found, as this call will take it."""
+    if isinstance(run, Unusable):
+        return run
+    if not settings.overwrite and (error := _other_image(run, settings)):
+        return Unusable(run.entities, error)
+    if settings.atlases and not settings.for_run(run).atlases:
+        note = "The default atlas does not exist in this space, so the image is cleaned and not parcellated."
+        return replace(run, notes=(*run.notes, note))
+    return run
+
+
+def _other_image(run: Run, settings: "Settings") -> _OtherImageError | None:
+    """Output names do not tell HCP's variants apart, nor an AROMA image from the plain one."""
+    image = run.bold.paths[0]
+    for recipe in settings.recipes:
+        with contextlib.suppress(DataError, LookupError, TypeError):
+            about = read_json(sidecar(run_names(run, recipe.label, settings.output_dir).path("qc")))
+            earlier = Path(about["Sources"][0]).name
+            if earlier.removesuffix(".gz") != image.name.removesuffix(".gz"):
+                cause = f"the output folder holds this run's {recipe.label} results from another image, {earlier}"
+                return _OtherImageError(cause, "Use another output folder, or pass --overwrite.", image)
+    return None
 
 
 def basis_of(runs: Sequence[Run], recipe: Recipe, settings: "Settings", *more: object) -> str:

@@ -1,10 +1,11 @@
 """All that a participant call asks for. It travels with each job, so it holds paths and small records only."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bidsapp.analysis.verdict import Thresholds
-from bidsapp.inputs.run import Selection
+from bidsapp.inputs.acquisition import ATLAS_VOLUME_SPACES
+from bidsapp.inputs.run import Run, Selection
 from bidsapp.levels.connectomes import Options as AnalysisOptions
 from bidsapp.levels.execution.resources import Resources
 from bidsapp.levels.task import Options as TaskOptions
@@ -18,6 +19,7 @@ class Settings:
     output_dir: Path
     recipes: tuple[Recipe, ...]
     atlases: tuple[Atlas, ...]
+    atlas_is_default: bool = False
     selection: Selection = field(default_factory=Selection)
     atlas_cache: Path | None = None
     min_coverage: float = 0.5
@@ -34,3 +36,8 @@ class Settings:
     resources: Resources = field(default_factory=Resources)
     #: The command line, for the record.
     command: str = ""
+
+    def for_run(self, run: Run) -> "Settings":
+        """An atlas that nobody asked for does not stand in the way of a cleaned volume in a space that it lacks."""
+        is_foreign = run.bold.format == "nifti" and run.bold.space.get("space") not in ATLAS_VOLUME_SPACES
+        return replace(self, atlases=()) if self.atlas_is_default and self.dense and is_foreign else self

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.run import Run
 from bidsapp.levels.exports.running import export_subject
-from bidsapp.levels.joined import join_runs
+from bidsapp.levels.joined import join_runs, runs_by_task
 from bidsapp.levels.pictures import write_anatomy
 from bidsapp.levels.resume import forget_refusal, refuse
 from bidsapp.levels.settings import Settings
@@ -19,7 +19,7 @@ def finish_subject(subject: str, runs: Sequence[Run], records: Sequence[Record],
     root = settings.output_dir
     for folder in (root / f"sub-{subject}", subject_logs(root, subject)):
         remove_abandoned(folder, recursive=True)
-    more = join_runs(runs, records, settings)
+    more = [record for group in runs_by_task(runs) for record in join_runs(group, records, settings.for_run(group[0]))]
     if settings.exports:
         names = Names(root, {"sub": subject})
         try:

@@ -28,6 +28,8 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
                 fcntl.flock(file, fcntl.LOCK_EX)
             yield file
             file.flush()
+            # NFS reports a full disk only on closing. Closing a copy of the descriptor asks, and keeps the lock.
+            os.close(os.dup(file.fileno()))
             partial.replace(path)
     except OSError as error:
         if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST):

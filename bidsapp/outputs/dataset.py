@@ -1,10 +1,12 @@
 """The files at the top of an output folder. Every job that shares the folder writes them alike."""
 
 import logging
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from bidsapp.errors import BoldwashError, CannotCreateError, UsageError
+from bidsapp.inputs.hcp import results_folders
 from bidsapp.inputs.text import read_json, read_toml
 from bidsapp.outputs.atomic import remove_abandoned, write_if_changed
 from bidsapp.outputs.names import parse_entities, saved_recipe
@@ -34,13 +36,22 @@ logs/CITATION.md has a methods paragraph with references.
 """
 
 
+def check_outside_input(folder: Path, input_root: Path, what: str) -> None:
+    """``folder`` may lie in the input, as ``derivatives/`` does, but not in a subject, be it by name or by a link."""
+    for inner, outer in (map(form, (folder, input_root)) for form in (os.path.abspath, os.path.realpath)):
+        if Path(inner).is_relative_to(outer):
+            top = Path(inner).relative_to(outer).parts[:1]
+            if not top or top[0].startswith("sub-") or any(results_folders(Path(outer, top[0]))):
+                raise UsageError(f"{what} is the input or lies in one of its subjects", "Choose another.", folder)
+
+
 def check_output_folder(root: Path, input_root: Path) -> None:
-    """Refuse a folder where writing would harm the input, another program's files, or a later release's."""
-    output, source = root.resolve(), input_root.resolve()
-    if output.is_relative_to(source):
-        top = output.relative_to(source).parts[:1]
-        if not top or top[0].startswith("sub-") or (source / top[0] / "MNINonLinear").exists():
-            raise UsageError("the output folder is the input or lies in one of its subjects", "Choose another.", root)
+    check_outside_input(root, input_root, "the output folder")
+    check_format(root)
+
+
+def check_format(root: Path) -> None:
+    """Refuse a folder that holds another program's dataset, or a later release's."""
     if root.exists() and not root.is_dir():
         raise CannotCreateError("this is a file, not a folder", "Choose another output folder.", root)
     path = root / "dataset_description.json"
@@ -49,14 +60,22 @@ def check_output_folder(root: Path, input_root: Path) -> None:
     try:
         description = read_json(path)
         ours = any(tool["Name"] == "boldwash" for tool in description["GeneratedBy"])
-    except (BoldwashError, KeyError, TypeError):
+    except BoldwashError as error:
+        remedy = "Choose another output folder or, if this one is boldwash's, delete the file: it is written again."
+        raise CannotCreateError(error.cause, remedy, path) from None
+    except (KeyError, TypeError):
         ours = False
     if not ours:
         raise CannotCreateError(
             "this folder holds a dataset that is not boldwash's", "Choose another output folder.", root
         )
-    if description.get("FormatVersion", FORMAT_VERSION) > FORMAT_VERSION:
-        raise CannotCreateError("a later release of boldwash wrote this folder", "Upgrade boldwash.", root)
+    version = description.get("FormatVersion", FORMAT_VERSION)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise CannotCreateError(
+            f"this folder has format version {version!r}, and boldwash {__version__} reads up to {FORMAT_VERSION}",
+            "Upgrade boldwash, or choose another output folder.",
+            root,
+        )
 
 
 def check_labels(root: Path, recipes: Sequence[Recipe], *, overwrite: bool) -> None:
@@ -93,7 +112,7 @@ def _changes(saved: Path, recipe: Recipe) -> list[str]:
 
 def write_dataset(root: Path, input_root: Path, recipes: Sequence[Recipe]) -> None:
     source = input_root.absolute().as_uri()
-    description = {
+    description: dict[str, object] = {
         "Name": "boldwash: denoised time series and connectomes",
         "BIDSVersion": "1.11.0",
         "DatasetType": "derivative",
@@ -102,7 +121,11 @@ def write_dataset(root: Path, input_root: Path, recipes: Sequence[Recipe]) -> No
         "DatasetLinks": {"preprocessed": source},
         "FormatVersion": FORMAT_VERSION,
     }
-    write_if_changed(root / "dataset_description.json", json_bytes(description))
+    path = root / "dataset_description.json"
+    if path.exists():  # users add Authors and License, and name the dataset, before they share it
+        earlier = read_json(path)
+        description = earlier | description | {"Name": earlier.get("Name", description["Name"])}
+    write_if_changed(path, json_bytes(description))
     if not (root / "README").exists():  # users may add to these two
         write_if_changed(root / "README", _README.encode())
     if not (root / ".bidsignore").exists():
