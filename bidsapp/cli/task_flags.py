@@ -50,7 +50,7 @@ def options(args: argparse.Namespace) -> "Options":
     if args.conc and not args.events:
         raise UsageError("--conc orders the runs of a .fidl file, and none is given", "Add --events FILE.fidl.")
     models, implied_by = _models(args)
-    for flag in ("contrast", "noise_model", "glm_mode", "glm_regressors", "glm_residuals"):
+    for flag in ("contrast", "noise_model", "glm_mode", "glm_residuals"):
         if getattr(args, flag) and not models:
             raise UsageError(f"--{flag.replace('_', '-')} needs a model", "Add --event-string or --glm.")
     return Options(
@@ -88,10 +88,13 @@ def _models(args: argparse.Namespace) -> tuple[list["Model"], tuple[str, ...]]:
 
     from msgspec.structs import replace
 
+    from bidsapp.recipes.model import Model
     from bidsapp.recipes.model_loading import load_model, preset_of
 
     if not args.glm:
         implied = [preset for name in getattr(args, "recipe", None) or () if (preset := preset_of(name))][:1]
+        if args.glm_regressors and not implied:
+            return [Model(noise="ols", classic=True, custom_only=True)], ()
         return [load_model(name) for name in implied], tuple(implied)
     models = []
     for text in args.glm:

@@ -77,6 +77,8 @@ class Model(Table, frozen=True, kw_only=True):
     trend: Annotated[bool, doc("Fit a linear trend to each run.")] = True
     #: QuNex's conventions: its column names, its rows gmean and sd, and under ols a z that is t itself.
     classic: bool = False
+    #: The user's own regressors are all that is of interest, and no events are read.
+    custom_only: bool = False
     #: The high-pass cutoff and smoothing that a FEAT template asks for. They are a recipe's to carry out.
     highpass_s: float | None = None
     fwhm_mm: float | None = None
@@ -97,4 +99,4 @@ class Model(Table, frozen=True, kw_only=True):
 
 
 #: Fields that readers fill in, and that a model file cannot set.
-INTERNAL_KEYS = ("aliases", "empty", "classic", "highpass_s", "fwhm_mm", "notes")
+INTERNAL_KEYS = ("aliases", "empty", "classic", "custom_only", "highpass_s", "fwhm_mm", "notes")

@@ -31,6 +31,17 @@ def file_label(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9+]", "", spelled)
 
 
+def file_labels(names: Sequence[str]) -> list[str]:
+    """A label for each name, all different even where a file system ignores letter case."""
+    labels: list[str] = []
+    for number, name in enumerate(names, 1):
+        label = file_label(name)[:80]
+        while not label or label.lower() in map(str.lower, labels):
+            label += f"c{number}"
+        labels.append(label)
+    return labels
+
+
 def bind_contrasts(model: Model, columns: Sequence[str], pooled: Mapping[str, Sequence[str]]) -> list[Contrast]:
     """The model's contrasts over ``columns``. A name in ``pooled`` stands for the mean of those columns."""
     known = {name: dict.fromkeys(parts, 1 / len(parts)) for name, parts in pooled.items()}

@@ -13,8 +13,11 @@ from bidsapp.limits import check_limit
 from bidsapp.recipes.model import Condition, Model
 
 
-def bind_conditions(model: Model, runs: Sequence[Events]) -> list[Condition]:
-    """The model's conditions, with their events named as the files name them. One run in which an event occurs will do."""
+def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = False) -> list[Condition]:
+    """The model's conditions, with their events named as the files name them.
+
+    One run that declares an event will do. Under ``lenient`` none has to, and the condition is then empty.
+    """
     known = list(dict.fromkeys(kind for events in runs for kind in events.conditions))
     path = next((path for events in runs for path in events.paths), None)
     where = path.parent if path and len(runs[0].paths) > 2 else path
@@ -26,6 +29,8 @@ def bind_conditions(model: Model, runs: Sequence[Events]) -> list[Condition]:
             alike = [name] if name in known else [kind for kind in known if kind.lower() == name.lower()]
             if len(alike) == 1:
                 return alike[0]
+        if lenient:
+            return names[-1]
         remedy = did_you_mean(names[-1], known)
         if not remedy.startswith("Choose"):
             remedy += f" The events have: {', '.join(known[:40])}."

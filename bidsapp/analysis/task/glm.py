@@ -18,7 +18,7 @@ from bidsapp.analysis.task.inference import (
 from bidsapp.analysis.task.ols import Ols
 from bidsapp.errors import DataError
 from bidsapp.recipes.model import Condition, Model
-from bidsapp.recipes.model_contrasts import Contrast, bind_contrasts, file_label
+from bidsapp.recipes.model_contrasts import Contrast, bind_contrasts, file_labels
 
 _VALUES_AT_ONCE = 2**19
 
@@ -27,7 +27,7 @@ _VALUES_AT_ONCE = 2**19
 class BlockFit:
     #: The task's answers and then, beneath fixed effects over several runs, each run's.
     answers: list[Answers]
-    #: For each run, all its frames x series, if asked for. Whitened residuals are NaN in frames that were not fitted.
+    #: For each run, all its frames x series, if asked for. Residuals are NaN in frames that were not fitted.
     residuals: list[np.ndarray]
 
 
@@ -97,7 +97,8 @@ class Analysis:
         if self.model.contrasts:
             contrasts = bind_contrasts(self.model, self.regressors, pooled)
         else:
-            contrasts = _against_baseline(self.conditions, pooled)
+            customs = [Condition(name=name) for name in self.runs[0].custom.names if self.model.custom_only]
+            contrasts = _against_baseline([*self.conditions, *customs], pooled)
         # Regressors and contrasts share the rows of a table, and so may share a name only if they are the same.
         return [
             replace(contrast, name=f"{contrast.name}_contrast")
@@ -141,13 +142,12 @@ class Analysis:
             else:
                 fit = estimator.fit(self._fitted(index, y))
             answered.append(answer(fit, self._questions[index]))
-            if residuals and design.centred:
-                left.append(np.full(y.shape, np.nan))
-                left[-1][design.fitted] = fit.residuals
-            elif residuals:
-                assert isinstance(estimator, Ols)
-                whole = y - design.values[:, design.retained] @ estimator.all_betas(y[design.fitted])
+            if residuals:
+                whole = np.full(y.shape, np.nan)
+                whole[design.fitted] = fit.residuals
                 left += [whole[frames] for frames in design.runs]
+        for values, run in zip(left, self.runs, strict=False):
+            values[~run.fitted] = np.nan
         answers = [answers for answers, _ in answered]
         return BlockFit(answers if len(answers) == 1 else [fixed_effects(answered, self._questions), *answers], left)
 
@@ -164,11 +164,8 @@ def _answerable(rows: np.ndarray, tests: Sequence[np.ndarray], present: np.ndarr
 def _against_baseline(conditions: Sequence[Condition], pooled: dict[str, list[str]]) -> list[Contrast]:
     """A t contrast for each condition, or an F contrast over the columns of an unassumed one."""
     contrasts: list[Contrast] = []
-    for number, condition in enumerate(conditions, 1):
+    for condition, label in zip(conditions, file_labels([each.name for each in conditions]), strict=True):
         stems = condition.columns if condition.frames else (condition.name,)
         rows = tuple(dict.fromkeys(pooled[stem], 1 / len(pooled[stem])) for stem in stems)
-        label = file_label(condition.name)[:80]
-        while not label or label.lower() in (contrast.label.lower() for contrast in contrasts):
-            label += f"c{number}"
         contrasts.append(Contrast(condition.name, label, rows, is_f=bool(condition.frames)))
     return contrasts

@@ -18,7 +18,7 @@ class Fit:
     noise: np.ndarray
     #: n (or 1, if all share it) x k x k. The covariance of a series' betas is noise x root @ root.T.
     roots: np.ndarray
-    #: Whitened residuals, fitted frames x n, where they were asked for.
+    #: Fitted frames x n. Under FILM they are whitened, and there only if they were asked for.
     residuals: np.ndarray | None = None
 
 
@@ -29,13 +29,10 @@ class Ols:
         lengths = np.linalg.norm(design, axis=0)
         self.basis, triangle = np.linalg.qr(design / lengths)
         self.reported = slice(design.shape[1] - n_reported, design.shape[1])
-        self._to_betas = np.linalg.inv(triangle) / lengths[:, None]
+        to_betas = np.linalg.inv(triangle) / lengths[:, None]
         #: As that matrix is a triangle, the last betas depend on the last coefficients of the basis alone.
-        self.root = self._to_betas[self.reported, self.reported]
+        self.root = to_betas[self.reported, self.reported]
         self.dof = design.shape[0] - design.shape[1]
-
-    def all_betas(self, y: np.ndarray) -> np.ndarray:
-        return self._to_betas @ (self.basis.T @ y)
 
     def fit(self, y: np.ndarray) -> Fit:
         y = np.asarray(y, np.float64)
@@ -44,4 +41,4 @@ class Ols:
         squares = np.einsum("ij,ij->j", left, left)
         explained = np.einsum("ij,ij->j", coefficients, coefficients)
         noise = np.where(squares > _PERFECT**2 * explained, squares / self.dof, np.nan)
-        return Fit(self.root @ coefficients[self.reported], noise, self.root[None])
+        return Fit(self.root @ coefficients[self.reported], noise, self.root[None], left)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bidsapp.levels.result import Result
     from bidsapp.levels.settings import Settings
 
-__all__ = ["Options", "event_files", "event_regressors", "fit_task", "write_condition_connectomes"]
+__all__ = ["Options", "event_files", "event_regressors", "fit_task", "task_outlook", "write_condition_connectomes"]
 
 
 def event_files(run: Run, options: Options) -> list[Path]:
@@ -38,6 +38,13 @@ def fit_task(runs: list[Run], settings: "Settings") -> list[Record]:
     from bidsapp.levels.task.job import run_job
 
     return run_job(runs, settings)
+
+
+def task_outlook(runs: list[Run], settings: "Settings") -> list[tuple[str, str | BoldwashError]]:
+    """For a dry run: by recipe label, what ``fit_task`` would do or why it would refuse."""
+    from bidsapp.levels.task.job import outlook
+
+    return list(outlook(runs, settings))
 
 
 def write_condition_connectomes(result: "Result", options: Options) -> list[Path]:
