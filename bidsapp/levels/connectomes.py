@@ -14,6 +14,7 @@ from bidsapp.outputs.atomic import atomic_file
 from bidsapp.outputs.names import Names, sidecar
 from bidsapp.outputs.tables import write_json, write_matrix
 from bidsapp.spatial.seeds import Seed
+from bidsapp.version import __version__
 
 if TYPE_CHECKING:
     from bidsapp.spatial.parcels import Parcels
@@ -105,6 +106,7 @@ def write_connectomes(
                 "Directed": False,
                 "Weighted": True,
                 "ValidDiagonal": kind == "covariance",
+                "Software": {"boldwash": __version__},
                 "FramesUsed": len(frames),
                 **amount,
             }

@@ -79,8 +79,8 @@ def _strongest(parcels: Parcels) -> np.ndarray:
     """For each location, the index of the parcel that weighs it most; of equals, the first."""
     assert parcels.weights[0] is not None
     entries = parcels.weights[0].tocoo()
-    order = np.lexsort((entries.row, -entries.data, entries.col))
-    columns, first = np.unique(entries.col[order], return_index=True)
+    # Entries come by row, and the last that is assigned to a location stays.
+    order = np.argsort(-entries.data, kind="stable")[::-1]
     labels = np.zeros(entries.shape[1], np.int64)
-    labels[columns] = parcels.indices[entries.row[order][first]]
+    labels[entries.col[order]] = parcels.indices[entries.row[order]]
     return labels

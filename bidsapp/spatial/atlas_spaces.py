@@ -129,6 +129,7 @@ def _refusal(part: Part, spaces: Sequence[Space], on_surface: bool) -> DataError
     known = dict.fromkeys(source.space or default.get(source.kind, "another space") for source in part.sources)
     return DataError(
         f"the atlas {part.label} exists in {', '.join(known)}, but this run is in {run}",
-        "Regridding does not convert spaces. Choose another --space or --file-format, or an atlas in the run's space.",
+        "Regridding does not convert spaces. Choose another --space or --file-format, or an atlas in the run's space."
+        + " With --dense and no --atlas, the image is cleaned without one." * (image_format == "nifti"),
         path,
     )

@@ -5,9 +5,7 @@ The real surfaces and grayordinates come from BOLDWASH_TEST_DATA. Each program i
 
 import os
 import shutil
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +16,7 @@ from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.writing import write_series
 from bidsapp.spatial.smoothing import build_smoother, smooth_series
+from tests.benchmarks.timing import cost
 
 
 class Noise(Series):
@@ -59,15 +58,6 @@ def smooth_file(source, result, surfaces, fwhm_mm):
     series.close()
 
 
-def _seconds_and_peak_mb(command):
-    start = time.perf_counter()
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
-
-
 def measure(folder, widths_mm=(2, 6, 10), n_frames=1200):
     """A row for each width, or none without Workbench or the real surfaces."""
     if not (os.environ.get("BOLDWASH_TEST_DATA") and shutil.which("wb_command")):
@@ -78,9 +68,9 @@ def measure(folder, widths_mm=(2, 6, 10), n_frames=1200):
     write_noise(source, shared, n_frames)
     rows = []
     for fwhm_mm in widths_mm:
-        seconds, peak_mb = _seconds_and_peak_mb([sys.executable, __file__, source, result, shared, str(fwhm_mm)])
+        seconds, peak_mb = cost(sys.executable, "-m", "tests.benchmarks.smoothing", source, result, shared, fwhm_mm)
         result.unlink()
-        baseline_seconds, _ = _seconds_and_peak_mb(workbench_command(source, result, real_surfaces(shared), fwhm_mm))
+        baseline_seconds, _ = cost(*workbench_command(source, result, real_surfaces(shared), fwhm_mm))
         result.unlink()
         rows.append(
             {

@@ -57,9 +57,12 @@ def test_means_equal_workbenchs_on_the_real_run(shared, tool, tmp_path, spec, pa
     run, dlabel = shared / REAL_91K, next((shared / "atlases").glob(pattern))
     matched, result = tmp_path / "matched.dlabel.nii", tmp_path / "wb.ptseries.nii"
     wb = tool("wb_command")
-    # Workbench wants the atlas on the run's own voxel grid, which has the other orientation.
-    resample = ["COLUMN", run, "COLUMN", "BARYCENTRIC", "ENCLOSING_VOXEL", matched]
-    subprocess.run([wb, "-cifti-resample", dlabel, *resample], check=True)
+    # Workbench wants the atlas on the run's own rows, and on its voxel grid, which has the other orientation.
+    if spec:
+        subprocess.run([wb, "-cifti-create-dense-from-template", run, matched, "-cifti", dlabel], check=True)
+    else:
+        resample = ["COLUMN", run, "COLUMN", "BARYCENTRIC", "ENCLOSING_VOXEL", matched]
+        subprocess.run([wb, "-cifti-resample", dlabel, *resample], check=True)
     subprocess.run([wb, "-cifti-parcellate", run, matched, "COLUMN", result], check=True)
     theirs, _, axis = load_cifti(result)
     parcels = place(spec or dlabel, cifti_target(run))

@@ -54,7 +54,9 @@ def test_real_grayordinates_equal_workbench(shared, tool, tmp_path, fwhm_mm):
         assert np.abs(a - b).max() < 0.02 * b.std(), part.structure
 
 
-def test_unusable_locations_are_left_out_as_by_a_workbench_roi(tool, tmp_path, grayordinates, rng):
+@pytest.mark.parametrize("fwhm_mm", [2, 5])
+def test_unusable_locations_are_left_out_as_by_a_workbench_roi(tool, tmp_path, grayordinates, rng, fwhm_mm):
+    """At 2 mm many kernels fall back on the ring, which here has five, six or seven vertices."""
     tool("wb_command")
     locations, surfaces = grayordinates
     x, usable = rng.standard_normal((3, len(locations))), rng.random(len(locations)) > 0.2
@@ -62,9 +64,9 @@ def test_unusable_locations_are_left_out_as_by_a_workbench_roi(tool, tmp_path, g
     for path, values in ((source, x), (roi, usable[None].astype(float))):
         with path.open("wb") as file:
             write_maps(file, values, ["map"] * len(values), locations)
-    subprocess.run([*workbench_command(source, result, surfaces, 5), "-cifti-roi", roi], check=True)
+    subprocess.run([*workbench_command(source, result, surfaces, fwhm_mm), "-cifti-roi", roi], check=True)
     x[:, ~usable] = np.nan
-    smoother = build_smoother(locations, usable, surfaces, surface_fwhm_mm=5, volume_fwhm_mm=5)
+    smoother = build_smoother(locations, usable, surfaces, surface_fwhm_mm=fwhm_mm, volume_fwhm_mm=fwhm_mm)
     np.testing.assert_allclose(smoother.apply(x), read_cifti_maps(result).values, atol=1e-5)
 
 
