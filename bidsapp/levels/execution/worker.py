@@ -20,7 +20,7 @@ LOG, DONE = b"L", b"D"
 #: How long a worker that is told to stop may take to remove its half-written files.
 _GRACE_S = 2
 # Unlike multiprocessing, this does not run the caller's script again, so that needs no __main__ guard.
-_PROGRAM = "import sys; sys.path[:] = sys.argv[3:]; from bidsapp.levels.execution.worker import main; main(*map(int, sys.argv[1:3]))"
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import main; main(*map(int, sys.argv[1:3]))"
 
 
 class WorkerProcess:
