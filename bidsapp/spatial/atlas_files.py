@@ -69,7 +69,10 @@ def _names(source: Source, present: Sequence[int]) -> tuple[Mapping[int, Label],
         return numbered(present), [f"{name} has no table of names beside it, so its parcels are named by index."]
     named_alike = source.table.name.partition(".")[0] == name.partition(".")[0]
     notes = [f"The names for {name} are from {source.table.name}."] if source.digest and not named_alike else []
-    return read_labels(source.table, present), notes
+    labels = read_labels(source.table, present)
+    if not any(label.name for label in labels.values()):
+        notes = [f"{source.table.name} has no names under a heading such as 'name', so parcels are named by index."]
+    return labels, notes
 
 
 def _map_names(source: Source, n_maps: int) -> tuple[Mapping[int, Label], list[str]]:

@@ -154,7 +154,7 @@ def network_of(label: Label) -> str:
 
 def unique_names(names: Sequence[str], indices: Sequence[int]) -> list[str]:
     """Names that can head the columns of a table: an empty one is made up, and repeated ones get their index."""
-    plain = [re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", name).strip() for name in names]
+    plain = [re.sub(r"[\x00-\x1f\x7f\x85\xa0\u2028\u2029]+", " ", name).strip() for name in names]
     plain = [name if name not in ("", "n/a") else f"parcel{index}" for name, index in zip(plain, indices, strict=True)]
     counts = Counter([*plain, "Node"])  # connectomes have a first column of that name
     taken, result = set(counts), []

@@ -117,3 +117,31 @@ def test_spheres_are_sorted_by_index_and_checked(tmp_path):
         path.write_text(text)
         with pytest.raises(DataError):
             read_spheres(path)
+
+
+millimetres = st.integers(-9999, 9999).map(lambda hundredths: hundredths / 100)
+
+
+@reusing_the_folder
+@given(
+    st.dictionaries(
+        st.integers(1, 999),
+        st.tuples(phrase, millimetres, millimetres, millimetres, st.sampled_from([0.0, 4.5, 6.0])),
+        min_size=1,
+        max_size=6,
+    ),
+    st.permutations(range(6)),
+    st.sampled_from([("\t", "."), (",", "."), (";", "."), (";", ","), ("\t", ",")]),
+    st.sampled_from(["-", "\N{MINUS SIGN}"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_any_table_of_spheres_reads_back(tmp_path, spheres, order, marks, minus, encoding):
+    separator, decimal = marks
+    rows = [["Index", "Name", "X", "Y", "Z", "Radius"]]
+    for index, (name, *numbers) in spheres.items():
+        rows.append([str(index), name, *(str(n).replace(".", decimal).replace("-", minus) for n in numbers)])
+    path = tmp_path / "spheres.csv"
+    path.write_text("\r\n".join(separator.join(row[n] for n in order) for row in rows), encoding)
+    found = read_spheres(path)
+    read = [(key, (label.name, *row)) for (key, label), row in zip(found.labels.items(), found.spheres_mm, strict=True)]
+    assert read == sorted(spheres.items())

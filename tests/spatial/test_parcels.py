@@ -156,6 +156,8 @@ def test_the_table_is_joined_on_index(tmp_path):
     assert (parcels.names, parcels.networks) == (["back", "gone", "front é"], ["A", "", "B"])
     assert coverage(parcels).tolist() == [1, 0, 1]
     assert np.array_equal(parcels.centres_mm[:, 0], [0.5, np.nan, 2.5], equal_nan=True)
+    (tmp_path / "mine_dseg.tsv").write_text("index\tshort\tlong\n1\ta\tb\n3\tc\td\n")
+    assert "named by index" in place(path, target).notes[-1]
     (tmp_path / "other.txt").write_text("1 back\n")
     with pytest.raises(DataError, match="lacks: 3"):
         find_atlas(f"{path},{tmp_path / 'other.txt'}")
