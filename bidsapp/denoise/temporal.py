@@ -23,9 +23,10 @@ def bind_filter(step: Filter, n_frames: int, tr_s: float, notes: list[str]) -> t
         return _butterworth(step, n_frames, tr_s, notes)
     if isinstance(step, Gaussian):
         sigma = step.sigma_frames or 1 / (2 * tr_s * step.cutoff_hz)
-        reach = math.floor(4 * sigma + 0.5) if step.window == "narrow" else math.ceil(5 * sigma) + 2
         if sigma > n_frames:
-            raise _too_short(n_frames, math.ceil(sigma))
+            raise _too_short(n_frames, math.ceil(min(sigma, 1e9)))
+        sigma = max(sigma, 0.01)  # any narrower kernel is the identity too
+        reach = math.floor(4 * sigma + 0.5) if step.window == "narrow" else math.ceil(5 * sigma) + 2
         band = (0.0, min(_GAUSSIAN_HALF_GAIN / (sigma * tr_s), nyquist))
         return partial(filters.gaussian, sigma_frames=sigma, reach=reach, edges=step.edges), band
     assert isinstance(step, RunningLine)

@@ -4,6 +4,9 @@ from typing import Any
 
 import msgspec
 
+#: A recursive filter with an edge under this cannot be computed at the TRs of fMRI.
+LOWEST_HZ = 0.0001
+
 
 def doc(description: str, **constraints: Any) -> msgspec.Meta:
     """The documentation and limits of a key. The recipe reference is generated from these."""

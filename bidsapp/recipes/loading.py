@@ -1,5 +1,6 @@
 """Reading presets and recipe files, changing them, and writing them back."""
 
+import logging
 import re
 from collections.abc import Mapping
 from os import PathLike
@@ -14,6 +15,8 @@ from bidsapp.recipes.checking import convert, normalised
 from bidsapp.recipes.consistency import check_recipe
 from bidsapp.recipes.schema import Recipe
 from bidsapp.version import FORMAT_VERSION
+
+log = logging.getLogger("boldwash")
 
 PRESETS = Path(__file__).parent / "presets"
 _RESERVED = ("confounds", "preproc")
@@ -111,6 +114,8 @@ def _resolve(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
         if not isinstance(parent, str):
             raise UsageError("extends must name one preset or file", 'Write it as extends = "dcan".', path)
         base = _resolve(_locate(parent.strip(), path), (*extending, path.resolve()))
+        if base["step"] and "step" in content and path.parent != PRESETS:
+            log.info("%s lists its own steps, so those of %s do not run.", path, parent)
         content.setdefault("description", f"A variant of {Path(parent).stem}")
     return _extend(base, content, path, path.parent)
 

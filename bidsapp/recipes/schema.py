@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from bidsapp.recipes.fields import Table, doc
+from bidsapp.recipes.fields import LOWEST_HZ, Table, doc
 from bidsapp.recipes.steps import Step
 from bidsapp.version import FORMAT_VERSION
 
@@ -46,6 +46,10 @@ class MotionOptions(Table, frozen=True, kw_only=True):
         band, needed = self.band_bpm, {"none": 0, "notch": 2, "butterworth_stop": 2}.get(self.filter, 1)
         if len(band) < needed or not all(0 < edge < 1e4 for edge in band) or list(band) != sorted(set(band)):
             raise ValueError(f"band_bpm must hold {max(needed, 1)} rising, positive number(s) for this filter")
+        if self.filter.startswith("butterworth") and self.filter_order > 20:
+            raise ValueError("a Butterworth filter's order is at most 20")
+        if 0 < self.fd_lowpass_hz < LOWEST_HZ:
+            raise ValueError(f"fd_lowpass_hz must be 0 or at least {LOWEST_HZ:g}")
 
 
 class CensorOptions(Table, frozen=True, kw_only=True):

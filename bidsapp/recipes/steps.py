@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from bidsapp.recipes.fields import Table, doc
+from bidsapp.recipes.fields import LOWEST_HZ, Table, doc
 
 Target = Literal["data", "motion", "tissue", "confounds", "events", "spikes"]
 Targets = Annotated[
@@ -88,6 +88,8 @@ class Butterworth(Filter, frozen=True, kw_only=True, tag="butterworth"):
         low, high = self.band
         if not (low >= 0 and high >= 0 and (low < high or high == 0 < low)):
             raise ValueError("band must be [low, high] in Hz with low below high, or 0 for one open side")
+        if any(0 < edge < LOWEST_HZ for edge in self.band):
+            raise ValueError(f"an edge of the band must be 0 or at least {LOWEST_HZ:g} Hz")
         if isinstance(self.pad_frames, int) and self.pad_frames < 0:
             raise ValueError("pad_frames cannot be negative")
 

@@ -19,7 +19,7 @@ from tests.subject import (
     residuals,
     volume,
     voxels,
-)  # fmt: skip
+)
 from tests.written import error_in_sds
 
 N = 300
@@ -156,13 +156,21 @@ MULTIBAND = {
     [
         ({"fd": 0.2}, {}, lambda: fd_of(DR) > 0.2),
         ({"dvars_kind": "percent", "dvars": 1.5}, {}, lambda: percent_dvars() > 1.5),
-        ({"fd": 0.2, "dvars_kind": "percent", "dvars": 1.5}, {"fd_lowpass_hz": 0.3}, lambda: (lowpassed_fd() > 0.2) | (percent_dvars() > 1.5)),
-        ({"fd": 0.15, "dvars_kind": "percent", "dvars": 1.5, "combine": "all"}, {}, lambda: (fd_of(DR) > 0.15) & (percent_dvars() > 1.5)),
+        (
+            {"fd": 0.2, "dvars_kind": "percent", "dvars": 1.5},
+            {"fd_lowpass_hz": 0.3},
+            lambda: (lowpassed_fd() > 0.2) | (percent_dvars() > 1.5),
+        ),
+        (
+            {"fd": 0.15, "dvars_kind": "percent", "dvars": 1.5, "combine": "all"},
+            {},
+            lambda: (fd_of(DR) > 0.15) & (percent_dvars() > 1.5),
+        ),
         ({"fd": 0.25}, MULTIBAND, lambda: multiband_fd() > 0.25),
         ({"fd": 0.3, "before": 2, "after": 2}, {}, lambda: ndimage.binary_dilation(fd_of(DR) > 0.3, iterations=2)),
     ],
     ids=["FD", "DVARS", "FD-DVARS", "both", "FDmultiband", "neighbours"],
-)  # fmt: skip
+)
 def test_scrubbing(censor, motion, flagged):
     kept = ~flagged()
     stretches, count = ndimage.label(kept)

@@ -14,9 +14,11 @@ from tests.subject import (
     CASES,
     DLABEL,
     REST,
+    STEM,
     copy_fmriprep,
     copy_hcp,
     difference,
+    grayordinates,
     labelled,
     residuals,
     volume,
@@ -142,6 +144,41 @@ def test_on_fmriprep_tissue_classes_stand_in(tmp_path, kind):
     ours = clean(tmp_path, "mindy")
     assert any(f"{kind}.nii.gz is substituted" in note for note in ours.notes)
     assert error_in_sds(ours.timeseries, clean(CASES / "hcp", "mindy").timeseries) < 3e-3
+
+
+@pytest.mark.parametrize("recipe", ["finn", "siegel"])
+def test_a_ciftify_folder_gives_the_hcp_numbers(tmp_path, recipe):
+    copy_fmriprep(tmp_path / "fmriprep")
+    anatomy = copy_hcp(tmp_path / "ciftify", runs=())
+    name = "task-rest_dir-LR_desc-preproc"
+    folder = anatomy / "Results" / name
+    folder.mkdir()
+    shutil.copyfile(REST / "rfMRI_REST1_LR.nii.gz", folder / f"{name}.nii.gz")
+    shutil.copyfile(REST / "rfMRI_REST1_LR_Atlas.dtseries.nii", folder / f"{name}_Atlas_s0.dtseries.nii")
+    anatomy.parent.rename(tmp_path / "ciftify" / "sub-900001")
+    ours = clean(tmp_path / "ciftify", recipe)
+    assert not [note for note in ours.notes if "substituted" in note]
+    assert error_in_sds(ours.timeseries, clean(CASES / "hcp", recipe).timeseries) < 1e-3
+
+
+@pytest.mark.parametrize("recipe", ["finn", "satterthwaite", "siegel"])
+def test_gifti_is_cleaned_as_cifti_with_tissue_signals_from_the_volume(tmp_path, recipe):
+    """The hemispheres share out all the grayordinates, so that the global signal is that of the CIFTI file."""
+    func = copy_fmriprep(tmp_path / "in") / "sub-900001" / "func"
+    shutil.copyfile(ANATOMY / "aparc+aseg.nii.gz", func / f"{STEM}_{SPACE}_desc-aparcaseg_dseg.nii.gz")
+    expected = clean(tmp_path / "in", recipe)
+    labels = voxels(DLABEL)[0].astype(np.int32)
+    for side, half in ("L", labels <= 6), ("R", labels > 6):
+        for path, rows in {
+            func / f"{STEM}_hemi-{side}_space-fsnative_bold.func.gii": grayordinates()[:, half].astype(np.float32),
+            tmp_path / f"own_hemi-{side}.label.gii": [labels[half]],
+        }.items():
+            nib.GiftiImage(darrays=list(map(nib.gifti.GiftiDataArray, rows))).to_filename(path)
+    (tmp_path / "in" / "task-rest_bold.json").write_text('{"RepetitionTime": 0.72}')
+    (run,) = bidsapp.find_runs(tmp_path / "in", file_format="gifti", space="fsnative")
+    ours = bidsapp.denoise_run(run, recipe, tmp_path / "own_hemi-L.label.gii")
+    assert any("aparcaseg_dseg.nii.gz is substituted" in note for note in ours.notes)
+    assert error_in_sds(ours.timeseries, expected.timeseries) < 1e-4
 
 
 def test_fix_input_takes_published_recipes_signals_from_the_uncleaned_volume(tmp_path):

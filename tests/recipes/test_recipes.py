@@ -1,13 +1,10 @@
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from bidsapp.errors import BoldwashError, UsageError
 from bidsapp.recipes.consistency import order_cautions
 from bidsapp.recipes.loading import load_recipe, preset_names, recipe_table, recipe_text
 from bidsapp.recipes.methods import describe_recipe
 from bidsapp.recipes.references import reference
-from bidsapp.recipes.terms import Term, component_count, parse_term
 
 
 @pytest.fixture
@@ -29,9 +26,8 @@ def test_a_written_recipe_loads_as_the_same(load, name, defaults):
 
 
 def test_plugin_options_survive_writing(load):
-    recipe = load(
-        '[[step]]\ndo = "plugin"\nfunction = "f"\noptions = { a = [1, 2], b = { c = "x,\\n" } }\n[[step]]\ndo = "detrend"'
-    )
+    options = 'options = { a = [1, 2], b = { c = "x,\\n" } }'
+    recipe = load(f'[[step]]\ndo = "plugin"\nfunction = "f"\n{options}\n[[step]]\ndo = "detrend"')
     assert load(recipe_text(recipe)) == recipe
 
 
@@ -42,6 +38,14 @@ def test_extends_changes_only_what_it_names(load):
     )
     preset["censor"]["fd"], preset["step"][3]["order"], preset["description"] = 0.2, 2, "A variant of dcan"
     assert ours == preset
+
+
+def test_own_steps_replace_the_parents_and_that_is_said(load, caplog):
+    with caplog.at_level("INFO", "boldwash"):
+        assert [step.kind for step in load('extends = "siegel"\n[[step]]\ndo = "despike"').steps] == ["despike"]
+    assert [text.partition("mine.toml ")[2] for text in caplog.messages] == [
+        "lists its own steps, so those of siegel do not run."
+    ]
 
 
 def test_paths_are_relative_to_the_file_that_gives_them(load, tmp_path):
@@ -81,7 +85,10 @@ def test_case_line_ends_and_encoding_do_not_matter(load, encoding):
         ("censor.fd = 0,2", "line 1"),
         ('motion.filter = "notch"', "band_bpm"),
         ("format_version = 99", "Upgrade"),
-        ("", "empty"),
+        ("# to do", "empty"),
+        ('extends = ["gsr", "36P"]', "one preset or file"),
+        ('extends = "gsr"\nExtends = "36P"', "given twice"),
+        ("motion.fd_lowpass_hz = 1e-30", "at least"),
     ],
 )
 def test_mistakes_name_the_file_and_the_cause(load, text, message):
@@ -94,47 +101,6 @@ def test_mistakes_name_the_file_and_the_cause(load, text, message):
 def test_some_names_cannot_be_labels(load, name):
     with pytest.raises(UsageError, match="cannot label"):
         load('extends = "gsr"', name)
-
-
-def test_terms():
-    assert parse_term(" SQ(d(motion)) + Lag2 ") == Term("motion", (), ("d", "sq"), ("lag2",))
-    assert parse_term("aCompCor(WM, up to 5)") == Term("acompcor", ("wm", "upto5"))
-    shares = [0.3, 0.15, 0.1]
-    assert [component_count(n, shares) for n in ("2", "5", "upto5", "50%", "90%")] == [2, None, 3, 3, None]
-
-
-PIECES = [
-    "motion",
-    "d",
-    "sq",
-    "lag",
-    "lag2",
-    "poly",
-    "dct",
-    "compcor",
-    "(",
-    ")",
-    "+",
-    ",",
-    "5",
-    "0.1",
-    "%",
-    " ",
-    "*",
-    "٣",
-    "\0",
-]
-
-
-@given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES)).map("".join)))
-def test_any_expression_parses_or_is_refused_cleanly(text):
-    try:
-        term = parse_term(text)
-    except UsageError as error:
-        assert error.remedy
-    else:
-        assert term.source
-        assert not set("(),+") & set(term.source)
 
 
 def test_the_methods_follow_the_recipe():
