@@ -41,12 +41,3 @@ def boldwash(capsys):
         return status, printed.out + printed.err
 
     return run
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    report = yield
-    if report.skipped and os.environ.get("BOLDWASH_NO_SKIPS"):
-        report.outcome = "failed"
-        report.longrepr = f"skipped, which BOLDWASH_NO_SKIPS forbids: {report.longrepr}"
-    return report

@@ -10,10 +10,11 @@ from bidsapp.denoise.filters import reciprocal
 from bidsapp.denoise.freedom import Freedom, count_freedom
 from bidsapp.denoise.history import History
 from bidsapp.denoise.image import Image, Volume
-from bidsapp.denoise.measures import FrameMoments, Levels, LocationLevels, Sample, WeightedSums, squared_changes
+from bidsapp.denoise.measures import FrameMoments, Levels, LocationLevels, Sample, WeightedSums
 from bidsapp.denoise.operations import Chain, Rescale
 from bidsapp.denoise.planning import cleaned_locations, make_plan
 from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.scan import squared_changes
 from bidsapp.errors import DataError
 from bidsapp.images.series import Series
 from bidsapp.recipes.schema import Recipe

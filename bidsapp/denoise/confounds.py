@@ -63,11 +63,14 @@ class ComputedConfounds:
             return np.empty((self.image.series.n_frames - skip, 0)), []
         return leading_components(np.sum([grams[part]() for part in parts], axis=0), most)
 
+    @property
+    def tissue_means(self) -> dict[str, np.ndarray]:
+        return {name: moments().mean for name, moments in self._means.items() if moments().count}
+
     def columns(self, motion: Motion | None, supplied: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The table, under fMRIPrep's names. ``supplied`` signals fill in for those that cannot be measured."""
         whole, levels = self._whole(), self._levels()
-        measured = {name: moments().mean for name, moments in self._means.items() if moments().count}
-        signals = {"global_signal": whole.mean, **supplied, **measured}
+        signals = {"global_signal": whole.mean, **supplied, **self.tissue_means}
         if motion is not None:
             signals.update(zip(MOTION_AXES, motion.parameters.T, strict=True))
         table = {}

@@ -5,11 +5,12 @@ from abc import abstractmethod
 import numpy as np
 
 from bidsapp.denoise.filters import reciprocal, rescale
-from bidsapp.denoise.measures import squared_changes
-from bidsapp.denoise.scan import Block, Measure
+from bidsapp.denoise.scan import Block, Measure, squared_changes
 
 #: The interquartile range of a normal distribution, in SDs.
 _IQR_SDS = 1.349
+#: A count of series, their squared changes summed, and their part of the total from which the divisor is made.
+_Share = tuple[int, np.ndarray, np.ndarray | float]
 
 
 class _ScaledDvars(Measure[np.ndarray]):
@@ -18,9 +19,11 @@ class _ScaledDvars(Measure[np.ndarray]):
     def start(self, n_frames: int, n_locations: int) -> None:
         self._count, self._changes, self._total = 0, np.zeros(n_frames), np.zeros(n_frames)
 
-    def _add_changes(self, x: np.ndarray) -> None:
-        self._count += x.shape[1]
-        self._changes[1:] += squared_changes(x)
+    def add(self, share: _Share) -> None:
+        count, changes, total = share
+        self._count += count
+        self._changes[1:] += changes
+        self._total += total
 
     @abstractmethod
     def _divisor(self, mean_total: np.ndarray) -> np.ndarray | float: ...
@@ -34,8 +37,8 @@ class _ScaledDvars(Measure[np.ndarray]):
 class PercentDvars(_ScaledDvars):
     """Of the series in percent of their own means."""
 
-    def add(self, block: Block) -> None:
-        self._add_changes(rescale(block.values, "percent"))
+    def share(self, block: Block) -> _Share:
+        return len(block.columns), squared_changes(rescale(block.values, "percent")), 0.0
 
     def _divisor(self, mean_total: np.ndarray) -> float:
         return 1.0
@@ -48,10 +51,9 @@ class IntensityDvars(_ScaledDvars):
         super().__init__(mask, skip, floor)
         self._floor = floor
 
-    def add(self, block: Block) -> None:
+    def share(self, block: Block) -> _Share:
         bright = block.take(block.centred.min(axis=0) + block.offset >= self._floor)
-        self._add_changes(bright.centred)
-        self._total += bright.values.sum(axis=1)
+        return len(bright.columns), bright.changes, bright.values.sum(axis=1)
 
     def _divisor(self, mean_total: np.ndarray) -> np.ndarray:
         return mean_total / 100
@@ -60,13 +62,12 @@ class IntensityDvars(_ScaledDvars):
 class StandardDvars(_ScaledDvars):
     """fMRIPrep's: over the mean SD that differences would have, from each voxel's quartiles and lag-1 correlation."""
 
-    def add(self, block: Block) -> None:
-        self._add_changes(block.centred)
+    def share(self, block: Block) -> _Share:
         x, ordered = block.centred.T, block.ordered
         last = x.shape[1] - 1
         robust_sd = (ordered[:, 3 * last // 4] - ordered[:, last // 4]) / _IQR_SDS
         correlation = np.vecdot(x[:, 1:], x[:, :-1]) / np.vecdot(x, x)
-        self._total += np.sum(np.sqrt(2 * np.maximum(1 - correlation, 0)) * robust_sd, dtype=np.float64)
+        return len(x), block.changes, np.sum(np.sqrt(2 * np.maximum(1 - correlation, 0)) * robust_sd, dtype=np.float64)
 
     def _divisor(self, mean_total: np.ndarray) -> np.ndarray:
         return mean_total
@@ -75,13 +76,12 @@ class StandardDvars(_ScaledDvars):
 class RelativeDvars(_ScaledDvars):
     """Afyouni and Nichols's: over the root mean variance that differences would have, all estimated robustly."""
 
-    def add(self, block: Block) -> None:
-        self._add_changes(block.centred)
+    def share(self, block: Block) -> _Share:
         x = block.centred.T
         robust_sd = (_hazen(block.ordered, 0.75) - _hazen(block.ordered, 0.25)) / _IQR_SDS
         plus, minus = _deviation(x[:, :-1] + x[:, 1:]) ** 2, _deviation(x[:, :-1] - x[:, 1:]) ** 2
         # 1 - r, with r = (plus - minus) / (plus + minus); a voxel where both are 0 adds nothing.
-        self._total += np.sum(2 * (2 * minus * reciprocal(plus + minus)) * robust_sd**2)
+        return len(x), block.changes, np.sum(2 * (2 * minus * reciprocal(plus + minus)) * robust_sd**2)
 
     def _divisor(self, mean_total: np.ndarray) -> np.ndarray:
         return np.sqrt(mean_total)
@@ -99,5 +99,7 @@ def _deviation(rows: np.ndarray) -> np.ndarray:
     """The median absolute deviation of each row, which is overwritten. NumPy sorts faster than it selects."""
     rows.sort(axis=1)
     rows -= _hazen(rows, 0.5).astype(rows.dtype)[:, None]
-    np.abs(rows, out=rows).sort(axis=1)
-    return _hazen(rows, 0.5)
+    # The k + 1 values nearest to 0 stand side by side, so the best window's farther end is the k-th deviation.
+    length = rows.shape[1]
+    middle = [np.maximum(-rows[:, : length - k], rows[:, k:]).min(axis=1) for k in {(length - 1) // 2, length // 2}]
+    return np.mean(middle, axis=0, dtype=np.float64)

@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from bidsapp.denoise.iir import butterworth_sections, default_padding, forward_and_back, reflect_odd  # noqa: F401
+
 
 def interpolate(
     x: np.ndarray,
@@ -19,10 +21,12 @@ def interpolate(
     result = x.copy()
     if len(known) == 1:
         result[wanted] = x[known]
-    elif len(wanted) and method == "spline":
-        from scipy.interpolate import CubicSpline
-
-        result[wanted] = CubicSpline(known, x[known])(wanted)
+    elif len(wanted) and method == "spline" and len(known) > 3:
+        result[wanted] = _spline(known, x[known], wanted)
+    elif len(wanted) and method == "spline":  # the one line or parabola through them
+        result[wanted] = np.vander(wanted - known[0], len(known)) @ np.linalg.solve(
+            np.vander(known - known[0]), x[known]
+        )
     elif len(wanted):
         right = np.clip(np.searchsorted(known, wanted), 1, len(known) - 1)
         before, after = known[right - 1], known[right]
@@ -35,18 +39,25 @@ def interpolate(
     return result
 
 
-def butterworth_sections(order: int, low_hz: float, high_hz: float, tr_s: float, *, stop: bool = False) -> np.ndarray:
-    """Second-order sections that pass (or ``stop``) a band. An edge of 0 is open."""
-    from scipy.signal import butter
+def _spline(known: np.ndarray, y: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """SciPy's not-a-knot ``CubicSpline`` through four or more frames, without the half second that its import takes."""
+    from scipy.linalg import solve_banded
 
-    if low_hz and high_hz:
-        return butter(order, [low_hz, high_hz], "bandstop" if stop else "bandpass", fs=1 / tr_s, output="sos")
-    return butter(order, low_hz or high_hz, "highpass" if low_hz else "lowpass", fs=1 / tr_s, output="sos")
-
-
-def default_padding(sections: np.ndarray) -> int:
-    """The frames that SciPy pads with: three times the filter's number of coefficients."""
-    return 3 * (2 * len(sections) + 1 - int(min((sections[:, 2] == 0).sum(), (sections[:, 5] == 0).sum())))
+    gap = np.diff(known).astype(np.float64)
+    rise = np.diff(y, axis=0) / gap[:, None]
+    # The slopes at the knots solve a tridiagonal system. Its end rows keep the third derivative continuous.
+    bands, right = np.zeros((3, len(known))), np.empty(y.shape, order="F")
+    bands[0, 2:], bands[1, 1:-1], bands[2, :-2] = gap[:-1], 2 * (gap[:-1] + gap[1:]), gap[1:]
+    right[1:-1] = 3 * (gap[1:, None] * rise[:-1] + gap[:-1, None] * rise[1:])
+    for end, inner, band in ((0, 1, 0), (-1, -2, 2)):
+        both = gap[end] + gap[inner]
+        bands[1, end], bands[band, inner] = gap[inner], both
+        right[end] = ((gap[end] + 2 * both) * gap[inner] * rise[end] + gap[end] ** 2 * rise[inner]) / both
+    slope = solve_banded((1, 1), bands, right, overwrite_b=True, check_finite=False)
+    i = np.clip(np.searchsorted(known, wanted) - 1, 0, len(gap) - 1)
+    since = (wanted - known[i])[:, None]
+    share, bend = since / gap[i, None], slope[i] + slope[i + 1] - 2 * rise[i]
+    return y[i] + since * (slope[i] + share * (rise[i] - slope[i] + (share - 1) * bend))
 
 
 def zero_phase(
@@ -57,19 +68,13 @@ def zero_phase(
     extend: Literal["none", "zeros", "reflect"] = "none",
 ) -> np.ndarray:
     """Filter forward and backward, each pass starting in its steady state."""
-    from scipy.signal import sosfiltfilt
-
     extra = extension_frames(len(x), extend)
     longer = np.pad(x, ((extra, extra), (0, 0))) if extend == "zeros" else reflect_odd(x, extra)
-    return sosfiltfilt(sections, longer, axis=0, padtype=pad, padlen=pad_frames)[extra : extra + len(x)]
+    return forward_and_back(longer, sections, pad, pad_frames)[extra : extra + len(x)]
 
 
 def extension_frames(n_frames: int, extend: str) -> int:
     return {"none": 0, "zeros": n_frames, "reflect": min(round(n_frames / 10), 50)}[extend]
-
-
-def reflect_odd(x: np.ndarray, frames: int) -> np.ndarray:
-    return np.pad(x, ((frames, frames), (0, 0)), mode="reflect", reflect_type="odd") if frames else x
 
 
 def correlate(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:

@@ -8,13 +8,16 @@ import numpy as np
 
 from bidsapp.denoise.filters import reciprocal
 from bidsapp.denoise.operations import Chain
-from bidsapp.denoise.scan import Block, Measure
+from bidsapp.denoise.scan import Block, Measure, squared_changes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 SAMPLE_SIZE = 600
 _RAW = Chain()
+#: Series that go into a Gram matrix at once. With fewer, adding to the matrix costs more than the product.
+_GRAM_BATCH = 1500
+_Arrays = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,12 @@ class LocationLevels(Measure[Levels]):
     def start(self, n_frames: int, n_locations: int) -> None:
         self._levels = Levels(np.zeros(n_locations, bool), np.zeros(n_locations), np.zeros(n_locations))
 
-    def add(self, block: Block) -> None:
-        self._levels.covered[block.columns] = True
-        self._levels.mean[block.columns] = block.mean
-        self._levels.sd[block.columns] = block.sd
+    def share(self, block: Block) -> _Arrays:
+        return block.columns, block.mean, block.sd
+
+    def add(self, share: _Arrays) -> None:
+        columns, mean, sd = share
+        self._levels.covered[columns], self._levels.mean[columns], self._levels.sd[columns] = True, mean, sd
 
     def result(self) -> Levels:
         return self._levels
@@ -60,29 +65,26 @@ class FrameMoments(Measure[Moments]):
         self._chain, self._spread = chain, spread
 
     def start(self, n_frames: int, n_locations: int) -> None:
-        self._count = 0
-        self._sum, self._squares, self._changes = np.zeros((3, n_frames))
+        self._sums = np.zeros((4, n_frames))
 
-    def add(self, block: Block) -> None:
+    def share(self, block: Block) -> np.ndarray:
         x = block.after(self._chain) if self._chain else block.centred
-        self._count += x.shape[1]
-        self._sum += x.sum(axis=1, dtype=np.float64) + (0 if self._chain else block.offset.sum())
-        if self._spread:
-            self._changes[1:] += squared_changes(x)
+        count, total, squares, changes = sums = np.zeros(self._sums.shape)
+        count[:] = x.shape[1]
+        total[:] = x.sum(axis=1, dtype=np.float64) + (0 if self._chain else block.offset.sum())
         if self._spread and self._chain:
-            self._squares += np.einsum("ij,ij->i", x, x)
+            squares[:], changes[1:] = np.einsum("ij,ij->i", x, x), squared_changes(x)
+        elif self._spread:
+            changes[1:] = block.changes
+        return sums
+
+    def add(self, share: np.ndarray) -> None:
+        self._sums += share
 
     def result(self) -> Moments:
-        count = self._count or np.nan
-        mean = self._sum / count
-        sd = np.sqrt(np.maximum(self._squares / count - mean**2, 0))
-        return Moments(self._count, mean, np.sqrt(self._changes / count), sd)
-
-
-def squared_changes(x: np.ndarray) -> np.ndarray:
-    """For each frame but the first, the sum over columns of the squared backward difference."""
-    change = x[1:] - x[:-1]
-    return np.einsum("ij,ij->i", change, change)
+        count = int(self._sums[0, 0])
+        mean, squares, changes = self._sums[1:] / (count or np.nan)
+        return Moments(count, mean, np.sqrt(changes), np.sqrt(np.maximum(squares - mean**2, 0)))
 
 
 class WeightedSums(Measure[np.ndarray]):
@@ -96,14 +98,18 @@ class WeightedSums(Measure[np.ndarray]):
         self._by_location = self._weights.tocsc()
         self._sums = np.zeros((self._weights.shape[0], n_frames))
 
-    def add(self, block: Block) -> None:
+    def share(self, block: Block) -> _Arrays:
         weights = self._by_location[:, block.columns]
         if not weights.nnz:
-            return
+            return np.empty(0, int), self._sums[:0]
         # A block touches few parcels, and only their rows are worth making.
         touched, rows = np.unique(weights.indices, return_inverse=True)
         few = type(weights)((weights.data, rows, weights.indptr), shape=(len(touched), len(block.columns)))
-        self._sums[touched] += few @ block.after(self._chain).T
+        return touched, few @ block.after(self._chain).T
+
+    def add(self, share: _Arrays) -> None:
+        touched, sums = share
+        self._sums[touched] += sums
 
     def result(self) -> np.ndarray:
         del self._by_location
@@ -122,9 +128,12 @@ class Sample(Measure[tuple[np.ndarray, np.ndarray]]):
     def start(self, n_frames: int, n_locations: int) -> None:
         self._columns, self._series = [np.empty(0, int)], [np.empty((n_frames, 0), np.float32)]
 
-    def add(self, block: Block) -> None:
-        self._columns.append(block.columns)
-        self._series.append(block.values.astype(np.float32))
+    def share(self, block: Block) -> _Arrays:
+        return block.columns, block.values.astype(np.float32)
+
+    def add(self, share: _Arrays) -> None:
+        self._columns.append(share[0])
+        self._series.append(share[1])
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         return np.concatenate(self._columns), np.concatenate(self._series, axis=1)
@@ -139,17 +148,29 @@ class Gram(Measure[np.ndarray]):
 
     def start(self, n_frames: int, n_locations: int) -> None:
         self._count, self._sum, self._gram = 0, np.zeros(n_frames), np.zeros((n_frames, n_frames))
+        self._batch: list[np.ndarray] = []
 
-    def add(self, block: Block) -> None:
-        x = block.after(self._chain)
+    def share(self, block: Block) -> np.ndarray:
+        x = block.after(self._chain).astype(np.float32)
         if self._scale:
-            x = x * reciprocal(np.sqrt(np.einsum("ij,ij->j", x, x)))
-        x = x.astype(np.float32)
+            x *= reciprocal(np.sqrt(np.einsum("ij,ij->j", x, x))).astype(np.float32)
+        return x
+
+    def add(self, share: np.ndarray) -> None:
+        self._batch.append(share)
+        if sum(x.shape[1] for x in self._batch) >= _GRAM_BATCH:
+            self._multiply()
+
+    def _multiply(self) -> None:
+        x, self._batch = np.hstack(self._batch), []
         self._count += x.shape[1]
-        self._sum += x.sum(axis=1, dtype=np.float64)
+        if self._center_frames:
+            self._sum += x.sum(axis=1, dtype=np.float64)
         self._gram += x @ x.T
 
     def result(self) -> np.ndarray:
+        if self._batch:
+            self._multiply()
         if self._center_frames and self._count:
             self._gram -= np.outer(self._sum, self._sum / self._count)
         return self._gram

@@ -129,11 +129,10 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         if self.table is not None:
             return self.table.columns
         supplied = {}
-        if not isinstance(self.computed.image, Volume):
-            for name in ("csf", "white_matter"):
-                if path := self.run.files.get(name):
-                    supplied[name] = read_frame_values(path, self.run.n_frames)[:, 0]
-                    self.computed.notes.append(f"The {name} signal was read from {path.name}.")
+        for name in ("csf", "white_matter"):
+            if name not in self.computed.tissue_means and (path := self.run.files.get(name)):
+                supplied[name] = read_frame_values(path, self.run.n_frames)[:, 0]
+                self.computed.notes.append(f"The {name} signal was read from {path.name}.")
         return self.computed.columns(self.motion_if_any, supplied)
 
     @cached_property

@@ -1,17 +1,25 @@
 """Passes over an image. Whatever has been asked for by the time one answer is needed is gathered in one pass."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from bidsapp.denoise.operations import Chain
-from bidsapp.images.series import Series, block_slices
+from bidsapp.images.series import Series
 
 T = TypeVar("T")
+
+
+def squared_changes(x: np.ndarray) -> np.ndarray:
+    """For each frame but the first, the sum over columns of the squared backward difference."""
+    total = np.zeros(len(x) - 1)
+    for start in range(0, x.shape[1], 128):  # a float32 sum of thousands of squares comes out 3e-5 too low
+        change = x[1:, start : start + 128] - x[:-1, start : start + 128]
+        total += np.einsum("ij,ij->i", change, change)
+    return total
 
 
 class Block:
@@ -21,6 +29,10 @@ class Block:
         self, centred: np.ndarray, offset: np.ndarray, mean: np.ndarray, sd: np.ndarray, columns: np.ndarray
     ) -> None:
         self.centred, self.offset, self.mean, self.sd, self.columns = centred, offset, mean, sd, columns
+        # Not cached_property: before Python 3.12 it holds one lock for all instances, and threads would queue.
+        self._values: np.ndarray | None = None
+        self._ordered: np.ndarray | None = None
+        self._changes: np.ndarray | None = None
         self._after: dict[Chain, np.ndarray] = {}
 
     @classmethod
@@ -43,15 +55,26 @@ class Block:
             self.centred.T[chosen].T, self.offset[chosen], self.mean[chosen], self.sd[chosen], self.columns[chosen]
         )
 
-    @cached_property
+    @property
     def values(self) -> np.ndarray:
         """The series as they were read, in float64."""
-        return self.centred + self.offset
+        if self._values is None:
+            self._values = self.centred.astype(np.float64)
+            self._values += self.offset
+        return self._values
 
-    @cached_property
+    @property
     def ordered(self) -> np.ndarray:
         """Locations x frames: each centred series, sorted."""
-        return np.sort(self.centred.T, axis=1)
+        if self._ordered is None:
+            self._ordered = np.sort(self.centred.T, axis=1)
+        return self._ordered
+
+    @property
+    def changes(self) -> np.ndarray:
+        if self._changes is None:
+            self._changes = squared_changes(self.centred)
+        return self._changes
 
     def after(self, chain: Chain) -> np.ndarray:
         """The series after ``chain``. The latest result is kept, as several measures may want it."""
@@ -74,7 +97,12 @@ class Measure(ABC, Generic[T]):
     def start(self, n_frames: int, n_locations: int) -> None: ...
 
     @abstractmethod
-    def add(self, block: Block) -> None: ...
+    def share(self, block: Block) -> Any:
+        """What a block contributes. Several threads call this at once, so it changes nothing."""
+
+    @abstractmethod
+    def add(self, share: Any) -> None:
+        """Called for the blocks in their order, so that the sums do not depend on the number of threads."""
 
     @abstractmethod
     def result(self) -> T: ...
@@ -108,33 +136,25 @@ class Scanner:
         measures, self._waiting = list(self._waiting.values()), {}
         for measure in measures:
             measure.start(self.series.n_frames - measure.skip, len(self.series.locations))
-        for columns, values in read_ahead(self.series):
-            blocks: dict[tuple[int, bytes | None], Block] = {}
-            for measure in measures:
-                if measure.mask is not None and not measure.mask[columns].any():
-                    continue
-                if (measure.skip, None) not in blocks:
-                    blocks[measure.skip, None] = Block.of(values[measure.skip :], columns)
-                key = (measure.skip, measure.mask_key)
-                if key not in blocks and measure.mask is not None:
-                    whole = blocks[measure.skip, None]
-                    blocks[key] = whole.take(measure.mask[whole.columns])
-                if len(blocks[key].columns):
-                    measure.add(blocks[key])
+        for shares in self.series.map_blocks(partial(_shares, measures)):
+            for measure, share in shares:
+                measure.add(share)
         self.passes += 1
         self._results.update((measure.key, measure.result()) for measure in measures)
 
 
-def read_ahead(series: Series) -> Iterator[tuple[slice, np.ndarray]]:
-    """The blocks of a series, each read while the one before is worked on."""
-    slices = list(block_slices(len(series.locations), series.n_frames))
-    if not slices:
-        return
-    # The first read may inflate a whole file, and must stay where Ctrl-C reaches it.
-    values = series.read(slices[0])
-    with ThreadPoolExecutor(1) as reader:
-        for columns, following in zip(slices, slices[1:], strict=False):  # noqa: RUF007
-            coming = reader.submit(series.read, following)
-            yield columns, values
-            values = coming.result()
-    yield slices[-1], values
+def _shares(measures: list[Measure[Any]], columns: slice, values: np.ndarray) -> list[tuple[Measure[Any], Any]]:
+    shares = []
+    blocks: dict[tuple[int, bytes | None], Block] = {}
+    for measure in measures:
+        if measure.mask is not None and not measure.mask[columns].any():
+            continue
+        if (measure.skip, None) not in blocks:
+            blocks[measure.skip, None] = Block.of(values[measure.skip :], columns)
+        key = (measure.skip, measure.mask_key)
+        if key not in blocks and measure.mask is not None:
+            whole = blocks[measure.skip, None]
+            blocks[key] = whole.take(measure.mask[whole.columns])
+        if len(blocks[key].columns):
+            shares.append((measure, measure.share(blocks[key])))
+    return shares

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import orjson
 
 from bidsapp.images.cifti import XML_EXTENSION
 from bidsapp.images.geometry import Locations, Vertices
@@ -85,11 +86,11 @@ def dense_axis(locations: Locations) -> str:
 def parcel_axis(dimensions: str, names: Sequence[str], membership: "csr_array", locations: Locations) -> str:
     """CIFTI forbids overlap, so a location of several parcels is listed under the one that weighs it most."""
     entries = membership.tocoo()
-    by_weight = np.lexsort((-entries.row, entries.data))
-    by_weight = by_weight[entries.data[by_weight] > 0][::-1]
-    columns, heaviest = np.unique(entries.col[by_weight], return_index=True)
-    owner = np.full(len(locations), -1)
-    owner[columns] = entries.row[by_weight[heaviest]]
+    heaviest = np.zeros(len(locations))
+    np.maximum.at(heaviest, entries.col, entries.data)
+    wins = (entries.data > 0) & (entries.data == heaviest[entries.col])
+    owner = np.full(len(locations), len(names))
+    np.minimum.at(owner, entries.col[wins], entries.row[wins].astype(owner.dtype))
 
     surfaces = []
     vertices = [""] * len(names)
@@ -102,7 +103,7 @@ def parcel_axis(dimensions: str, names: Sequence[str], membership: "csr_array", 
         order = np.argsort(owner[span], kind="stable")
         parcels, starts = np.unique(owner[span][order], return_index=True)
         for parcel, members in zip(parcels, np.split(part.indices[order], starts[1:]), strict=False):
-            if parcel < 0:
+            if parcel == len(names):
                 continue
             if isinstance(part, Vertices):
                 vertices[parcel] += (
@@ -140,4 +141,4 @@ def _structure(name: str) -> str:
 
 
 def _numbers(indices: np.ndarray) -> str:
-    return " ".join(map(str, indices.ravel().tolist()))
+    return orjson.dumps(indices.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].replace(b",", b" ").decode()

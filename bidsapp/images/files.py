@@ -57,7 +57,7 @@ def check_file(path: Path) -> tuple[int, bool]:
     if not start:
         raise DataError("the file is empty", _FETCH_AGAIN, path)
     if start.startswith(b"version https://git-lfs"):
-        raise DataError("the file is a Git LFS pointer, not the image", "Fetch it with `git lfs pull`.", path)
+        raise MissingInputError("the file is a Git LFS pointer, not the image", "Fetch it with `git lfs pull`.", path)
     if status.st_size < 1024 and b"annex/objects/" in start:
         raise MissingInputError("the file is a git-annex pointer, not the image", "Fetch it with `datalad get`.", path)
     return status.st_size, start.startswith(b"\x1f\x8b")

@@ -1,13 +1,17 @@
 """What every reader of a BOLD image returns, and the memory it may use."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
+from bidsapp.cores import spread
 from bidsapp.images.geometry import Locations
+
+T = TypeVar("T")
 
 #: A block of this many values stays in the processor's cache while several sums are taken of it. It does not depend
 #: on the machine or the budget, so sums are always taken in the same order and give the same digits.
@@ -30,7 +34,7 @@ class Series(ABC):
 
     @abstractmethod
     def read(self, columns: slice) -> np.ndarray:
-        """Frames x columns, as float32 in either memory order. The caller may not write to it."""
+        """Frames x columns, as float32 in either memory order. Threads may read at once; none may write to it."""
 
     def close(self) -> None:  # noqa: B027 - a series that holds nothing has nothing to release
         """Release memory and scratch files."""
@@ -38,6 +42,14 @@ class Series(ABC):
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for columns in block_slices(len(self.locations), self.n_frames):
             yield columns, self.read(columns)
+
+    def map_blocks(self, function: Callable[[slice, np.ndarray], T]) -> Iterator[T]:
+        """``function(columns, values)`` of each block in order, read and computed on the job's spare cores."""
+        slices = list(block_slices(len(self.locations), self.n_frames))
+        # The first read may inflate a whole file, and must stay where Ctrl-C reaches it.
+        for columns in slices[:1]:
+            yield function(columns, self.read(columns))
+        yield from spread(lambda columns: function(columns, self.read(columns)), slices[1:])
 
 
 def block_slices(n_locations: int, n_frames: int) -> Iterator[slice]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, BinaryIO, Literal
 import numpy as np
 from isal import isal_zlib
 
+from bidsapp.cores import spread
 from bidsapp.images import cifti_writing as cifti
 from bidsapp.images.geometry import Grid, Locations, Vertices
 from bidsapp.images.markup import escaped, label_table
@@ -45,7 +46,7 @@ def write_series(
     if locations.format == "cifti":
         axes = cifti.series_axis(n_frames, tr_s), cifti.dense_axis(locations)
         file.write(cifti.cifti_header("dtseries", (n_frames, len(locations)), *axes))
-        for _, block in series.blocks():
+        for block in series.map_blocks(lambda _, values: np.asfortranarray(values, "<f4")):
             _write_columns(file, block)
     elif locations.format == "gifti":
         columns, part = _hemisphere(locations, hemi)
@@ -136,8 +137,10 @@ def _frames(series: Series, columns: slice, locations: Locations, budget: Budget
             yield from series.read_frames(batch)[:, columns]
         return
     with contextlib.closing(Store(locations, series.n_frames, budget)) as store:
-        for block in block_slices(len(locations), series.n_frames):
-            store.write(block, series.read(slice(columns.start + block.start, columns.start + block.stop)))
+        blocks = list(block_slices(len(locations), series.n_frames))
+        shifted = (slice(columns.start + block.start, columns.start + block.stop) for block in blocks)
+        for block, values in zip(blocks, spread(series.read, shifted), strict=True):
+            store.write(block, values)
         yield from _frames(store, slice(None), locations, budget)
 
 

@@ -22,13 +22,15 @@ _STANDARD_SPACES = {
 }
 
 
-def save_series(names: Names, series: Series, tr_s: float, budget: Budget, metadata: Mapping[str, Any]) -> list[Path]:
+def save_series(
+    names: Names, series: Series, tr_s: float, budget: Budget, metadata: Mapping[str, Any], kind: str = "bold"
+) -> list[Path]:
     """Write a cleaned image. Returns every path written, sidecars included."""
     locations = series.locations
     described = {"SkullStripped": True, **_spatial_fields(names, locations), **metadata, "RepetitionTime": tr_s}
     written = []
     for hemi in pieces(locations):
-        path = names.path("bold", ext=extension(locations, "series"), hemi=hemi)
+        path = names.path(kind, ext=extension(locations, "series"), hemi=hemi)
         with atomic_file(path) as file:
             write_series(file, series, tr_s, budget, hemi, names.space.get("space", "scanner"))
         write_json(sidecar(path), described)

@@ -1,0 +1,39 @@
+"""The filters that stand in for SciPy's, against SciPy's."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import interpolate, signal
+
+from bidsapp.denoise import filters, iir
+
+
+def noise(n_frames, seed=0):
+    return 1000 + np.random.default_rng(seed).standard_normal((n_frames, 3))
+
+
+@given(
+    st.integers(1, 8),
+    st.sampled_from(["bandpass", "bandstop", "lowpass", "highpass"]),
+    st.sampled_from([(0.01, 0.08), (0.001, 0.1), (0.15, 0.19), (0.009, 0.199)]),
+    st.sampled_from([0.1, 0.72, 2.5]),
+    st.sampled_from(["odd", "constant"]),
+    st.integers(60, 700),
+)
+def test_butterworth_is_scipys(order, kind, band, tr_s, pad, n_frames):
+    edges = {"lowpass": (0, band[1]), "highpass": (band[0], 0)}.get(kind, band)
+    theirs = signal.butter(order, band if all(edges) else max(edges), kind, fs=1 / tr_s, output="sos")
+    ours, x = iir.butterworth_sections(order, *edges, tr_s, stop=kind == "bandstop"), noise(n_frames)
+    for frames, padlen in ((iir.default_padding(ours), None), (n_frames - 1, n_frames - 1), (0, 0)):
+        # SciPy's steady state is inexact for a mean of 1000 under very low cutoffs, so the mean takes its own route.
+        expected = signal.sosfiltfilt(theirs, x - 1000, axis=0, padtype=pad, padlen=padlen)
+        expected += 1000 * (kind in ("lowpass", "bandstop"))
+        np.testing.assert_allclose(iir.forward_and_back(x, ours, pad, frames), expected, rtol=1e-8, atol=1e-7)
+    np.testing.assert_allclose(iir.forward(x - 1000, ours), signal.sosfilt(theirs, x - 1000, axis=0), atol=1e-7)
+
+
+@given(st.lists(st.booleans(), min_size=3, max_size=40).filter(lambda kept: 2 <= sum(kept) < len(kept)))
+def test_the_spline_is_scipys(kept):
+    kept, x = np.array(kept), noise(len(kept))
+    expected = interpolate.CubicSpline(np.flatnonzero(kept), x[kept])(np.arange(len(x)))
+    np.testing.assert_allclose(filters.interpolate(x, kept, "spline", "extrapolate"), expected, rtol=1e-10)
