@@ -2,20 +2,25 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaned import Cleaned, Transformed
+from bidsapp.denoise.measures import LocationLevels
 from bidsapp.errors import DataError
+from bidsapp.images.geometry import Locations
+from bidsapp.images.series import Series
 from bidsapp.levels.connectomes import Options
 from bidsapp.levels.seed_maps import write_seed_maps
 from bidsapp.outputs.boldmaps import save_boldmap, save_parcel_boldmap
 from bidsapp.recipes.schema import Recipe, Smoothing
 from bidsapp.recipes.steps import Butterworth, Gaussian, Regress, Step
+from bidsapp.spatial.parcels import Parcels
 
 if TYPE_CHECKING:
     from bidsapp.levels.result import Result
@@ -24,44 +29,91 @@ if TYPE_CHECKING:
 _Map = tuple[str, np.ndarray, dict[str, Any]]
 
 
+@dataclass(frozen=True, eq=False)
+class _Image:
+    """What is mapped. ``series`` gives it as a recipe cleans it."""
+
+    locations: Locations
+    covered: np.ndarray
+    raw_mean: np.ndarray
+    raw_sd: np.ndarray
+    series: Callable[[Cleaned], Series]
+
+
 def write_maps(result: "Result", options: Options) -> list[Path]:
     """Write the seed maps, and the maps that the options or the recipe ask for."""
     cleaned = result.cleaned
     written = write_seed_maps(result, options) if options.seeds else []
     wanted = {*options.maps, *cleaned.recipe.output.maps}
-    for stat, values, entries in _maps(cleaned, wanted, options.alff_band_hz) if wanted else ():
-        known, metadata = cleaned.covered & np.isfinite(values), {**result.metadata, **entries}
-        values = np.where(known, values, 0)
-        written += save_boldmap(result.names, stat, values, cleaned.locations, metadata)
+    if not wanted:
+        return written
+    images = [_Image(cleaned.locations, cleaned.covered, cleaned.raw_mean, cleaned.raw_sd, Cleaned.series)]
+    if any(weights is not None for parcels in result.parcels for weights in parcels.weights[1:]):
+        images.append(_volume_beside(cleaned))
+    masks = [cleaned.covered & cleaned.in_parcels, *(image.covered for image in images[1:])]
+    for maps in zip(*(_maps(cleaned, image, wanted, options.alff_band_hz) for image in images), strict=True):
+        stat, values, entries = maps[0]
+        metadata = {**result.metadata, **entries}
+        written += save_boldmap(result.names, stat, np.where(cleaned.covered, values, 0), cleaned.locations, metadata)
+        averaged = [np.where(mask, values, np.nan) for mask, (_, values, _) in zip(masks, maps, strict=True)]
         for parcels in result.parcels:
-            weights, inside = parcels.weights[0], known & cleaned.in_parcels
-            assert weights is not None
-            totals, has_series = weights @ inside, np.isfinite(result.means[parcels.label]).any(axis=0)
-            means = weights @ (values * inside) / np.where(has_series & (totals > 0), totals, np.nan)
+            has_series = np.isfinite(result.means[parcels.label]).any(axis=0)
+            means = np.where(has_series, _parcel_means(parcels, averaged), np.nan)
             written += save_parcel_boldmap(result.names, stat, means, parcels, metadata)
     return written
 
 
-def _maps(cleaned: Cleaned, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+def _parcel_means(parcels: Parcels, maps: list[np.ndarray]) -> np.ndarray:
+    """Over the finite values of one map for each image of the run."""
+    sums, totals = np.zeros((2, len(parcels.names)))
+    for weights, values in zip(parcels.weights, maps, strict=False):
+        if weights is not None:
+            known = np.isfinite(values)
+            sums += weights @ np.where(known, values, 0)
+            totals += weights @ known
+    return sums / np.where(totals > 0, totals, np.nan)
+
+
+def _volume_beside(cleaned: Cleaned) -> _Image:
+    """The volume that gives a GIFTI run its subcortical parcels. As for their series, it is not smoothed."""
+    volume, skip = cleaned.data.volume(), cleaned.plan.n_dummy
+    assert volume is not None
+    levels = volume.scanner.ask(LocationLevels(skip))()
+    covered = levels.covered & volume.brain
+
+    def series(by: Cleaned) -> Series:
+        chain = by.plan.chain()
+
+        def clean(values: np.ndarray, columns: slice) -> np.ndarray:
+            chosen, result = np.flatnonzero(covered[columns]), np.zeros(values[skip:].shape, np.float32)
+            result[:, chosen] = chain.on_block(values[skip:, chosen], chosen + columns.start)
+            return result
+
+        return Transformed(volume.series, len(by.plan.kept), clean)
+
+    return _Image(volume.locations, covered, levels.mean, levels.sd, series)
+
+
+def _maps(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
     from bidsapp.analysis.maps import regional_homogeneity, temporal_snr
     from bidsapp.spatial.smoothing import neighbour_sums
 
     kept = cleaned.plan.kept
     if "tsnr" in wanted:
         description = "Mean over SD of the input after dummy frames, before cleaning and smoothing."
-        values = temporal_snr(cleaned.raw_mean, cleaned.raw_sd, len(kept))
+        values = temporal_snr(image.raw_mean, image.raw_sd, len(kept))
         yield "tsnr", values, {"Description": description, "FramesUsed": len(kept)}
     if wanted & {"alff", "falff"}:
-        yield from _amplitudes(cleaned, wanted, band_hz)
+        yield from _amplitudes(cleaned, image, wanted, band_hz)
     if "reho" in wanted:
-        neighbours = neighbour_sums(cleaned.locations, cleaned.covered, cleaned.run.anatomy.midthickness)
+        neighbours = neighbour_sums(image.locations, image.covered, cleaned.run.anatomy.midthickness)
         with _cleaned_by(replace(cleaned.recipe, smoothing=Smoothing()), cleaned) as unsmoothed:
-            values = regional_homogeneity(unsmoothed.series(), kept, neighbours, cleaned.data.context.budget)
+            values = regional_homogeneity(image.series(unsmoothed), kept, neighbours, cleaned.data.context.budget)
         description = "Kendall's W of each location and those it touches, in the cleaned data before smoothing."
         yield "reho", values, {"Description": description, "FramesUsed": int(kept.sum())}
 
 
-def _amplitudes(cleaned: Cleaned, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+def _amplitudes(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
     from bidsapp.analysis.maps import in_band, low_frequency_amplitudes
 
     kept, tr_s = cleaned.plan.kept, cleaned.run.tr_s
@@ -77,7 +129,7 @@ def _amplitudes(cleaned: Cleaned, wanted: set[str], band_hz: tuple[float, float]
     broadband = without_low_pass(cleaned.recipe)
     low_passed = broadband != cleaned.recipe
     if "alff" in wanted or not low_passed:
-        alff, falff = low_frequency_amplitudes(cleaned.series(), kept, tr_s, band)
+        alff, falff = low_frequency_amplitudes(image.series(cleaned), kept, tr_s, band)
     if "alff" in wanted:
         description = "Mean amplitude density of the cleaned data in the band, in their units per root Hz."
         yield "alff", alff, {"Description": description, **entries}
@@ -86,7 +138,7 @@ def _amplitudes(cleaned: Cleaned, wanted: set[str], band_hz: tuple[float, float]
         if low_passed:
             description += " The run was cleaned again for this, by the same recipe without its low-pass."
             with _cleaned_by(broadband, cleaned) as unfiltered:
-                _, falff = low_frequency_amplitudes(unfiltered.series(), kept, tr_s, band)
+                _, falff = low_frequency_amplitudes(image.series(unfiltered), kept, tr_s, band)
         yield "falff", falff, {"Description": description, **entries}
 
 

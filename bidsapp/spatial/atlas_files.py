@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -47,16 +46,16 @@ def read_source(source: Source) -> Parcellation:
     return parcellation
 
 
-def checked_weights(values: np.ndarray, path: Path) -> np.ndarray:
-    """A probability map with NaN, and the slight undershoot of interpolation, as 0."""
+def checked_weights(values: np.ndarray, source: Source) -> np.ndarray:
+    """A probability map with NaN, and the undershoot of interpolation, as 0. In a user's file that must be slight."""
     if values.dtype.kind == "u":
         return values
     values = np.where(np.isnan(values), 0, values)
-    if not np.isfinite(values).all() or values.min() < -0.01 * values.max():
+    if not np.isfinite(values).all() or (source.digest and values.min() < -0.01 * values.max()):
         raise DataError(
             "a map holds negative or infinite values, which cannot weight a mean",
             "Threshold the maps at 0 or above. If this is a BOLD run, it is not an atlas.",
-            path,
+            source.paths[0],
         )
     return np.maximum(values, 0)
 
@@ -101,7 +100,7 @@ def _read_nifti(source: Source) -> Parcellation:
         raise DataError(cause, "Give one volume, or end the name in _probseg if each volume is a parcel.", path)
     if n_maps > 1 or "_probseg." in path.name:
         labels, notes = _map_names(source, n_maps)
-        return Parcellation(labels, grid=grid, volume_maps=path, notes=tuple(notes))
+        return Parcellation(labels, grid=grid, volume_maps=source, notes=tuple(notes))
     values, grid = cropped(*read_volume(path))
     keys = whole_numbers(values, path)
     labels, notes = _names(source, keys_in([keys]))
@@ -130,7 +129,7 @@ def _read_cifti(source: Source) -> Parcellation:
         labels, notes = _map_names(source, n_maps)
         if source.table is None and all(maps.names):
             labels, notes = dict(enumerate(map(Label, maps.names), 1)), []
-        weights = np.stack([checked_weights(values, path) for values in maps.values])
+        weights = np.stack([checked_weights(values, source) for values in maps.values])
         return Parcellation(labels, dense_maps=(weights, maps.locations), notes=tuple(notes))
     keys = whole_numbers(maps.values[0], path)
     labels, notes = (own, []) if own and source.table is None else _names(source, keys_in([keys]))

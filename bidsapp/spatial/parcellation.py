@@ -72,7 +72,7 @@ class Parcellation:
     volume: np.ndarray | None = None
     grid: Grid | None = None
     #: A 4D NIfTI with a map of weights for each parcel. It is read map by map when needed.
-    volume_maps: Path | None = None
+    volume_maps: Source | None = None
     #: Parcels x locations of weights from a dscalar.
     dense_maps: tuple[np.ndarray, Locations] | None = None
     #: Parcels x 4: the centre and the radius, in mm.

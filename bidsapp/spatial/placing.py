@@ -140,7 +140,7 @@ def _voxel_entries(content: Parcellation, onto: Grid) -> Iterator[_Entries]:
 
 def _maps(content: Parcellation) -> Iterator[tuple[np.ndarray, Grid]]:
     if content.volume_maps is not None and content.grid is not None:
-        for values in volume_frames(content.volume_maps):
+        for values in volume_frames(content.volume_maps.paths[0]):
             yield checked_weights(values, content.volume_maps), content.grid
     if content.dense_maps is not None:
         maps, locations = content.dense_maps

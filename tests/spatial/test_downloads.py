@@ -114,7 +114,7 @@ def test_a_pinned_atlas_runs_once_fetched(mirror, boldwash, shared, tmp_path):
     [
         ("HarvardOxford48", np.arange(1, 49, dtype=np.int16).reshape(4, 4, 3), "Frontal Pole"),
         ("HarvardOxford21", np.arange(48, dtype=np.int16).reshape(4, 4, 3) % 22, "Left Cerebral White Matter"),
-        ("DiFuMo64", np.ones((4, 4, 3, 64), np.float32), "Superior frontal sulcus"),
+        ("DiFuMo64", np.full((4, 4, 3, 64), np.c_[[1, 1, -0.1]], np.float32), "Superior frontal sulcus"),
     ],
 )
 def test_templateflow_atlases_get_its_names(mirror, boldwash, name, values, first):
