@@ -21,7 +21,7 @@ COPY data /source/data
 COPY bidsapp /source/bidsapp
 RUN /opt/boldwash/bin/pip install --quiet --no-compile --no-deps /source \
     && /opt/boldwash/bin/pip check \
-    && /opt/boldwash/bin/pip uninstall --quiet --yes pip \
+    && /opt/boldwash/bin/pip uninstall --quiet --yes pip setuptools \
     && /opt/boldwash/bin/python -m compileall -q --invalidation-mode unchecked-hash \
         /opt/boldwash/lib/python3*/site-packages/bidsapp
 
