@@ -1,8 +1,8 @@
 """Tissue masks on the BOLD grid, from segmentations on any grid."""
 
 import itertools
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, reduce
 from pathlib import Path
 
 import numpy as np
@@ -58,41 +58,54 @@ def _stamp(path: Path) -> int:
 def _labels_on(path: Path, stamp: int, shape: tuple[int, int, int], affine: bytes, whole: bool) -> np.ndarray:
     """Labels that bear on each voxel, k x grid. Cached, as a subject's runs share a grid and a fine file is slow."""
     values, own_grid = read_volume(path)
-    labels = np.clip(np.rint(np.nan_to_num(values)) if values.dtype.kind == "f" else values, 0, None).astype(np.uint16)
     grid = Grid(shape, np.frombuffer(affine).reshape(4, 4))
-    if own_grid.matches(grid):
-        return labels[None]
-    return _surrounding(labels, own_grid, grid) if whole else nearest(labels, own_grid, grid)[None]
+    if whole and not own_grid.matches(grid):
+        return _surrounding(_as_labels(values), own_grid, grid)
+    return _as_labels(nearest(values, own_grid, grid))[None]
+
+
+def _as_labels(values: np.ndarray) -> np.ndarray:
+    labels = np.fmax(values, 0)  # which also takes NaN for 0
+    return (np.rint(labels, out=labels) if labels.dtype.kind == "f" else labels).astype(np.uint16)
 
 
 def _surrounding(labels: np.ndarray, own_grid: Grid, grid: Grid) -> np.ndarray:
     """The labels of the eight voxels that trilinear sampling would weigh; 0 outside."""
-    ijk = np.indices(grid.shape, np.float64).reshape(3, -1).T
-    position = own_grid.to_voxels(grid.to_world(ijk))
+    ijk = np.indices(grid.shape, np.float64, sparse=True)
+    # Where axes are parallel, each position stays one row of numbers until the labels are looked up.
+    position = [
+        sum(step * index for step, index in zip(row[:3], ijk, strict=True) if abs(step) > 1e-12) + row[3]
+        for row in (np.linalg.inv(own_grid.affine) @ grid.affine)[:3]
+    ]
     # Grids with one field of view, as HCP's, are sampled at 0, f, 2f, ... by index, as MINDy does. Others need affines.
     ratio = labels.shape[0] / grid.shape[0]
-    if np.abs(position - ijk * ratio).max() < max(ratio, 1) / 2:
-        position = ijk * ratio
+    if all(np.abs(at - index * ratio).max() < max(ratio, 1) / 2 for at, index in zip(position, ijk, strict=True)):
+        position = [index * ratio for index in ijk]
     padded = np.pad(labels, 1)
     sides = [
         [np.clip(side + 1, 0, size + 1).astype(np.int32) for side in (np.floor(at + 1e-4), np.ceil(at - 1e-4))]
-        for at, size in zip(position.T, labels.shape, strict=True)
+        for at, size in zip(position, labels.shape, strict=True)
     ]
-    return np.stack([padded[corner].reshape(grid.shape) for corner in itertools.product(*sides)])
+    return np.stack([padded[corner] for corner in itertools.product(*sides)])
 
 
 def erode(mask: np.ndarray, by: str = "faces", *, clear_border: bool = False) -> np.ndarray:
     """One erosion. Beyond the grid counts as inside, unless ``clear_border`` empties the grid's outer faces."""
-    from scipy import ndimage
-
+    i, j, k = np.ogrid[-2:3, -2:3, -2:3]
+    squares = i**2 + j**2 + k**2
     if by == "majority":
-        near = ndimage.generate_binary_structure(3, 2).astype(np.uint8)
-        result = mask & (ndimage.correlate(mask.astype(np.uint8), near, mode="nearest") >= 10)
+        near = _shifted(np.pad(mask.astype(np.uint8), 2, mode="edge"), squares <= 2)
+        result = mask & (reduce(np.add, near) >= 10)
     else:
-        i, j = np.ogrid[-2:3, -2:3]
-        shape = (i**2 + j**2 <= 4)[:, :, None] if by == "disk" else ndimage.generate_binary_structure(3, 1)
-        result = ndimage.binary_erosion(mask, shape, border_value=1)
+        shape = (squares <= 4) & (k == 0) if by == "disk" else squares <= 1
+        result = reduce(np.logical_and, _shifted(np.pad(mask, 2, constant_values=True), shape))
     return np.pad(result[1:-1, 1:-1, 1:-1], 1) if clear_border else result
+
+
+def _shifted(padded: np.ndarray, shape: np.ndarray) -> Iterator[np.ndarray]:
+    """The volume as seen from each voxel of a 5 x 5 x 5 shape. This spares a plain run the import of scipy.ndimage."""
+    x, y, z = (size - 4 for size in padded.shape)
+    return (padded[i : i + x, j : j + y, k : k + z] for i, j, k in np.argwhere(shape))
 
 
 def dilate(mask: np.ndarray, voxels: int) -> np.ndarray:
