@@ -125,6 +125,8 @@ def _refusal(part: Part, spaces: Sequence[Space], on_surface: bool) -> DataError
             cause = f"{part.label} has parcels in voxels, and this GIFTI run has no volume beside it"
             return DataError(cause, "Use an atlas of the cortex alone, or another --file-format.", path)
         run += f" with a volume in {space_name(spaces[1][1])}"
+    elif image_format == "cifti" and not on_surface and space_name(space) == "fsLR":
+        run += f" with voxels in {CIFTI_VOXELS}"
     default = {"cifti": "fsLR", "annot": "fsaverage", "structures": "fsLR", "aseg": "the space of a subject's aseg"}
     known = dict.fromkeys(source.space or default.get(source.kind, "another space") for source in part.sources)
     return DataError(

@@ -127,7 +127,7 @@ def from_keys(
     if not present:
         raise DataError("the atlas has no parcel: every label is 0", "Check that it is the file you meant.", path)
     if unnamed := [key for key in present if key not in labels]:
-        shown = ", ".join(map(str, unnamed[:8])) + (", ..." if len(unnamed) > 8 else "")
+        shown = ", ".join(map(str, unnamed[:8])) + (f" and {len(unnamed) - 8:,} more" if len(unnamed) > 8 else "")
         raise DataError(
             f"the atlas image has labels that its table of names lacks: {shown}",
             "Give each label a row under the same index, counting from 1 as the image does.",

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -44,8 +44,11 @@ def read_hemispheres(source: Source) -> Parcellation:
         if side.structure == other:
             raise DataError(f"the file itself says that it is {other}", "Check which hemisphere is which.", path)
     if source.table is not None:
-        table = read_labels(source.table, keys_in([np.maximum(side.keys, 0) for side in sides]))
-        sides = [replace(side, names={key: label.name for key, label in table.items()}) for side in sides]
+        present = keys_in([np.maximum(side.keys, 0) for side in sides])
+        table = read_labels(source.table, present)
+        for n, start in enumerate((1000, 2000) if _counts_by_side(table, present) else (0, 0)):
+            own = {key - start: label.name for key, label in table.items() if not start or 0 <= key - start < 1000}
+            sides[n] = replace(sides[n], names=own)
     if source.medial_wall:
         left, right = map(_wall_first, sides)
     else:
@@ -68,6 +71,11 @@ def read_hemispheres(source: Source) -> Parcellation:
     keys = left.keys, np.where(right.keys > 0, right.keys + offset, 0)
     labels = {key: Label(name) for key, name in names.items()}
     return from_keys(labels, source.paths[0], dict(zip(HEMISPHERES, keys, strict=True)))
+
+
+def _counts_by_side(table: Mapping[int, Label], present: Sequence[int]) -> bool:
+    """Whether a table counts from 1000 on the left and 2000 on the right, as micapipe's do, and the labels do not."""
+    return {key // 1000 for key in table if key} == {1, 2} and table.keys().isdisjoint(present)
 
 
 def _wall_first(side: Hemisphere) -> Hemisphere:
@@ -145,14 +153,23 @@ def read_vertex_list(source: Source) -> Parcellation:
         raise DataError(f"{len(keys):,} labels cannot be two equal hemispheres", "Give one label a vertex.", path)
     present = keys_in([keys])
     labels = numbered(present)
-    if source.table is not None and source.medial_wall:
-        # micapipe's tables number parcels in another way than its lists, but in the same order.
-        with contextlib.suppress(DataError, ValueError):
-            rows = sorted(read_labels(source.table, present).items())
-            labels = dict(zip(present, (label for _, label in rows if not _WALL.fullmatch(label.name)), strict=True))
-    elif source.table is not None:
-        labels = read_labels(source.table, present)
+    if source.table is not None:
+        # A table of the catalogue's that does not fit leaves the parcels numbered: the user could not mend it.
+        with contextlib.suppress(*[DataError] * source.medial_wall):
+            labels = _list_names(source.table, present, by_order=source.medial_wall)
     return from_keys(labels, path, dict(zip(HEMISPHERES, np.split(keys, 2), strict=True)))
+
+
+def _list_names(path: Path, present: Sequence[int], *, by_order: bool) -> dict[int, Label]:
+    """micapipe's tables number parcels in another way than its lists, but in the same order."""
+    table = read_labels(path, present)
+    if not (by_order or _counts_by_side(table, present)):
+        return table
+    named = [label for _, label in sorted(table.items()) if not _WALL.fullmatch(label.name)]
+    if len(named) != len(present):
+        cause = f"the table has {len(named):,} names beside the medial wall for {len(present):,} labels"
+        raise DataError(cause, "Give each label a row under the same index.", path)
+    return dict(zip(present, named, strict=True))
 
 
 def with_medial_wall(parcellation: Parcellation, each_side: bool) -> Parcellation:

@@ -102,6 +102,18 @@ def test_every_real_atlas_file_loads_and_runs_in_its_space(shared):
         assert np.median(coverage(place(path, target))) > 0.99, path
 
 
+def test_micapipes_tables_name_its_files(shared):
+    folder, target = shared / "atlases/micapipe", surface_target("fsLR")
+    listed = place(f"{folder}/aparc_conte69.csv,{folder}/lut_aparc_mics.csv", target)
+    assert (len(listed.names), listed.names[34], listed.names[35]) == (70, "ctx-lh-insula", "ctx-rh-bankssts")
+    pair = folder / "economo_conte69_lh.label.gii"
+    own, tabled = place(pair, target), place(f"{pair},{folder}/lut_economo_mics.csv", target)
+    assert [name.lower() for name in tabled.names] == [name.lower() for name in own.names if "callosum" not in name]
+    assert np.array_equal(painted(own), painted(tabled))
+    with pytest.raises(DataError, match="86 names"):
+        find_atlas(f"{folder}/aparc_conte69.csv,{folder}/lut_economo_mics.csv")
+
+
 def test_a_dlabel_is_matched_by_structure_vertex_and_coordinate_not_by_row(cases, toy_cifti):
     locations = toy_cifti.locations
     flip = np.diag([-1.0, 1, 1, 1])
