@@ -15,6 +15,10 @@ from bidsapp.images.nifti import FIELDS
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+#: An atlas is listed once for all recipes and runs. Holding its weights keeps their id from being used again.
+_listed: dict[tuple[int, str, tuple[str, ...]], tuple["csr_array", str]] = {}
+_MOST_LISTED = 12
+
 _INTENTS = {
     "dtseries": (3002, b"ConnDenseSeries"),
     "pconn": (3003, b"ConnParcels"),
@@ -84,6 +88,15 @@ def dense_axis(locations: Locations) -> str:
 
 
 def parcel_axis(dimensions: str, names: Sequence[str], membership: "csr_array", locations: Locations) -> str:
+    key = (id(membership), locations.key, tuple(names))
+    if key not in _listed:
+        if len(_listed) >= _MOST_LISTED:
+            _listed.clear()
+        _listed[key] = membership, _parcels(names, membership, locations)
+    return _axis(dimensions, "PARCELS", _listed[key][1])
+
+
+def _parcels(names: Sequence[str], membership: "csr_array", locations: Locations) -> str:
     """CIFTI forbids overlap, so a location of several parcels is listed under the one that weighs it most."""
     entries = membership.tocoo()
     heaviest = np.zeros(len(locations))
@@ -117,7 +130,7 @@ def parcel_axis(dimensions: str, names: Sequence[str], membership: "csr_array", 
         + "</Parcel>"
         for name, on_mesh, in_volume in zip(names, vertices, voxels, strict=True)
     )
-    return _axis(dimensions, "PARCELS", _volume(locations) + "".join(surfaces) + "".join(listed))
+    return _volume(locations) + "".join(surfaces) + "".join(listed)
 
 
 def _axis(dimensions: str, kind: str, content: str, attributes: str = "") -> str:

@@ -15,6 +15,7 @@ from bidsapp.outputs.atomic import atomic_file, write_bytes, write_text
 
 MISSING = "n/a"
 _VALUES_AT_ONCE = 2**18
+_COMMA_TO_TAB = bytes.maketrans(b",", b"\t")
 _JSON = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
 
 
@@ -48,11 +49,10 @@ def write_rows(path: Path, rows: Iterable[Mapping[str, object]], columns: Sequen
 
 def number_lines(values: np.ndarray) -> list[bytes]:
     """Each row of a matrix as tab-separated text, with the fewest digits that give back its dtype's value."""
-    if not values.size:
-        return [b""] * len(values)
     # orjson formats an array in C, over twenty times as fast as numpy.savetxt, and writes non-finite values as null.
-    text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
-    return text.replace(b"null", MISSING.encode()).replace(b",", b"\t").split(b"]\t[")
+    rows = np.ascontiguousarray(values)
+    lines = [orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_COMMA_TO_TAB) for row in rows]
+    return [line.replace(b"null", MISSING.encode()) if b"n" in line else line for line in lines]
 
 
 def write_matrix(

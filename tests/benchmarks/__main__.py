@@ -1,0 +1,46 @@
+"""The benchmark: python -m tests.benchmarks [PART ...]. It prints a Markdown table, and needs 12 GB in TMPDIR."""
+
+import argparse
+import compileall
+import tempfile
+from pathlib import Path
+
+import bidsapp
+from tests.benchmarks import glm, group, participant, smoothing
+
+PARTS = {
+    "cifti": participant.cifti,
+    "nilearn": participant.nilearn,
+    "scaling": participant.scaling,
+    "nifti": participant.nifti,
+    "hcp": participant.hcp,
+    "smoothing": smoothing.measure,
+    "glm": glm.measure,
+    "group": group.measure,
+}
+
+
+def line(row):
+    cells = [row["job"], f"{row['seconds']:.2f}", f"{row['peak_mb']:,.0f}", row["baseline"] or "", "", ""]
+    if row["baseline_seconds"]:
+        ratio = row["seconds"] / row["baseline_seconds"]
+        said = f"{ratio:.2f} x its time" if ratio > 0.5 else f"{1 / ratio:.1f} x its speed"
+        cells[-2:] = f"{row['baseline_seconds']:.2f}", said
+    return f"| {' | '.join(cells)} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; all by default")
+    wanted = parser.parse_args().parts or PARTS
+    if unknown := set(wanted) - set(PARTS):
+        parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    compileall.compile_dir(Path(bidsapp.__file__).parent, quiet=1)  # as installing does
+    print("| job | seconds | peak MB | baseline | its seconds | ratio |\n| --- | --- | --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory(prefix="boldwash-bench-") as folder:
+        for name in wanted:
+            for row in PARTS[name](Path(folder)):
+                print(line(row), flush=True)
+
+
+main()

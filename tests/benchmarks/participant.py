@@ -1,0 +1,104 @@
+"""Whole participant commands beside their baselines. Each part yields its rows."""
+
+import functools
+import shutil
+import sys
+
+from tests.benchmarks import baselines, data
+from tests.benchmarks.timing import BOLDWASH, Cost, cost, typical
+
+TEN_RECIPES = ("none", "gsr", "24P", "27P", "36P", "simple", "simplegsr", "scrub", "scrubgsr", "micapipegsr")
+SCHAEFER = ("Schaefer100N17", "Schaefer200N17", "Schaefer400N17")
+NILEARN_MB = 12_000
+
+
+def row(job, ours, baseline, baseline_seconds):
+    return {"job": job, **ours._asdict(), "baseline": baseline, "baseline_seconds": baseline_seconds}
+
+
+def boldwash(source, *flags, times=3):
+    output, costs = source.with_name("output"), []
+    for _ in range(times):
+        shutil.rmtree(output, ignore_errors=True)
+        costs.append(cost(BOLDWASH, source, output, "participant", *flags))
+    shutil.rmtree(output)
+    return typical(costs)
+
+
+def baseline(name, *arguments, times=3):
+    return typical([cost(sys.executable, baselines.__file__, name, *arguments) for _ in range(times)])
+
+
+@functools.cache
+def _cifti_run(folder):
+    """The dataset, its image, the flags of the plain job, and that job's cost."""
+    root = folder / "cifti"
+    data.cifti(root)
+    flags = ("--recipe", "36P", "--atlas", root / "slabs.dlabel.nii")
+    return root, next(root.rglob("*.dtseries.nii")), flags, boldwash(root, *flags, times=5)
+
+
+def cifti(folder):
+    root, bold, flags, one = _cifti_run(folder)
+    if shutil.which("wb_command"):
+        route = baseline("workbench", bold, flags[-1], folder / "parcels.ptseries.nii")
+        yield row("CIFTI to parcels, 36P", one, "wb_command, then nilearn", route.seconds)
+    data.more_runs(root, folder / "eleven", 11)
+    eleven = boldwash(folder / "eleven", *flags)
+    further = Cost((eleven.seconds - one.seconds) / 10, eleven.peak_mb)
+    yield row("each further run of 11", further, "reading alone", baseline("read", bold).seconds)
+    one_of_each = boldwash(root, "--recipe", "36P", "--atlas", SCHAEFER[1])
+    many = boldwash(root, "--recipe", *TEN_RECIPES, "--smoothing", "0", "--atlas", *SCHAEFER)
+    yield row("10 recipes x 3 atlases", many, "one of each", one_of_each.seconds)
+
+
+def nilearn(folder):
+    from bidsapp.levels.execution.machine import usable_memory_mb
+
+    root, bold, flags, one = _cifti_run(folder)
+    dense = boldwash(root, *flags, "--dense")
+    name, seconds = f"nilearn, left out: it needs {NILEARN_MB:,} MB", None
+    if usable_memory_mb() > NILEARN_MB:
+        seconds, peak_mb = baseline("nilearn_cifti", bold, flags[-1], times=1)
+        name = f"nilearn ({peak_mb:,.0f} MB)"
+    yield row("CIFTI to parcels, 36P", one, name, seconds)
+    yield row("the same with --dense", dense, name, seconds)
+
+
+def scaling(folder):
+    root, _, flags, one = _cifti_run(folder)
+    for n_runs in (2, 20):
+        data.more_runs(root, folder / f"runs{n_runs}", n_runs)
+    two, twenty = (boldwash(folder / name, *flags, "--mem-mb", "1000", times=1) for name in ("runs2", "runs20"))
+    yield row("20 runs, --mem-mb 1000", twenty, f"2 runs ({two.peak_mb:.0f} MB)", two.seconds)
+    data.cifti(folder / "long", 12_000)
+    yield row("12,000 frames, --mem-mb 600", boldwash(folder / "long", *flags, "--mem-mb", "600"), "1,200", one.seconds)
+    shutil.rmtree(folder / "long")
+    data.more_runs(root, folder / "crowd", 1, n_other_folders=9_999)
+    # In turns, as a tenth is less than the machine drifts in a minute.
+    turns = [
+        [boldwash(each, *flags, "--participant-label", "01", times=1) for each in (folder / "crowd", root)]
+        for _ in range(5)
+    ]
+    crowd, alone = map(typical, zip(*turns, strict=True))
+    yield row("one subject out of 10,000 folders", crowd, "that subject alone", alone.seconds)
+
+
+def nifti(folder):
+    root = folder / "nifti"
+    data.nifti(root)
+    bold, atlas = next(root.rglob("*_bold.nii.gz")), root / "cubes_dseg.nii.gz"
+    ours = boldwash(root, "--recipe", "36P", "--atlas", atlas)
+    yield row("NIfTI to parcels, 36P", ours, "reading alone", baseline("read", bold).seconds)
+    theirs = baseline("nilearn_nifti", bold, atlas, times=1)
+    yield row("NIfTI to parcels, 36P", ours, f"nilearn ({theirs.peak_mb:,.0f} MB)", theirs.seconds)
+    shutil.rmtree(root)
+
+
+def hcp(folder):
+    root = folder / "hcp"
+    data.hcp(root)
+    reading = baseline("read", *root.rglob("?fMRI*.nii*"), times=1)
+    ours = boldwash(root, "--recipe", "mindy", "--atlas", *(f"{name}v2018" for name in SCHAEFER), times=1)
+    yield row("whole HCP subject, mindy, 3 atlases", ours, "reading alone", reading.seconds)
+    shutil.rmtree(root)
