@@ -13,10 +13,11 @@ _LARGEST_CONDITION = 1e10
 
 @dataclass(frozen=True, eq=False)
 class Connectome:
-    """``undefined`` says why the whole matrix is NaN, if it is."""
+    """``undefined`` says why the whole matrix is NaN, if it is, and ``remedy`` what may help."""
 
     matrix: np.ndarray
     undefined: str = ""
+    remedy: str = ""
     shrinkage: float | None = None
 
 
@@ -74,9 +75,11 @@ def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
         values, vectors = np.linalg.eigh(r)
         rank = int((values > values[-1] / _LARGEST_CONDITION).sum())
         if rank < len(r):
-            return Connectome(
-                matrix, f"the correlation matrix of {len(r)} parcels over {n_frames} frames is singular (rank {rank})"
-            )
+            cause = f"the correlation matrix of {len(r)} parcels over {n_frames} frames is singular (rank {rank})"
+            if rank == len(r) - 1 < n_frames - 1:
+                remedy = "One parcel follows from the others, as after regressing out the global mean of the same data."
+                return Connectome(matrix, cause, f"{remedy} Use a recipe that does not.")
+            return Connectome(matrix, cause, "Use an atlas of fewer parcels, or --combine-runs.")
         root = vectors / np.sqrt(values)
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         r = -(root @ root.T)

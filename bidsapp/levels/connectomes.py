@@ -113,8 +113,7 @@ def write_connectomes(
             if result.shrinkage is not None:
                 content["Shrinkage"] = result.shrinkage
             if result.undefined:
-                remedy = " Use an atlas of fewer parcels, or --combine-runs." if "singular" in result.undefined else ""
-                content["Notes"] = [*notes, f"{measure} is n/a throughout: {result.undefined}.{remedy}"]
+                content["Notes"] = [*notes, f"{measure} is n/a throughout: {result.undefined}. {result.remedy}".strip()]
                 logger.warning("%s: %s", subject, content["Notes"][-1])
             matrix = result.matrix.astype(np.float32)
             paths = [names.path("relmat", atlas=parcels.label, stat=stat + tag, condition=condition)]

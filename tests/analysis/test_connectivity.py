@@ -71,3 +71,9 @@ def test_chosen_frames_are_distinct_and_repeatable():
     assert len(set(drawn)) == 30
     assert np.array_equal(drawn, choose_frames(50, 30, 1))
     assert not np.array_equal(drawn, choose_frames(50, 30, 2))
+
+
+def test_the_remedy_for_a_singular_matrix_fits_its_cause():
+    x = np.random.default_rng(0).standard_normal((50, 10))
+    assert "global mean" in connectome(x - x.mean(axis=1, keepdims=True), "partial").remedy
+    assert "fewer parcels" in connectome(x[:10], "partial").remedy

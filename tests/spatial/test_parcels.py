@@ -15,6 +15,7 @@ from bidsapp.inputs.run import Anatomy
 from bidsapp.spatial.atlas import find_atlas
 from bidsapp.spatial.atlas_names import declared_space, file_label
 from bidsapp.spatial.parcels import Target
+from tests.levels.toy_outputs import one, table
 from tests.spatial.atlas_helpers import (
     MNI6,
     MNI2009,
@@ -53,7 +54,7 @@ def toy_cifti(cases):
         (None, "tian/Gordon333*"),
     ],
 )
-def test_means_equal_workbenchs_on_the_real_run(shared, tool, tmp_path, spec, pattern):
+def test_means_equal_workbenchs_on_the_real_run(boldwash, shared, tool, tmp_path, spec, pattern):
     run, dlabel = shared / REAL_91K, next((shared / "atlases").glob(pattern))
     matched, result = tmp_path / "matched.dlabel.nii", tmp_path / "wb.ptseries.nii"
     wb = tool("wb_command")
@@ -65,11 +66,12 @@ def test_means_equal_workbenchs_on_the_real_run(shared, tool, tmp_path, spec, pa
         subprocess.run([wb, "-cifti-resample", dlabel, *resample], check=True)
     subprocess.run([wb, "-cifti-parcellate", run, matched, "COLUMN", result], check=True)
     theirs, _, axis = load_cifti(result)
-    parcels = place(spec or dlabel, cifti_target(run))
-    weights = parcels.weights[0]
-    ours = (weights @ load_cifti(run)[0].T.astype(float)).T / weights.sum(axis=1)
-    assert parcels.names == list(axis.name)
-    assert np.abs(ours - theirs).max() < 1e-6 * np.abs(theirs).max()
+    out = tmp_path / "out"
+    assert boldwash(run.parents[2], out, "participant", "--recipe", "none", "--atlas", spec or dlabel)[0] == 0
+    ours, full = table(out, "*stat-mean*.tsv"), table(out, "*stat-coverage*.tsv") == 1
+    assert one(out, "*stat-mean*.tsv").read_text().partition("\n")[0].split("\t") == list(axis.name)
+    assert full.mean() > 0.9
+    assert np.abs(ours - theirs)[:, full].max() < 1e-6 * np.abs(theirs).max()
 
 
 def test_volume_labels_equal_nilearns_on_the_real_run(shared):
