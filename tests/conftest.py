@@ -1,8 +1,11 @@
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -41,3 +44,16 @@ def boldwash(capsys):
         return status, printed.out + printed.err
 
     return run
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The folder of a finished demo, made once for all test processes. Copy it before changing it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base) / "shared-demo"
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.with_suffix(".txt").exists():
+            done = subprocess.run([sys.executable, "-m", "bidsapp", "--demo", folder], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+            folder.with_suffix(".txt").write_text(done.stdout + done.stderr)
+    return folder
