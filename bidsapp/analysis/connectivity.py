@@ -9,15 +9,19 @@ import numpy as np
 FEWEST_FRAMES = 3
 #: Beyond this ratio of eigenvalues, the inverse of a correlation matrix is mostly rounding error.
 _LARGEST_CONDITION = 1e10
+#: Beyond this one, it mostly amplifies what a filter has all but removed.
+_DOUBTFUL_CONDITION = 1e6
+_MORE_FREEDOM = "Use an atlas of fewer parcels, a wider band, or --combine-runs."
 
 
 @dataclass(frozen=True, eq=False)
 class Connectome:
-    """``undefined`` says why the whole matrix is NaN, if it is, and ``remedy`` what may help."""
+    """``undefined`` says why the whole matrix is NaN, or ``doubt`` why to distrust it; ``remedy`` what may help."""
 
     matrix: np.ndarray
     undefined: str = ""
     remedy: str = ""
+    doubt: str = ""
     shrinkage: float | None = None
 
 
@@ -61,7 +65,7 @@ def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
     z = z if valid.all() else z[:, valid]
     r = np.clip(z.T @ z / n_frames, -1, 1)
     np.fill_diagonal(r, 1)
-    shrinkage = None
+    shrinkage, doubt = None, ""
     if kind == "fisherz":
         r = fisher_z(r)
     elif kind == "covariance":
@@ -79,7 +83,9 @@ def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
             if rank == len(r) - 1 < n_frames - 1:
                 remedy = "One parcel follows from the others, as after regressing out the global mean of the same data."
                 return Connectome(matrix, cause, f"{remedy} Use a recipe that does not.")
-            return Connectome(matrix, cause, "Use an atlas of fewer parcels, or --combine-runs.")
+            return Connectome(matrix, cause, _MORE_FREEDOM)
+        if (condition := values[-1] / values[0]) > _DOUBTFUL_CONDITION:
+            doubt = f"the correlation matrix is nearly singular (condition number {condition:.0e})"
         root = vectors / np.sqrt(values)
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         r = -(root @ root.T)
@@ -87,7 +93,7 @@ def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
     elif kind != "pearson":
         raise ValueError(f"unknown kind of connectivity: {kind}")
     matrix[np.ix_(valid, valid)] = r
-    return Connectome(matrix, shrinkage=shrinkage)
+    return Connectome(matrix, remedy=_MORE_FREEDOM if doubt else "", doubt=doubt, shrinkage=shrinkage)
 
 
 def fisher_z(r: np.ndarray) -> np.ndarray:

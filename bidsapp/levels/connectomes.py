@@ -112,8 +112,9 @@ def write_connectomes(
             }
             if result.shrinkage is not None:
                 content["Shrinkage"] = result.shrinkage
-            if result.undefined:
-                content["Notes"] = [*notes, f"{measure} is n/a throughout: {result.undefined}. {result.remedy}".strip()]
+            if result.undefined or result.doubt:
+                fault = f"n/a throughout: {result.undefined}" if result.undefined else f"unreliable: {result.doubt}"
+                content["Notes"] = [*notes, f"{measure} is {fault}. {result.remedy}".strip()]
                 logger.warning("%s: %s", subject, content["Notes"][-1])
             matrix = result.matrix.astype(np.float32)
             paths = [names.path("relmat", atlas=parcels.label, stat=stat + tag, condition=condition)]

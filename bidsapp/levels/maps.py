@@ -1,6 +1,7 @@
 """Writing ALFF, fALFF, ReHo and tSNR of a cleaned run, as images and as parcel means."""
 
 import contextlib
+import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ from bidsapp.spatial.parcels import Parcels
 if TYPE_CHECKING:
     from bidsapp.levels.result import Result
 
+logger = logging.getLogger("boldwash")
+
+#: No scanner gives a median tSNR below this.
+_LEAST_TSNR = 0.5
 #: A statistic's label, its value at each location, and what its sidecars say of it.
 _Map = tuple[str, np.ndarray, dict[str, Any]]
 
@@ -54,6 +59,9 @@ def write_maps(result: "Result", options: Options) -> list[Path]:
     for maps in zip(*(_maps(cleaned, image, wanted, options.alff_band_hz) for image in images), strict=True):
         stat, values, entries = maps[0]
         metadata = {**result.metadata, **entries}
+        if stat == "tsnr" and np.median(np.abs(values[cleaned.covered])) < _LEAST_TSNR:
+            metadata["Notes"] = [*metadata["Notes"], "The input's mean has been removed, so its tSNR means nothing."]
+            logger.warning("%s, %s: %s", result.names.run_name, result.names.recipe, metadata["Notes"][-1])
         written += save_boldmap(result.names, stat, np.where(cleaned.covered, values, 0), cleaned.locations, metadata)
         averaged = [np.where(mask, values, np.nan) for mask, (_, values, _) in zip(masks, maps, strict=True)]
         for parcels in result.parcels:

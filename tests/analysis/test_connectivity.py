@@ -77,3 +77,11 @@ def test_the_remedy_for_a_singular_matrix_fits_its_cause():
     x = np.random.default_rng(0).standard_normal((50, 10))
     assert "global mean" in connectome(x - x.mean(axis=1, keepdims=True), "partial").remedy
     assert "fewer parcels" in connectome(x[:10], "partial").remedy
+
+
+def test_partial_correlations_of_narrowly_filtered_series_are_doubted():
+    x = np.random.default_rng(0).standard_normal((200, 30))
+    spectrum = np.fft.rfft(x, axis=0)
+    spectrum[10:] *= 1e-4
+    assert not connectome(x, "partial").doubt
+    assert "nearly singular" in connectome(np.fft.irfft(spectrum, axis=0), "partial").doubt

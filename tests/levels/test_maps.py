@@ -6,6 +6,7 @@ from scipy import signal, stats
 from bidsapp.levels.maps import without_low_pass
 from bidsapp.recipes.loading import load_recipe
 from tests.levels.toy_outputs import BALLS, hcp_with_surfaces, image, kept_frames, label_means, one, sidecar, table
+from tests.subject import copy_fmriprep
 
 
 @pytest.fixture
@@ -180,3 +181,14 @@ def test_a_seed_with_too_little_data_is_missing_not_zero(volume):
 )
 def test_what_cannot_be_mapped_is_refused(volume, flags, status, message):
     assert message in volume(*flags, status=status)
+
+
+def test_tsnr_of_centred_input_comes_with_a_warning(boldwash, cases, tmp_path):
+    source = copy_fmriprep(tmp_path / "in")
+    flags = ("participant", "--recipe", "none", "--atlas", cases / "toy.dlabel.nii", "--maps", "tsnr")
+    assert "means nothing" not in boldwash(source, tmp_path / "raw", *flags)[1]
+    path = one(source, "*.dtseries.nii")
+    original = nibabel.load(path, mmap=False)
+    x = original.get_fdata()
+    nibabel.Cifti2Image(np.float32(x - x.mean(axis=0)), original.header).to_filename(path)
+    assert "means nothing" in boldwash(source, tmp_path / "centred", *flags)[1]
