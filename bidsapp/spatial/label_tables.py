@@ -156,8 +156,8 @@ def _index_and_name(table: Table) -> tuple[str | None, str | None]:
     others = [column for column in table.columns if column not in (index, name, table.find(*_NETWORK))]
     if index is None and name and table.columns[0] in others and _is_numeric(table, table.columns[0]):
         # Row order would silently disagree with this column if it were the index under a heading unknown here.
-        first = table.numbers(table.columns[0])
-        if table.columns[0].lower()[:1] not in "xyz" and np.array_equal(first, np.rint(first)):
+        values = table.numbers(table.columns[0])
+        if table.columns[0].lower()[:1] not in "xyz" and np.array_equal(values, np.rint(values)):
             index = table.columns[0]
     if name is None and index and len(table.columns) == 2 and others:
         name = others[0]
