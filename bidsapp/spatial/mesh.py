@@ -61,22 +61,12 @@ class Mesh:
         return sparse.csr_array(links, shape=(len(self), len(self)))
 
 
-def geodesic_neighbourhoods(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool = False) -> sparse.csr_array:
-    """Vertices x vertices distances in mm, stored for each pair within the radius; the diagonal is a stored 0.
+def geodesic_patches(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool = False) -> Iterator[Patch]:
+    """Distances in mm to all within the radius, a compact group of sources at a time. A source's own is a stored 0.
 
     With ``at_least_neighbours``, a vertex with fewer others in reach than it has mesh neighbours gets those instead,
-    as in ``wb_command -cifti-smoothing``.
+    as in Workbench. The count is each vertex's own: twelve vertices of a standard mesh have five.
     """
-    patches = list(geodesic_patches(mesh, radius_mm, at_least_neighbours=at_least_neighbours))
-    rows = [
-        sparse.csr_array((values.data, targets[values.indices], values.indptr), shape=(len(sources), len(mesh)))
-        for sources, targets, values in patches
-    ]
-    return sparse.vstack(rows, format="csr")[np.argsort(np.concatenate([patch.sources for patch in patches]))]
-
-
-def geodesic_patches(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool = False) -> Iterator[Patch]:
-    """The rows of ``geodesic_neighbourhoods``, a compact group of vertices at a time."""
     from scipy.sparse.csgraph import dijkstra
 
     axes = np.ascontiguousarray(mesh.coordinates.T, np.float64)

@@ -3,12 +3,23 @@ import subprocess
 import nibabel
 import numpy as np
 import pytest
+from scipy import sparse
 
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Vertices
-from bidsapp.spatial.mesh import Mesh, geodesic_neighbourhoods
+from bidsapp.spatial.mesh import Mesh, geodesic_patches
 from bidsapp.spatial.mesh_files import find_mesh
 from tests.meshes import bumpy_ball, save_surface
+
+
+def geodesic_neighbourhoods(mesh, radius_mm, **options):
+    """The patches as one matrix, vertices x vertices."""
+    patches = list(geodesic_patches(mesh, radius_mm, **options))
+    rows = [
+        sparse.csr_array((values.data, targets[values.indices], values.indptr), shape=(len(sources), len(mesh)))
+        for sources, targets, values in patches
+    ]
+    return sparse.vstack(rows, format="csr")[np.argsort(np.concatenate([patch.sources for patch in patches]))]
 
 
 def test_a_path_crosses_a_folded_pair_of_triangles_as_if_flat():
