@@ -7,9 +7,13 @@ from pathlib import Path
 
 from bidsapp.analysis.group.exclusion import RULES
 from bidsapp.errors import UsageError
-from bidsapp.levels.group.options import MODELS, Options
+from bidsapp.levels.group.options import FEATURES, MODELS, Options
 
 _LEAVE_ONE_OUT = ("family", "loo", "lofo")
+_FOR_PREDICTION = (
+    *("phenotype", "predict_model", "predict_from", "deconfound", "family", "folds"),
+    *("networks", "without_networks", "permutations"),
+)
 
 
 def _count(text: str) -> int:
@@ -64,6 +68,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--phenotype", type=Path, metavar="FILE", help="a table of scores, a row per subject")
     add_list("--predict", "COLUMN", "predict these scores from connectivity")
     add("--predict-model", nargs="+", action="extend", type=str.lower, choices=MODELS, help="default: elnet")
+    add("--predict-from", type=str.lower, choices=FEATURES, help="the kind of edges (default: fisherz)")
     add_list("--deconfound", "COLUMN", "regress these out of the score, within each fold; mean_fd is always known")
     add("--family", metavar="COLUMN", help="subjects who share this value stay in one fold")
     add("--folds", type=_folds, metavar="N|family", help="N grouped folds, or leave one family out (default: 10)")
@@ -74,11 +79,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def options(args: argparse.Namespace) -> Options:
     if not args.predict:
-        for name in ("phenotype", "predict_model", "deconfound", "family", "folds", "networks", "without_networks"):
+        for name in _FOR_PREDICTION:
             if getattr(args, name):
                 raise UsageError(f"--{name.replace('_', '-')} is for prediction", "Add --predict COLUMN.")
-        if args.permutations:
-            raise UsageError("--permutations is for prediction", "Add --predict COLUMN.")
     limits = {
         "mean_fd": args.exclude_mean_fd,
         "max_fd": args.exclude_max_fd,
@@ -87,8 +90,8 @@ def options(args: argparse.Namespace) -> Options:
     }
     rule = dataclasses.replace(RULES[args.exclusion], **{key: at for key, at in limits.items() if at is not None})
     return Options(
-        recipes=_unique(getattr(args, "recipe", None)),
-        atlases=_unique(getattr(args, "atlas", None)),
+        recipes=_unique(args.recipe),
+        atlases=_unique(args.atlas),
         rule=rule,
         participants_tsv=args.participants_tsv,
         bootstraps=args.bootstraps,
@@ -97,14 +100,15 @@ def options(args: argparse.Namespace) -> Options:
         phenotype=args.phenotype,
         predict=_unique(args.predict),
         models=_unique(args.predict_model) or Options.models,
+        features=args.predict_from or Options.features,
         deconfound=_unique(args.deconfound),
         family=args.family,
         folds=None if args.folds in _LEAVE_ONE_OUT else int(args.folds or Options.folds or 0),
         networks=_unique(args.networks),
         without_networks=_unique(args.without_networks),
         permutations=args.permutations,
-        seed=getattr(args, "random_seed", 0) or 0,
-        threads=getattr(args, "nprocs", None),
+        seed=args.random_seed,
+        threads=args.nprocs,
     )
 
 

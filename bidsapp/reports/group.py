@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.analysis.group.exclusion import RULES
+from bidsapp.analysis.group.qcfc import ALPHA
 from bidsapp.outputs.group import group_report
 from bidsapp.outputs.group_reading import Nodes
 from bidsapp.outputs.names import subject_report
@@ -73,17 +74,19 @@ class CohortView:
         best, *others = rows
         figure = f"median |QC-FC| {best['qcfc_median_abs']:.3f}, chance {best['qcfc_chance']:.3f}, {best['n']} subjects"
         if not others:
-            return f"{best['recipe']} has no other recipe to be compared with ({figure})."
+            return f"Recipe {best['recipe']} has no other to be compared with ({figure})."
         if best["winner"]:
-            return f"{best['recipe']} leaves the least motion in the connectomes ({figure})."
+            return f"Recipe {best['recipe']} leaves the least motion in the connectomes ({figure})."
         if "qcfc_median_abs_high" not in best:
-            return f"No winner: {best['recipe']} is lowest ({figure}), but there are no intervals to judge by."
+            return f"No winner: recipe {best['recipe']} is lowest ({figure}), but there are no intervals to judge by."
         worse = [row["recipe"] for row in others if row.get("qcfc_median_abs_low", 0) > best["qcfc_median_abs_high"]]
         close = [row["recipe"] for row in others if row["recipe"] not in worse]
-        text = (
-            f"No winner: {best['recipe']} is lowest ({figure}), but its interval overlaps that of {', '.join(close)}."
-        )
-        return text + (f" It is clearly below {', '.join(worse)}." if worse else "")
+        text = f"No winner: recipe {best['recipe']} is lowest ({figure}), but its interval overlaps {_recipes(close)}."
+        return text + (f" It leaves clearly less motion than {_recipes(worse)}." if worse else "")
+
+
+def _recipes(names: Sequence[str]) -> str:
+    return f"recipes {', '.join(names[:-1])} and {names[-1]}" if names[1:] else f"recipe {names[0]}"
 
 
 @dataclass(eq=False)
@@ -172,6 +175,17 @@ def _cohort_context(cohort: CohortView) -> Row:
     }
 
 
+def _map_rows(view: MapView) -> list[Row]:
+    """For each contrast, how many parcels pass FDR in each direction, and where z is largest."""
+    rows = []
+    for contrast, n, z, q in zip(view.contrasts, view.maps["n"], view.maps["z"], view.maps["q"], strict=True):
+        peak = int(np.nan_to_num(np.abs(z), nan=-1).argmax())
+        row = {"contrast": contrast, "n": n.max(), "tested": np.isfinite(z).sum(), "z": z[peak]}
+        row |= {"above": ((q < ALPHA) & (z > 0)).sum(), "below": ((q < ALPHA) & (z < 0)).sum()}
+        rows.append(row | {"peak": view.nodes.names[peak] if row["tested"] else ""})
+    return rows
+
+
 def write_group_report(
     root: Path,
     subjects: Sequence[Row],
@@ -184,7 +198,10 @@ def write_group_report(
     """``subjects`` and ``runs`` are the rows of subjects.tsv and the exclusion tables; ``settings`` their sidecars'."""
     arrays = Arrays()
     verdicts: dict[tuple[str, str], dict[str, bool]] = defaultdict(dict)
+    faults: dict[str, dict[str, str]] = defaultdict(dict)
     for run in runs:
+        if run["included"] and run["stringent_reason"]:
+            faults[run["participant_id"]].setdefault(run["run_name"].partition("_")[2], run["stringent_reason"])
         for rule in ("lenient", "stringent"):
             if run[f"passes_{rule}"] is not None:
                 own = verdicts[run["participant_id"], rule]
@@ -192,6 +209,7 @@ def write_group_report(
     people = [
         {
             **row,
+            "faults": faults[row["participant_id"]],
             "link": path.name if (path := subject_report(root, row["participant_id"][4:])).exists() else None,
             **{rule: list(verdicts[row["participant_id"], rule].values()) for rule in ("lenient", "stringent")},
         }
@@ -230,7 +248,7 @@ def write_group_report(
         counts=Counter(row["status"] for row in subjects),
         rules={name: str(RULES[name]) for name in ("lenient", "stringent")},
         cohorts=[_cohort_context(cohort) for cohort in cohorts],
-        maps=maps,
+        maps=[{"title": view.title, "notes": view.notes, "rows": _map_rows(view)} for view in maps],
         settings=settings,
         damaged=damaged,
     )

@@ -5,28 +5,18 @@ hard links to a pool of simulated ones, each parsed anew. The results take about
 """
 
 import shutil
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
 
 from bidsapp.outputs.tables import read_rows, write_rows
+from tests.benchmarks.timing import BOLDWASH, cost
 from tests.levels.group.outputs import connectome, names_of, write_atlas_table, write_relmat, write_run
 
 N_PARCELS = 400
 POOL = 50
 #: How much of the artefact each recipe leaves.
 RECIPES = {"none": 4, "weak": 2, "fair": 1, "clean": 0}
-# ru_maxrss would include the peak of the process that started this one.
-_WITH_PEAK = """
-import re, sys
-from bidsapp.cli import main
-status = main(sys.argv[1:])
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-sys.exit(status)
-"""
 
 
 def write_cohort(folder, n_subjects, pool):
@@ -54,10 +44,7 @@ def measure(folder, sizes=(100, 1000)):
         for n_subjects in sizes:
             cohort = folder / str(n_subjects)
             write_cohort(cohort, n_subjects, pool)
-            command = [sys.executable, "-c", _WITH_PEAK, cohort / "input", cohort / "output", "group"]
-            start = time.perf_counter()
-            printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            seconds = time.perf_counter() - start
+            seconds, peak_mb = cost(BOLDWASH, cohort / "input", cohort / "output", "group")
             results = read_rows(cohort / "output" / "group" / "task-rest_benchmark.tsv")
             assert [row["n"] for row in results] == [str(n_subjects)] * len(RECIPES)
             rows.append(
@@ -66,7 +53,7 @@ def measure(folder, sizes=(100, 1000)):
                     "seconds": seconds,
                     "baseline": f"linear growth from {sizes[0]} subjects" if rows else None,
                     "baseline_seconds": rows[0]["seconds"] * n_subjects / sizes[0] if rows else None,
-                    "peak_mb": int(printed.split()[-1]) / 1024,
+                    "peak_mb": peak_mb,
                 }
             )
     finally:

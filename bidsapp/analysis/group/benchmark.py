@@ -88,9 +88,8 @@ def measure_qcfc(found: Measures, edges: np.ndarray, sample: Sample, lengths_mm:
     defined = np.flatnonzero(~np.isnan(r))
     found.values["n_edges"] = len(defined)
     if len(defined) < len(r):
-        found.notes.append(
-            f"No QC-FC for {len(r) - len(defined):,} of {len(r):,} edges: they are constant, or too few subjects have them."
-        )
+        lacking = f"{len(r) - len(defined):,} of {len(r):,} edges"
+        found.notes.append(f"No QC-FC for {lacking}: they are constant, or too few subjects have them.")
     if not defined.size:
         return
     found.qcfc = r

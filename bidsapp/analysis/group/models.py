@@ -56,9 +56,9 @@ def finn(edges: np.ndarray, train: np.ndarray, scores: np.ndarray) -> tuple[dict
         falling += values @ (signs[used] < 0).astype(float)
         n_edges += int(np.count_nonzero(signs[:, 0]))
     variants = {
-        "finn_both": np.stack([rising, falling], axis=2),
         "finn_positive": rising[:, :, None],
         "finn_negative": falling[:, :, None],
+        "finn_both": np.stack([rising, falling], axis=2),
         "finn_difference": (rising - falling)[:, :, None],
     }
     return {
@@ -106,4 +106,4 @@ def _inner_folds(score: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 MODELS = {"finn": finn, "elnet": elnet}
-VARIANTS = {"finn": ("finn_both", "finn_positive", "finn_negative", "finn_difference"), "elnet": ("elnet",)}
+VARIANTS = {"finn": ("finn_positive", "finn_negative", "finn_both", "finn_difference"), "elnet": ("elnet",)}

@@ -70,9 +70,8 @@ def cross_validate(
 
     def one_fold(task: tuple[int, slice]) -> tuple[np.ndarray, dict[str, np.ndarray], int]:
         train = folds != task[0]
-        residuals = (score - fit_linear(confounds, train, score[train]) if confounds.size else score)[
-            orders[:, task[1]]
-        ]
+        deconfounded = score - fit_linear(confounds, train, score[train]) if confounds.size else score
+        residuals = deconfounded[orders[:, task[1]]]
         return residuals[~train], *MODELS[model](edges, train, residuals[train])
 
     observed = np.empty(orders.shape)

@@ -83,23 +83,27 @@ def critical_r(dof: float, p: float) -> float:
 
 def q_values(p: np.ndarray) -> np.ndarray:
     """Benjamini and Hochberg's adjusted p, over the values that are not NaN."""
-    from scipy.stats import false_discovery_control
-
+    n = int((~np.isnan(p)).sum())
+    falling = np.argsort(p)[:n][::-1]
     q = np.full(p.shape, np.nan)
-    q[~np.isnan(p)] = false_discovery_control(p[~np.isnan(p)])
+    q[falling] = np.minimum.accumulate(p[falling] * n / np.arange(n, 0, -1))
     return q
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ties share their mean rank. scipy.stats has the same, but is slow to import."""
+    _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((counts.cumsum() - (counts - 1) / 2)[positions])
 
 
 def spearman(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The rank correlation of each row with ``other``, over the pairs that are known; NaN if either is constant."""
-    from scipy.stats import rankdata
-
-    found, ranks_of_all = np.full(len(rows), np.nan), rankdata(other)
+    found, ranks_of_all = np.full(len(rows), np.nan), _ranks(other)
     for index, row in enumerate(rows):
         known = ~np.isnan(row + other)
         if known.sum() >= 3 and np.ptp(row[known]) and np.ptp(other[known]):
-            ranks = ranks_of_all if known.all() else rankdata(other[known])
-            found[index] = np.corrcoef(rankdata(row[known]), ranks)[0, 1]
+            ranks = ranks_of_all if known.all() else _ranks(other[known])
+            found[index] = np.corrcoef(_ranks(row[known]), ranks)[0, 1]
     return found
 
 

@@ -16,13 +16,13 @@ from bidsapp.levels.group.cohort import REPEAT_EDGES, Cohort, Runs, subject_mean
 from bidsapp.levels.group.options import Options
 from bidsapp.levels.group.prediction import Scores, predict_scores
 from bidsapp.levels.group.subjects import Demographics, breaches
-from bidsapp.outputs.group import GroupNames, withdraw, write_edges, write_relmat
+from bidsapp.outputs.group import GroupNames, withdraw, write_edges, write_relmat, write_table
 from bidsapp.outputs.survey import space_text
 from bidsapp.reports.group import CohortView, RecipeView
 
 logger = logging.getLogger("boldwash")
 
-COLUMNS = (
+_COLUMNS = (
     *("recipe", "atlas", "n", "qcfc_median_abs", "qcfc_chance", "qcfc_share_significant", "qcfc_share_significant_fdr"),
     *("distance_dependence", "dof_lost", "subjects_lost", "modularity", "modularity_motion_r"),
     *("fingerprint_accuracy", "reliability_icc", "rank", "winner", "qcfc_median_abs_low", "qcfc_median_abs_high"),
@@ -31,12 +31,12 @@ COLUMNS = (
     *("dof_lost_share", "dof_regressors", "dof_filter", "dof_censored"),
     *("subjects_lost_lenient", "subjects_lost_stringent", "n_repeated", "n_edges", "space", "notes"),
 )
-SAMPLE_COLUMNS = ("participant_id", "recipe", "atlas", "space", "n_runs", "mean_fd", "modularity")
+_SAMPLE_COLUMNS = ("participant_id", "recipe", "atlas", "space", "n_runs", "mean_fd", "modularity")
 
 
 def describe_benchmark(options: Options) -> dict[str, object]:
     return {
-        "Description": "Recipes compared on the runs that have a connectome under each of them, a subject counting once.",
+        "Description": "Recipes compared on the runs that have a connectome under each. A subject counts once.",
         "ExclusionRule": str(options.rule),
         "Bootstraps": options.bootstraps,
         "BootstrapEdges": benchmark.BOOTSTRAP_EDGES,
@@ -45,6 +45,20 @@ def describe_benchmark(options: Options) -> dict[str, object]:
         "FingerprintEdges": REPEAT_EDGES,
         "RandomSeed": options.seed,
     }
+
+
+def write_benchmark(names: GroupNames, cohorts: list[CohortView], options: Options) -> None:
+    recipes = [recipe for cohort in cohorts for recipe in cohort.recipes]
+    if not recipes:
+        logger.warning("task-%s has no connectome to compare recipes on.", names.task)
+        withdraw(names.path("benchmark"))
+        withdraw(names.path("sample"))
+        return
+    settings = describe_benchmark(options)
+    write_table(names.path("benchmark"), (recipe.row for recipe in recipes), settings, _COLUMNS)
+    about = {"Description": "The subjects behind each row of the benchmark.", "ExclusionRule": str(options.rule)}
+    rows = (row for recipe in recipes for row in recipe.sample)
+    write_table(names.path("sample"), rows, about, _SAMPLE_COLUMNS)
 
 
 @dataclass(eq=False)
@@ -110,6 +124,8 @@ def _analyse_recipe(
         sample = benchmark.Sample(subject_means(shared, "mean_fd"), covariates, options.bootstraps, options.seed)
         if 0 < (unknown := int(np.isnan(sample.motion).sum())) < len(shared):
             notes.append(f"{unknown} subject(s) have no mean FD, and count in no correlation with motion.")
+        if len(shared) < len(runs):
+            notes.append(f"{len(runs) - len(shared)} subject(s) are not compared, as another recipe lacks them.")
         found.notes += notes
         benchmark.measure_qcfc(found, edges, sample, lengths_mm)
         benchmark.measure_modularity(found, edges, sample, options.modularity_repeats)
@@ -124,6 +140,7 @@ def _analyse_recipe(
             about = {"RelationshipMeasure": "Correlation of the edge with mean FD across subjects", "Covariates": used}
             write_relmat(qcfc_path, found.qcfc, cohort.nodes.names, about | _provenance(shared, options))
         if scores is not None:
+            cohort.to_features(edges, shared, options.features)
             outcome.view.predictions = predict_scores(scores, edges, list(shared), sample.motion, cohort.nodes, options)
     elif shared is None:
         found.notes.insert(0, f"Not compared: {len(runs)} subject(s) have a usable connectome under this recipe.")
@@ -173,7 +190,7 @@ def _write_tables(
             yield row
 
     about = {
-        "RelationshipMeasure": "Tangent-space connectivity of correlation matrices after oracle approximating shrinkage",
+        "RelationshipMeasure": "Tangent-space connectivity of correlations after oracle approximating shrinkage",
         "Reference": f"The geometric mean of {space.n_reference} of the {len(runs)} subjects",
         "RandomSeed": options.seed,
     }

@@ -4,15 +4,18 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
+from bidsapp.analysis.connectivity import fisher_z
 from bidsapp.analysis.group.benchmark import FEWEST_SUBJECTS
 from bidsapp.analysis.group.edges import known_mean, sample_of
 from bidsapp.cores import spread
 from bidsapp.errors import DataError
 from bidsapp.outputs.group import GroupNames
 from bidsapp.outputs.group_reading import Nodes, read_edges, read_header, read_nodes
+from bidsapp.outputs.names import Names
 from bidsapp.outputs.survey import Entry, in_order
 
 #: Fingerprinting and reliability hold two connectomes a subject, and use a seeded sample of edges beyond this many.
@@ -84,6 +87,26 @@ class Cohort:
         for row, (subject, own) in enumerate(shared.items()):
             edges[row] = edges[rows[subject]] if own == runs[subject] else _mean(self._read_runs(own), own)
         return edges[: len(shared)]
+
+    def to_features(self, edges: np.ndarray, runs: Runs, kind: str) -> None:
+        """Turn the mean correlations of ``runs`` into what a prediction is made from, in the same memory."""
+        for row, own in zip(edges, runs.values(), strict=True):
+            if kind == "ledoitwolf":
+                row[:] = known_mean(np.array([read_edges(self.shrunk_path(entry), self.nodes.names) for entry in own]))
+                continue
+            frames = np.array([entry.number("n_kept") for entry in own])
+            if np.ptp(frames) > 0:
+                # The correlation of standardised runs joined in time is their mean, weighted by frames.
+                found = self._read_runs(own)
+                each = np.array([_mean(found, [entry]) for entry in own])
+                with np.errstate(invalid="ignore"):
+                    row[:] = frames @ np.nan_to_num(each) / (frames @ ~np.isnan(each))
+            row[:] = fisher_z(row)
+
+    def shrunk_path(self, entry: Entry) -> Path:
+        """Where a run's Ledoit-Wolf connectome is, if it was asked for."""
+        names = Names.of(self.names.root, entry.relmats[self.names.atlas or ""])
+        return names.path("relmat", atlas=self.names.atlas, stat="ledoitwolf")
 
     def _read_runs(self, entries: Sequence[Entry]) -> dict[Entry, np.ndarray | DataError]:
         found: dict[Entry, np.ndarray | DataError] = {}

@@ -6,6 +6,11 @@ from pathlib import Path
 from bidsapp.analysis.group.exclusion import Rule
 
 MODELS = ("finn", "elnet")
+#: What a prediction can be made from: the definition in the papers of Dubois et al. 2018, and that in their later code.
+FEATURES = {
+    "fisherz": "Fisher z of the Pearson correlation over a subject's runs, standardised and joined",
+    "ledoitwolf": "Ledoit-Wolf correlation, averaged over a subject's runs",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +28,7 @@ class Options:
     phenotype: Path | None = None
     predict: tuple[str, ...] = ()
     models: tuple[str, ...] = ("elnet",)
+    features: str = "fisherz"
     deconfound: tuple[str, ...] = ()
     family: str | None = None
     #: None leaves one family out at a time.

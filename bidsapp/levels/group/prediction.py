@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsapp.analysis.connectivity import fisher_z
 from bidsapp.analysis.group import prediction
 from bidsapp.analysis.group.edges import network_edges
 from bidsapp.analysis.group.models import FILTER_P, VARIANTS
-from bidsapp.errors import DataError, UsageError, did_you_mean
+from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
 from bidsapp.inputs.phenotype import Phenotypes, read_phenotypes
-from bidsapp.levels.group.options import Options
+from bidsapp.levels.group.cohort import Cohort
+from bidsapp.levels.group.options import FEATURES, Options
 from bidsapp.outputs.group import GroupNames, write_table
 from bidsapp.outputs.group_reading import Nodes
 from bidsapp.reports.group import CohortView, PredictionView
@@ -21,20 +21,8 @@ logger = logging.getLogger("boldwash")
 
 _MOTION = "mean_fd"
 _COLUMNS = (
-    "recipe",
-    "atlas",
-    "score",
-    "model",
-    "n",
-    "r",
-    "r2",
-    "nrmsd",
-    "p_r",
-    "p_r2",
-    "n_folds",
-    "n_edges",
-    "space",
-    "notes",
+    *("recipe", "atlas", "score", "model", "n", "r", "r2", "nrmsd", "p_r", "p_r2"),
+    *("n_folds", "n_edges", "space", "notes"),
 )
 _POINT_COLUMNS = ("participant_id", "recipe", "atlas", "score", "model", "fold", "observed", "predicted", "space")
 
@@ -67,15 +55,10 @@ def read_scores(options: Options, subjects: Sequence[str], participants: Phenoty
     tables = [table for table in (own, participants) if table]
     if not tables:
         raise UsageError("There is no table to take the scores from", "Name one with --phenotype FILE.")
+    first = tables[0]
     logger.info(
         "%s: %d of %d subject(s) were matched by column '%s'; %d row(s) name nobody in the output.",
-        *(
-            tables[0].table.path,
-            len(set(tables[0].owners)),
-            len(subjects),
-            tables[0].id_column,
-            len(tables[0].strangers),
-        ),
+        *(first.table.path, len(set(first.owners)), len(subjects), first.id_column, len(first.strangers)),
     )
 
     def holder(column: str, among: Sequence[Phenotypes] = tables) -> Phenotypes:
@@ -83,7 +66,7 @@ def read_scores(options: Options, subjects: Sequence[str], participants: Phenoty
             if table.table.find(column):
                 return table
         columns = [name for table in among for name in table.table.columns]
-        raise DataError(f"There is no column '{column}'", did_you_mean(column, columns), tables[0].table.path)
+        raise DataError(f"There is no column '{column}'", did_you_mean(column, columns), first.table.path)
 
     def factors(term: str) -> list[np.ndarray | None]:
         if not any(table.table.find(term) for table in tables):
@@ -113,10 +96,20 @@ def check_networks(options: Options, atlases: Sequence[Nodes]) -> None:
             raise UsageError(f"No atlas in the output has a network called '{name}'", remedy)
 
 
+def check_features(options: Options, cohorts: Sequence[Cohort]) -> None:
+    if options.features != "ledoitwolf":
+        return
+    for cohort in cohorts:
+        for entry in (entry for runs in cohort.compared().values() for own in runs.values() for entry in own):
+            if not (path := cohort.shrunk_path(entry)).exists():
+                remedy = "Run the participant level with --connectivity ledoitwolf."
+                raise MissingInputError("--predict-from ledoitwolf needs this connectome", remedy, path)
+
+
 def predict_scores(
     scores: Scores, edges: np.ndarray, subjects: Sequence[str], motion: np.ndarray, nodes: Nodes, options: Options
 ) -> list[PredictionView]:
-    """Predict each score by each model. ``edges`` (subjects x edges) is used up: it becomes the features."""
+    """Predict each score by each model. ``edges`` (subjects x edges) is used up: other networks are blanked out."""
     among, without = (_spelt(names, nodes.networks) for names in (options.networks, options.without_networks))
     allowed = network_edges(nodes.networks, among, without)
     unfit = ""
@@ -126,8 +119,7 @@ def predict_scores(
         unfit = f"the atlas has no network '{lacking[0]}'"
     elif not allowed.any():
         unfit = "the choice of networks leaves no edge"
-    for row in edges:
-        row[:] = np.where(allowed, fisher_z(row), np.nan)
+    edges[:, ~allowed] = np.nan
 
     position = {subject: row for row, subject in enumerate(scores.subjects)}
     rows = np.array([position[subject] for subject in subjects])
@@ -183,7 +175,7 @@ def _summary(result: prediction.Prediction, notes: list[str], options: Options) 
 def describe_prediction(options: Options) -> dict[str, object]:
     return {
         "Phenotype": options.phenotype.name if options.phenotype else "participants.tsv",
-        "Features": "Fisher z of each subject's mean Pearson correlation, as in the papers of Dubois et al. 2018",
+        "Features": FEATURES[options.features],
         "EdgeFilterP": FILTER_P,
         "Confounds": options.deconfound,
         "Family": options.family,

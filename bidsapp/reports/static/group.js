@@ -23,12 +23,12 @@
     ctx.stroke();
   }
 
-  /** `groups` are {label, colour, points}, and a point is [name, x, y]. */
+  /** `groups` are {label, colour, points}, and a point is [name, x, y]. `square` is one range for both axes. */
   function scatter(parent, groups, { xLabel, yLabel, square, ...rest }) {
     const points = groups.flatMap(({ points }, group) => points.map(([name, x, y]) => ({ name, x, y, group })));
     points.sort((a, b) => a.x - b.x);
     const [xs, ys] = [points.map(({ x }) => x), points.map(({ y }) => y)];
-    const ranges = square ? Array(2).fill(extent([...xs, ...ys])) : [extent(xs), extent(ys)];
+    const ranges = square ? [square, square] : [extent(xs), extent(ys)];
     const series = groups.map(({ label, colour }, group) => ({
       label, colour, paths: () => null, values: points.map((point) => (point.group === group ? point.y : null)),
       points: { show: true, size: points.length > 400 ? 4 : 7, width: 0, fill: `${colour}b3` },
@@ -125,12 +125,14 @@
     const cells = grid(parent, recipes.length === 4 ? "three four" : "three");
     function draw() {
       cells.replaceChildren();
+      const isChosen = ({ score, model }) => score === chosen.score && model === chosen.model;
+      const square = extent(all.filter(isChosen).flatMap(({ observed, predicted }) => [...observed, ...predicted]));
       for (const { name, colour, predictions } of recipes) {
-        const found = predictions.find(({ score, model }) => score === chosen.score && model === chosen.model);
+        const found = predictions.find(isChosen);
         if (!found) continue;
         const points = found.subjects.map((subject, i) => [subject, found.observed[i], found.predicted[i]]);
         scatter(figure(cells, name, `r = ${found.r?.toFixed(2) ?? "n/a"}`), [{ label: name, colour, points }], {
-          xLabel: `Observed ${found.score}`, yLabel: "Predicted", square: true, height: 280,
+          xLabel: `Observed ${found.score}`, yLabel: "Predicted", square, height: 280,
         });
       }
     }

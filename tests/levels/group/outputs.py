@@ -25,6 +25,16 @@ def connectome(rng, n_parcels=12, artefact=0.0, n_frames=150, n_networks=3, firs
     return np.corrcoef((series + artefact * rng.standard_normal((n_frames, 1))).T)
 
 
+def upper(matrices):
+    """Subjects x edges."""
+    return np.array([matrix[np.triu_indices(len(matrix), 1)] for matrix in matrices])
+
+
+def partial_r(x, y, covariates):
+    design = np.column_stack([np.ones(len(x)), covariates])
+    return np.corrcoef([values - design @ np.linalg.lstsq(design, values)[0] for values in (x, y)])[0, 1]
+
+
 def names_of(root, subject, recipe, space=SPACE, ses=None, task="rest", **entities):
     return Names(root, {"sub": subject, **({"ses": ses} if ses else {}), "task": task, **entities}, space, recipe)
 
@@ -74,7 +84,7 @@ class Study:
         return names_of(self.output, subject, recipe, **more)
 
     def edges(self, recipe):
-        return np.array([matrix[np.triu_indices(len(matrix), 1)] for matrix in self.matrices[recipe]])
+        return upper(self.matrices[recipe])
 
     def run(self, boldwash, *flags, status=0):
         found, printed = boldwash(self.input, self.output, "group", "--bootstraps", "200", *flags)
