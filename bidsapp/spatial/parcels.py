@@ -53,10 +53,13 @@ class Parcels:
 _cache: dict[object, Parcels] = {}
 
 
-def check_atlas(atlas: Atlas, spaces: Sequence[Space], anatomy: Anatomy | None = None) -> None:
-    """Refuse an atlas that does not exist in these (format, space) pairs, or is not downloaded. No image is read."""
-    for part in atlas.parts:
-        choose(part, spaces, anatomy)
+def check_atlas(atlas: Atlas, spaces: Sequence[Space], anatomy: Anatomy | None = None) -> bool:
+    """Refuse an atlas that does not exist in these (format, space) pairs, or is not downloaded. No image is read.
+
+    True if some of its parcels lie in the second image.
+    """
+    choices = [choose(part, spaces, anatomy) for part in atlas.parts]
+    return any(choice.source.volume and choice.voxel_target for choice in choices)
 
 
 def parcels_on(atlas: Atlas, targets: Sequence[Target], anatomy: Anatomy | None = None) -> Parcels:

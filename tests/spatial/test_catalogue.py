@@ -326,6 +326,11 @@ def test_an_atlas_is_not_used_in_a_space_that_it_lacks(name, spaces):
         check_atlas(find_atlas(name), [(image_format, {"space": space}) for image_format, space in spaces])
 
 
+def test_only_parcels_in_voxels_need_the_volume_beside_a_gifti():
+    spaces = [("gifti", {"space": "fsaverage5"}), ("nifti", {"space": MNI6})]
+    assert [check_atlas(find_atlas(spec), spaces) for spec in ("Yeo7", "Yeo7+TianS1")] == [False, True]
+
+
 def test_names_take_any_letter_case_and_a_slip_gets_a_suggestion():
     assert find_atlas("SCHAEFER200n7+subcortex19").label == "Schaefer200N7+Subcortex19"
     assert find_atlas("hcp-mmp").label == "HCPMMP360"
