@@ -37,7 +37,7 @@ def own_flags(words):
 @each_page
 def test_examples_work(page, tmp_path, monkeypatch, cases, boldwash, request):
     monkeypatch.chdir(tmp_path)
-    for name in ("fmriprep", "hcp"):
+    for name in ("fmriprep", "hcp", "toy.dlabel.nii", "toy_dseg.nii.gz", "toy_dseg.tsv"):
         (tmp_path / name).symlink_to(cases / name)
     known, namespace = {flag for action in build_parser()._actions for flag in action.option_strings}, {}
     for language, title, block in BLOCK.findall(page.read_text()):

@@ -17,7 +17,7 @@ from bidsapp.outputs.atlases import write_atlas
 from bidsapp.outputs.names import Names
 from bidsapp.recipes.loading import recipe_table
 from bidsapp.recipes.schema import Recipe
-from bidsapp.spatial.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.parcels import Parcels, Target, check_atlas, parcels_on
 from bidsapp.version import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -34,8 +34,11 @@ class Prepared:
     @cached_property
     def targets(self) -> list[Target]:
         run = self.run
+        images = [run.bold, *([run.volume] if run.bold.format == "gifti" and run.volume else [])]
+        spaces = [(image.format, image.space) for image in images]
+        needs_volume = [check_atlas(atlas, spaces, run.anatomy) for atlas in self._settings.atlases]
         targets = [Target(run.bold.space, self.data.image.locations)]
-        if run.bold.format == "gifti" and run.volume:
+        if any(needs_volume) and run.volume:
             with contextlib.suppress(DataError):  # an atlas that needs the volume is refused for the lack of it
                 if volume := self.data.volume():
                     targets.append(Target(run.volume.space, volume.locations))

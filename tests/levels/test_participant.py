@@ -64,7 +64,7 @@ def test_the_names_of_a_default_call(run, out):
 @pytest.mark.parametrize("recipe", ["36P", "scrubgsr"])
 def test_dense_output_averages_to_the_reference(run, out, file_format, atlas, recipe):
     run("--recipe", recipe, "--dense", "--file-format", file_format, atlas=atlas)
-    dense = nib.load(only(out, f"*desc-{recipe}_bold*.nii*")).get_fdata()
+    dense = nib.load(only(out, f"*desc-{recipe}_bold.*nii*")).get_fdata()
     means = (
         parcel_means(dense) if file_format == "cifti" else parcel_means(dense.reshape(-1, 300).T, voxels(DSEG).ravel())
     )
@@ -139,7 +139,8 @@ def broken(data, context):
 
 def test_plugins_run_only_when_given(run, out, tmp_path):
     (tmp_path / "steps.py").write_text(PLUGIN)
-    steps = '{do = "scale"}, {do = "plugin", function = "clip", options.limit = 1}, {do = "regress", regressors = ["plugin(wave)"]}'
+    steps = '{do = "scale"}, {do = "plugin", function = "clip", options.limit = 1}, '
+    steps += '{do = "regress", regressors = ["plugin(wave)"]}'
     (tmp_path / "clipped.toml").write_text(f"step = [{steps}]")
     (tmp_path / "broken.toml").write_text('step = [{do = "plugin", function = "broken"}]')
     assert "--plugin" in run("--recipe", tmp_path / "clipped.toml", status=64)
@@ -197,7 +198,7 @@ def test_runs_of_different_tr_are_cleaned_but_not_joined(run, out, tmp_path):
 
 
 def test_a_design_with_too_many_columns_is_refused_and_itemised(run, out):
-    printed = run("--recipe", "36P", "gsr", "--fd-thresh", 0.045, status=65)
+    printed = run("--recipe", "36P", "gsr", "--fd-thresh", 0.034, status=65)
     assert "censored frames" in printed
     assert "filter" in printed
     assert not list(out.glob("sub-*/func/*36P*"))
