@@ -25,6 +25,8 @@ logger = logging.getLogger("boldwash")
 
 UNREADABLE = (BoldwashError, OSError, ValueError, MemoryError)
 _LONGEST_SIDE = 160
+#: Voxels that suffice for a percentile.
+_SAMPLE = 200_000
 #: Nothing, then grey matter, white matter and CSF, in the colours of the page's outlines.
 _PALETTE = bytes.fromhex("000000 e69f00 56b4e9 cc79a7")
 
@@ -51,7 +53,7 @@ def _tissues(anatomy: Anatomy, grid: Grid) -> tuple[np.ndarray, str] | None:
 
 def _head(volume: np.ndarray) -> np.ndarray:
     """Where an image is brighter than its background."""
-    sample = volume[::2, ::2, ::2]
+    sample = volume.ravel("K")[:: volume.size // _SAMPLE + 1]
     sample = sample[np.isfinite(sample) & (sample > 0)]
     head = volume > 0.2 * np.percentile(sample, 98) if len(sample) else None
     if head is None or not head.any():
@@ -124,21 +126,29 @@ def _upright(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     directions = grid.affine[:3, :3] / grid.voxel_mm
     axes = max(itertools.permutations(range(3)), key=lambda order: np.abs(directions[range(3), order]).sum())
     head = _head(volume)
-    spans = [np.flatnonzero(head.any(axis=tuple({0, 1, 2} - {axis})))[[0, -1]] for axis in range(3)]
+    plane = head.any(axis=2)
+    spans = [np.flatnonzero(line)[[0, -1]] for line in (plane.any(axis=1), plane.any(axis=0), head.any(axis=(0, 1)))]
     extent_mm = max((last - first) * size for (first, last), size in zip(spans, grid.voxel_mm, strict=True))
     step_mm = max(grid.voxel_mm.min(), extent_mm / _LONGEST_SIDE)
     to_old = np.diag([0.0, 0, 0, 1])
-    for new, axis in enumerate(axes):
+    volume = volume.T  # NIfTI's order: whole planes are cheapest to take, and leave less for the other axes
+    for axis in (2, 1, 0):
+        new = axes.index(axis)
         step = step_mm / grid.voxel_mm[axis]
         at = np.arange(max(spans[axis][0] - 4, 0), min(spans[axis][1] + 4, grid.shape[axis] - 1) + 1e-6, step)
         if directions[new, axis] < 0:
             at, step = at[::-1], -step
         to_old[axis, new], to_old[axis, 3] = step, at[0]
         below = at.astype(np.intp)
-        share = np.expand_dims((at - below).astype(np.float32), [other for other in range(3) if other != axis])
-        volume = volume.take(below, axis) * (1 - share) + volume.take(below + 1, axis, mode="clip") * share
-    volume = np.nan_to_num(volume.transpose(axes), copy=False, posinf=0, neginf=0)
-    top = np.percentile(volume[volume > 0], 99.5) if (volume > 0).any() else 1
+        share = (at - below).astype(np.float32).reshape(-1, *[1] * axis)
+        low, high = (volume.take(below + side, 2 - axis, mode="clip").astype(np.float32, copy=False) for side in (0, 1))
+        low *= 1 - share
+        high *= share
+        volume = np.add(low, high, out=low)
+    volume[~np.isfinite(volume)] = 0
+    sample = volume.ravel()[:: volume.size // _SAMPLE + 1]
+    top = float(np.percentile(sample[sample > 0], 99.5)) if (sample > 0).any() else 1
+    volume = volume.T.transpose(axes)
     x, y, z = volume.shape
     return np.clip(volume * (255 / top), 0, 255).astype(np.uint8), Grid((x, y, z), grid.affine @ to_old)
 
@@ -156,7 +166,7 @@ def _sprite(volume: np.ndarray, palette: bytes | None = None) -> np.ndarray:
     file = io.BytesIO()
     if palette:
         image.putpalette(palette)
-        image.save(file, "PNG", transparency=0, bits=2)
+        image.save(file, "PNG", transparency=0, bits=2, compress_level=3)
     else:
         image.save(file, "JPEG", quality=80)
     return np.frombuffer(file.getvalue(), np.uint8)

@@ -13,6 +13,7 @@ from bidsapp.errors import DataError
 from bidsapp.outputs.atomic import atomic_file
 from bidsapp.outputs.names import as_label, subject_logs
 from bidsapp.outputs.tables import json_bytes
+from bidsapp.version import FORMAT_VERSION
 
 #: The member that holds all but the arrays, and the name of each array in its place.
 _INDEX = "index.json"
@@ -40,7 +41,7 @@ def write_archive(path: Path, content: Mapping[str, Any]) -> None:
                 return {key: store(item, f"{name}/{key}".lstrip("/")) for key, item in value.items()}
             return value
 
-        index = json_bytes(store(content, ""))
+        index = json_bytes({"format_version": FORMAT_VERSION, "content": store(content, "")})
         with archive.open(_INDEX, "w") as member:
             member.write(index)
 
@@ -57,9 +58,12 @@ def read_archive(path: Path) -> dict[str, Any]:
                 with archive.open(f"{value[_ARRAY]}.npy") as member:
                     return np.lib.format.read_array(member, allow_pickle=False)
 
-            return dict(fetch(orjson.loads(archive.read(_INDEX))))
-    except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+            index = orjson.loads(archive.read(_INDEX))
+            if index["format_version"] > FORMAT_VERSION:
+                raise DataError("a later boldwash wrote this output", "Update boldwash.", path)
+            return dict(fetch(index["content"]))
+    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise DataError(
-            f"this output cannot be read back ({cause})", "Run the participant level again.", path
+            f"this output cannot be read back ({cause})", "Run the participant level again with --overwrite.", path
         ) from None

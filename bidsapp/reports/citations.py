@@ -1,4 +1,4 @@
-"""The methods of the recipes that ran, as text, Markdown and BibTeX."""
+"""The methods of the recipes that ran, as text, Markdown and BibTeX, and the commands that ran them."""
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import DataError
-from bidsapp.outputs.atomic import write_if_changed
-from bidsapp.outputs.names import as_label
+from bidsapp.outputs.atomic import write_if_changed, write_text
+from bidsapp.outputs.names import as_label, subject_logs
 from bidsapp.outputs.records import digest
 from bidsapp.outputs.tables import json_bytes, read_json
+
+_COMMANDS = "command.txt"
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,20 @@ def _escaped(text: str) -> str:
 def _bibtex(methods: Iterable[Methods]) -> str:
     entries = {reference["key"]: reference.get("bibtex") for one in methods for reference in one.references}
     return "\n".join(f"{entry.strip()}\n" for _, entry in sorted(entries.items()) if entry)
+
+
+def commands_of(root: Path, subject: str) -> str:
+    """Each distinct command that has been run on a subject in this folder, the latest last."""
+    try:
+        return (subject_logs(root, subject) / _COMMANDS).read_text("utf-8", "replace")
+    except OSError:
+        return ""
+
+
+def add_command(root: Path, subject: str, command: str) -> None:
+    line = command.encode(errors="backslashreplace").decode() + "\n"
+    others = f"\n{commands_of(root, subject)}".replace(f"\n{line}", "\n")[1:]
+    write_text(subject_logs(root, subject) / _COMMANDS, others + line)
 
 
 def write_citations(root: Path, subject: str, methods: Sequence[Methods]) -> None:

@@ -71,7 +71,7 @@ def number(value: object, digits: int = 2) -> str:
         found = float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         found = np.nan
-    return f"{found:,.{digits}f}" if np.isfinite(found) else "\N{EN DASH}"
+    return f"{found:z,.{digits}f}" if np.isfinite(found) else "\N{EN DASH}"
 
 
 @cache

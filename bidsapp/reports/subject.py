@@ -1,17 +1,16 @@
 """``sub-X.html``, from written outputs alone."""
 
 import base64
-import contextlib
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from bidsapp.analysis.verdict import MEASURES, Thresholds
 from bidsapp.errors import DataError
-from bidsapp.outputs.names import subject_logs, subject_report
+from bidsapp.outputs.names import subject_report
 from bidsapp.outputs.records import subject_records
 from bidsapp.reports.archive import anatomy_archives, read_archive
-from bidsapp.reports.citations import Methods, write_citations
+from bidsapp.reports.citations import Methods, commands_of, write_citations
 from bidsapp.reports.page import Arrays, write_page
 from bidsapp.reports.tasks import TaskSection, task_sections
 from bidsapp.reports.views import RunSection, cause, run_sections, short_name
@@ -29,9 +28,6 @@ def write_subject_report(root: Path, subject: str, thresholds: Thresholds) -> Pa
     methods = _methods(runs, tasks)
     write_citations(root, subject, [one for one, _ in methods])
     anatomy = _anatomy(root, subject)
-    command = ""
-    with contextlib.suppress(OSError):
-        command = (subject_logs(root, subject) / "command.txt").read_text("utf-8", "replace").strip()
     return write_page(
         subject_report(root, subject),
         "subject.html",
@@ -51,7 +47,7 @@ def write_subject_report(root: Path, subject: str, thresholds: Thresholds) -> Pa
         anatomy=anatomy,
         methods=methods,
         software=sorted({item for view in views for item in view.described.get("Software", {}).items()}),
-        command=command,
+        commands=commands_of(root, subject).strip(),
         limits=[(name, measure, *getattr(thresholds, name)) for name, measure in MEASURES.items()],
     )
 

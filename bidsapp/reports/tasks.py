@@ -32,7 +32,7 @@ class TaskSection:
     designs: list[str] = field(default_factory=list)
     #: The sidecar of a z map, which has the methods.
     described: Mapping[str, Any] = field(default_factory=dict)
-    #: For the page's scripts: the maps of each atlas, and those by location under ``dense``.
+    #: For the page's scripts: the maps of each atlas, and those under ``by location``.
     figures: dict[str, Any] = field(default_factory=dict)
 
 
@@ -75,7 +75,7 @@ def _fill(section: TaskSection, root: Path, record: Record, runs: Sequence[RunSe
             dense.setdefault(entities.get("contrast", ""), []).append(path)
     if contrasts := [name for name in dense if name]:
         shown = [_by_location(name, dense[name], record) for name in contrasts[:MOST_MAPS]]
-        section.figures = {"dense": {"maps": shown, "n_maps": len(contrasts)}, **section.figures}
+        section.figures = {"by location": {"maps": shown, "n_maps": len(contrasts)}, **section.figures}
         section.described = section.described or read_json(sidecar(dense[contrasts[0]][0]))
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bidsapp.analysis.verdict import Thresholds, Verdict, judge
 from bidsapp.errors import DataError
 from bidsapp.outputs.names import Names, sidecar, space_label
@@ -92,6 +94,15 @@ def unreadable(error: DataError) -> str:
     return f"{Path(error.path or '').name}: {error.cause}. {error.remedy}"
 
 
+def _limits(censor: Mapping[str, Any], traces: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
+    """For each trace other than FD that frames were censored by, the values at which they were."""
+    limits = {f"{name}_censoring": [censor[name]] for name in ("rms", "std_dvars", "dvars") if censor.get(name)}
+    if censor.get("dvars_ratio") and "dvars_censoring" in traces:
+        median = np.median(np.nan_to_num(traces["dvars_censoring"][int(censor["dvars_kind"] == "relative") :]))
+        limits.setdefault("dvars_censoring", []).append(censor["dvars_ratio"] * float(median))
+    return limits
+
+
 def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) -> View:
     notes = list(record.notes)
     if record.status == "refused":
@@ -109,6 +120,7 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
         traces = dict(zip(columns, values.T, strict=True))
         shown = [name for name in columns if name in _TRACES or name.endswith("_censoring")]
         pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in shown}}
+        pictures["dvars_sampled"] = "spatial_sd" not in traces
         pictures |= read_archive(names.path("pictures"))
     except DataError as error:
         notes.append(f"Figures are missing. {unreadable(error)}")
@@ -128,12 +140,16 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
         "tr_s": float(quality.get("tr_s", 1)),
         "n_dummy": int(quality.get("n_dummy", 0)),
         "fd_limit": described.get("FDThreshold"),
+        "limits": _limits(described.get("Recipe", {}).get("censor", {}), pictures.get("traces", {})),
         "stop_band_hz": described.get("MotionStopBandHz"),
         "freedom": described.get("DegreesOfFreedom", []),
     }
+    if "sd" in pictures.get("brain", {}):  # data that came centred have no tSNR
+        quality.pop("median_tsnr", None)
     notes += (pictures.get("reference") or {}).get("problems", [])
     verdict = judge(quality, thresholds, n_parcels)
     packed = arrays.within(figures) if pictures and quality else None
     image = next((note for note in notes if note.startswith(_IMAGE_NOTE)), "")
     notes = [note for note in dict.fromkeys(notes) if note != image]
-    return View(record.recipe, verdict, notes, quality, described, n_parcels, image.removeprefix(_IMAGE_NOTE), packed)
+    image = image.removeprefix(_IMAGE_NOTE).partition(". Also there")[0].rstrip(".")
+    return View(record.recipe, verdict, notes, quality, described, n_parcels, image, packed)

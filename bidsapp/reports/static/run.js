@@ -5,9 +5,9 @@
   const MISSING = -128;
   const MOST_NAMED = 30;
   // Stopping short of white leaves outlines something to stand out from.
-  const UNDERLAY = BW.ramp("#000000", "#b8b8b8");
+  const UNDERLAY = BW.ramp("#000000", "#a8a8a8");
   const scaled = (value, step) => (value === MISSING ? NaN : value * step);
-  const fixed = (value) => (Number.isFinite(value) ? value.toFixed(2) : "n/a");
+  const fixed = (value) => (Number.isFinite(value) ? value.toFixed(2).replace("-0.00", "0.00") : "n/a");
   const say = (parent, text) => parent.append(el("p", { class: "muted" }, text));
 
   function part(parent, title, kind) {
@@ -30,7 +30,10 @@
     // Comparing in float32, as the traces are stored, keeps a frame that is exactly at the limit.
     const curve = (fd) => x.map((at) => (fd.reduce((count, value) => count + !(value > Math.fround(at)), 0) * tr) / 60);
     const series = [{ label: "FD", colour: colours.black, values: curve(traces.framewise_displacement) }];
-    if (traces.fd_filtered) series.push({ label: "filtered FD", colour: colours.sky, values: curve(traces.fd_filtered) });
+    const own = traces.fd_filtered ?? traces.fd_censoring;
+    if (own?.some((value, i) => Math.abs(value - traces.framewise_displacement[i]) > 1e-4)) {
+      series.push({ label: traces.fd_filtered ? "filtered FD" : "the recipe's FD", colour: colours.sky, values: curve(own) });
+    }
     BW.plot(figure, {
       x, series, xLabel: "FD threshold (mm)", yLabel: "Time kept (min)",
       legend: [...series, ...(limit ? [{ label: "the recipe's limit", colour: colours.red }] : [])],
@@ -69,6 +72,8 @@
         el("td", {}, el("i", { style: `background:${colour}` }), item === "filter" ? "filter (estimated)" : item),
         el("td", { class: "num" }, count.toLocaleString("en")),
         el("td", { class: "num muted" }, `${Math.round((100 * count) / kept.length)}%`)))));
+    const excess = items.reduce((sum, { count }) => sum + count, 0) - kept.length;
+    if (excess > 0) say(figure, `That is ${excess} more than the run has.`);
   }
 
   /** A design matrix, with time running across, and the correlations of its columns. */
@@ -89,7 +94,7 @@
     });
     if (rows < 2) return;
     const r = (row, column) => scaled(correlations[row * rows + column], 0.01);
-    BW.heatmap(BW.figure(grid, "Correlations of the regressors", "over kept frames, in the same order both ways."), {
+    BW.heatmap(BW.figure(grid, "Correlations of the regressors", "over kept frames. Grey is constant."), {
       label: "Correlations of the regressors", rows, columns: rows, value: r, range: [-1, 1], unit: "Pearson's r",
       rowGroups: groups, lines: false, largest: height,
       describe: (row, column) => `${names[row]}\n${names[column]}\nr = ${fixed(r(row, column))}`,
@@ -181,7 +186,7 @@
     const figure = BW.figure(parent, tissues ? "Tissues" : "Reference", caption);
     BW.strip(figure, "Tissue outlines", { volume: { tiles, inside: image.values } }, {
       colour: (_, at) => level(image, image.values[at], UNDERLAY),
-      outlines: tissues ? BW.TISSUES.map(({ colour }, i) => ({ colour, region: (_, at) => tissues[at] === i + 1 })) : [],
+      outlines: tissues ? BW.TISSUES.map(({ colour }, i) => ({ colour, width: 2.6, region: (_, at) => tissues[at] === i + 1 })) : [],
       describe: (_, at) => BW.TISSUES[tissues?.[at] - 1]?.label,
     });
     if (tissues) figure.append(BW.key(BW.TISSUES));

@@ -45,7 +45,9 @@
     const abouts = [...section.querySelectorAll(".about")];
     const recipes = abouts.map((about) => about.dataset.recipe);
     const switches = section.querySelector(".switches");
-    const state = { recipe: recipes.find((name) => views[name]) ?? recipes[0], zoom: null };
+    // A recipe that removes something has more to show than one that only parcellates.
+    const first = recipes.find((name) => views[name]?.design) ?? recipes.find((name) => views[name]) ?? recipes[0];
+    const state = { recipe: first, zoom: null };
     const recipeButtons = BW.choices("Recipe", recipes, state.recipe, (recipe) => choose({ recipe }));
     let atlasButtons;
     if (recipes.some(Boolean)) switches.append(recipeButtons);

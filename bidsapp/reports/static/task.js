@@ -8,6 +8,7 @@ BW.taskSwitches = (() => {
   function byLocation(parent, { name, layout, values, step }) {
     const z = (sheet, at) => (layout[sheet].inside[at] ? BW.scaled(values[sheet][at], step) : NaN);
     const figure = BW.figure(parent, name, "z of each location, not thresholded.");
+    if (!Object.keys(layout).length) return figure.append(el("p", { class: "muted" }, "It is not drawn: no template has its mesh."));
     BW.strip(figure, `z of ${name}`, layout, {
       colour: (sheet, at) => colour(z(sheet, at)),
       describe: (sheet, at) => (Number.isFinite(z(sheet, at)) ? `z ≈ ${format(z(sheet, at), 4)}` : null),
@@ -19,7 +20,7 @@ BW.taskSwitches = (() => {
     const ranked = names.map((_, i) => i).filter((i) => Number.isFinite(z[i])).sort((a, b) => z[b] - z[a]);
     const extremes = ranked.length ? `Highest: ${words(ranked[0])}. Lowest: ${words(ranked.at(-1))}.` : "It could not be estimated.";
     const figure = BW.figure(parent, name, `z of each parcel, not thresholded. ${extremes}`);
-    if (!layout) return;
+    if (!Object.keys(layout ?? {}).length) return;
     const parcel = (sheet, at) => labels[sheet][at] - 1;
     BW.strip(figure, `z of ${name}`, layout, {
       colour: (sheet, at) => colour(z[parcel(sheet, at)]) ?? (layout[sheet].inside[at] ? [80, 80, 80] : null),

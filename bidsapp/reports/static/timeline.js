@@ -10,9 +10,9 @@ BW.timeline = (() => {
     framewise_displacement: { label: "FD", unit: " mm", colour: colours.black },
     fd_filtered: { label: "filtered FD", unit: " mm", colour: colours.sky },
     fd_censoring: { label: "FD as the recipe measures it", unit: " mm", colour: colours.sky },
-    rms_censoring: { label: "RMS motion", unit: " mm" },
-    std_dvars_censoring: { label: "standardised DVARS", unit: "" },
-    dvars_censoring: { label: "DVARS as the recipe measures it", unit: "" },
+    rms_censoring: { label: "RMS motion", unit: " mm", axis: "RMS (mm)" },
+    std_dvars_censoring: { label: "standardised DVARS", unit: "", axis: "Ratio" },
+    dvars_censoring: { label: "DVARS as the recipe measures it", unit: "", axis: "DVARS" },
     dvars_before: { label: "DVARS before", unit: "", colour: colours.grey },
     dvars_after: { label: "DVARS after", unit: "", colour: colours.blue },
     global_signal: { label: "global signal", unit: "", colour: colours.green },
@@ -99,19 +99,20 @@ BW.timeline = (() => {
       charts.push(chart);
     }
 
-    function lines(title, yLabel, names, { height, legend = [], limit, fromZero = true }, last) {
+    function lines(title, yLabel, names, { height, legend = [], limits = [], fromZero = true }, last) {
       // What a recipe leaves in censored frames is not used, and its size would flatten the rest of the line.
       const shown = (name) => (name === "dvars_after" ? traces[name].map((v, i) => (kept[i] && kept[i - 1] ? v : NaN)) : traces[name]);
-      const series = names.map((name) => ({ label: TRACES[name].label, colour: TRACES[name].colour, values: shown(name), width: 1.1 }));
-      panel(title, [...(series.length > 1 ? series : []), ...legend], {
+      const series = names.map((name) => ({ label: TRACES[name].label, colour: TRACES[name].colour ?? colours.black, values: shown(name), width: 1.1 }));
+      const drawn = limits.map((limit) => ({ label: `limit, ${format(limit)}${TRACES[names[0]].unit}`, colour: colours.red }));
+      panel(title, [...(series.length > 1 ? series : []), ...drawn, ...legend], {
         yLabel, series, height,
-        y: fromZero ? { range: (_, low, high) => [0, Math.max(high ?? 0, 1.3 * (limit ?? 0)) * 1.05 || 1] } : {},
+        y: fromZero ? { range: (_, low, high) => [0, Math.max(high ?? 0, 1.3 * Math.max(0, ...limits)) * 1.05 || 1] } : {},
         yAxis: { space: 18 },
         under: (u) => (clip(u), markCensored(u, CENSORED, u.bbox.top, u.bbox.height)),
-        over: limit && ((u) => {
+        over(u) {
           u.ctx.fillStyle = colours.red;
-          u.ctx.fillRect(u.bbox.left, Math.round(u.valToPos(limit, "y", true)), u.bbox.width, uPlot.pxRatio);
-        }),
+          for (const limit of limits) u.ctx.fillRect(u.bbox.left, Math.round(u.valToPos(limit, "y", true)), u.bbox.width, uPlot.pxRatio);
+        },
       }, last);
     }
 
@@ -134,8 +135,8 @@ BW.timeline = (() => {
           const { ctx, bbox } = u;
           const ratio = uPlot.pxRatio;
           const y = (row) => bbox.top + (row / rows) * bbox.height;
-          bands.forEach(({ start, stop }, i) => {
-            ctx.fillStyle = BW.palette[i % BW.palette.length];
+          bands.forEach(({ name, start, stop }, i) => {
+            ctx.fillStyle = name === "other" ? colours.grey : BW.TISSUES.find(({ label }) => label === name)?.colour ?? BW.palette[i % BW.palette.length];
             ctx.fillRect(bbox.left - 7 * ratio, y(start), 5 * ratio, y(stop) - y(start));
           });
           Object.assign(ctx, { font: BW.FONT.replace("11", 11 * ratio), fillStyle: BW.INK, textAlign: "right", textBaseline: "middle" });
@@ -154,11 +155,12 @@ BW.timeline = (() => {
       }, last);
     }
 
-    const marks = [
-      view.fd_limit && { label: `limit, ${format(view.fd_limit)} mm`, colour: colours.red },
-      censored.length && { label: "censored frames", colour: CENSORED, area: true },
-    ].filter(Boolean);
-    if (motion.length) lines("Framewise displacement", "FD (mm)", motion, { height: 100, legend: marks, limit: view.fd_limit });
+    const marks = censored.length ? [{ label: "censored frames", colour: CENSORED, area: true }] : [];
+    if (motion.length) lines("Framewise displacement", "FD (mm)", motion, { height: 100, legend: marks, limits: view.fd_limit ? [view.fd_limit] : [] });
+    for (const [name, limits] of Object.entries(view.limits).filter(([name]) => has(name))) {
+      const { label, axis } = TRACES[name];
+      lines(label[0].toUpperCase() + label.slice(1), axis, [name], { height: 64, limits });
+    }
     if (dvars.length) lines("DVARS", "Signal units", dvars, { height: 84, legend: motion.length ? [] : marks });
     lines("Global signal, before cleaning", "Signal units", ["global_signal"], { height: 72, fromZero: false }, !carpets);
     if (carpets) {
@@ -167,7 +169,8 @@ BW.timeline = (() => {
       const { locations_per_row: share, frames_per_column: width } = carpets.before;
       const bar = figure.appendChild(BW.colourBar(BW.ramps.grey, [-Z_LIMIT, Z_LIMIT], "z"));
       bar.append(el("span", {},
-        `The carpets, and DVARS after unless the recipe measures it in full, rest on a sample of ${carpets.n_sampled} of `,
+        `The carpets${view.dvars_sampled && has("dvars_after") ? " and DVARS after" : ""} rest on `,
+        carpets.n_sampled < carpets.n_covered ? `a sample of ${carpets.n_sampled} of ` : "all ",
         `${carpets.n_covered.toLocaleString("en")} locations.`,
         share > 1 && ` A row averages up to ${share}.`, width > 1 && ` A column averages ${width} frames.`));
     }
