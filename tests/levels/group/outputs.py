@@ -4,6 +4,7 @@ import numpy as np
 
 from bidsapp.outputs.names import Names, atlas_file
 from bidsapp.outputs.tables import read_rows, write_matrix, write_rows
+from tests.written import table
 
 SPACE = {"space": "MNI152NLin6Asym", "res": "2"}
 STEM = "task-rest_space-MNI152NLin6Asym_atlas-Toy_res-2"
@@ -94,6 +95,19 @@ class Study:
 
     def rows(self, name):
         return read_rows(self.output / "group" / f"{name}.tsv")
+
+    def relmat(self, stat, recipe):
+        return upper([table(self.output / f"group/{STEM}_stat-{stat}_desc-{recipe}_relmat.tsv", index_col=0).values])[0]
+
+    def edge_table(self, recipe, stat="pearsoncorrelation"):
+        return table(self.output / f"group/{STEM}_stat-{stat}_desc-{recipe}_edges.tsv", index_col=0)
+
+    def phenotype(self, **columns):
+        """Writes a table of the trait and of ``columns``, with its rows in reverse."""
+        columns = {"Subject": self.subjects, "trait": self.trait, **columns}
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        write_rows(self.input / "scores.tsv", rows[::-1])
+        return self.input / "scores.tsv"
 
     def benchmark(self, task="rest"):
         return {row["recipe"]: row for row in self.rows(f"task-{task}_benchmark")}
