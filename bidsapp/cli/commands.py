@@ -1,8 +1,10 @@
 """What each form of the command does. Numerical libraries are imported only once a command needs them."""
 
 import argparse
+import io
 import logging
 import shlex
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -65,6 +67,8 @@ def _print_recipes(args: argparse.Namespace) -> None:
     from bidsapp.recipes.loading import load_recipe, preset_names, recipe_text
 
     if args.show_recipe:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8 in any locale
         args.recipe = [args.show_recipe]  # so that flags such as --fd-thresh change it, as they would in a call
         print(recipe_text(recipe_flags.recipes(args, {})[0], defaults=False), end="")
         return
@@ -100,6 +104,8 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
     if args.dry_run:
         from bidsapp.levels.dry_run import dry_run
 
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # paths need not fit the terminal's encoding
         return dry_run(settings)
     with progress_bar() as progress:
         return run_participant(settings, progress)

@@ -249,6 +249,7 @@ def _detect_separator(lines: list[tuple[int, str]], expected: set[str], path: Pa
             # Spaces also occur within cells, so they separate only where nothing else does as well.
             is_ragged = len(regular) < len(table)
             has_rival = best_score[1] > len(regular) / 2 and (is_ragged or score[0] <= best_score[0])
+            has_rival |= is_ragged and best_score[0] >= max(score[0], 1)
             if has_rival or (is_ragged and not any(map(is_number, table[-1].cells))):
                 continue
         if score > best_score:

@@ -1,19 +1,25 @@
 """What a participant call would do, found from names, headers, masks and tables. It writes nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.dataset import open_dataset
-from bidsapp.inputs.events_finding import find_events
+from bidsapp.inputs.entities import as_name
+from bidsapp.inputs.layout import LAYOUTS
 from bidsapp.inputs.run import Run, Unusable
+from bidsapp.levels.joined import joined_entities, runs_by_task
 from bidsapp.levels.prepare import Prepared, prepare, run_names
 from bidsapp.levels.resume import Ledger, basis_of, planned
 from bidsapp.levels.run import JOB, requests_of
 from bidsapp.levels.settings import Settings
+from bidsapp.levels.task import event_files, task_outlook
 from bidsapp.outputs.dataset import check_labels
-from bidsapp.outputs.names import Names
 from bidsapp.recipes.schema import Recipe
+
+#: A topic, and what is foreseen of it.
+Finding = tuple[str, str | BoldwashError]
 
 
 def dry_run(settings: Settings) -> int:
@@ -21,15 +27,15 @@ def dry_run(settings: Settings) -> int:
     dataset = open_dataset(settings.input_dir, settings.selection)
     labels = dataset.subjects()
     check_labels(settings.output_dir, settings.recipes, overwrite=settings.overwrite)
-    print(f"Input: {dataset.root} ({dataset.layout})\nOutput: {settings.output_dir} (nothing is written now)")
+    print(f"Input: {dataset.root} ({LAYOUTS[dataset.layout]})\nOutput: {settings.output_dir} (nothing is written now)")
     print(f"Recipes: {', '.join(recipe.label for recipe in settings.recipes)}")
     print(f"Atlases: {', '.join(atlas.label for atlas in settings.atlases)}")
     n_runs, refusals = 0, []
     for label in labels:
-        for run in (planned(run, settings) for run in dataset.runs(label)):
-            n_runs += 1
-            print(f"\n{Names(settings.output_dir, run.entities).run_name}")
-            findings = [("all", run.error)] if isinstance(run, Unusable) else _findings(run, settings.for_run(run))
+        runs = [planned(run, settings) for run in dataset.runs(label)]
+        n_runs += len(runs)
+        for heading, findings in _sections(runs, settings):
+            print(f"\n{heading}")
             for topic, finding in findings:
                 if isinstance(finding, BoldwashError):
                     refusals.append(finding)
@@ -40,7 +46,16 @@ def dry_run(settings: Settings) -> int:
     return refusals[0].exit_code if refusals else 0
 
 
-def _findings(run: Run, settings: Settings) -> Iterator[tuple[str, str | BoldwashError]]:
+def _sections(runs: list[Run | Unusable], settings: Settings) -> Iterator[tuple[str, Iterable[Finding]]]:
+    for run in runs:
+        findings = [("all", run.error)] if isinstance(run, Unusable) else _findings(run, settings.for_run(run))
+        yield as_name(run.entities), findings
+    for group in runs_by_task([run for run in runs if isinstance(run, Run)]) if settings.task.wants_glm else ():
+        if outlook := task_outlook(group, settings.for_run(group[0])):
+            yield f"{as_name(joined_entities(group))} (GLM)", outlook
+
+
+def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
     volume = run.volume.paths[0] if run.volume and run.bold.format != "nifti" else None
     files = [("image", path) for path in run.bold.paths]
     for role, path in [
@@ -51,12 +66,9 @@ def _findings(run: Run, settings: Settings) -> Iterator[tuple[str, str | Boldwas
         ("motion", run.files.get("motion")),
     ]:
         if path:
-            yield role, str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
+            yield role, _shown(path, run)
     if settings.task.wants_glm and not run.is_rest:
-        try:
-            yield from (("events", str(path)) for path in find_events(run, settings.task.sources).paths)
-        except BoldwashError as error:
-            yield "events", error
+        yield from (("events", _shown(path, run)) for path in event_files(run, settings.task))
     yield "timing", f"{run.n_frames} frames, TR {run.tr_s:g} s"
     for note in run.notes:
         yield "note", note
@@ -68,6 +80,10 @@ def _findings(run: Run, settings: Settings) -> Iterator[tuple[str, str | Boldwas
                 yield recipe.label, error
             except ImageNeededError:
                 yield recipe.label, "would run; its censoring or regressors are known only once the image is read"
+
+
+def _shown(path: Path, run: Run) -> str:
+    return str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
 
 
 def _outlook(prepared: Prepared, recipe: Recipe, settings: Settings) -> str:

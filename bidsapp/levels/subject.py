@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bidsapp.errors import BoldwashError
+from bidsapp.errors import BoldwashError, TemporaryError, WriteError
 from bidsapp.inputs.run import Run
 from bidsapp.levels.exports.running import export_subject
 from bidsapp.levels.joined import join_runs, runs_by_task
@@ -19,16 +19,23 @@ def finish_subject(subject: str, runs: Sequence[Run], records: Sequence[Record],
     root = settings.output_dir
     for folder in (root / f"sub-{subject}", subject_logs(root, subject)):
         remove_abandoned(folder, recursive=True)
+    # After a full disk or a lost worker the next call does the run, so nothing is put together without it now.
+    is_unfinished = any(record.exit_code in (WriteError.exit_code, TemporaryError.exit_code) for record in records)
+    more = [] if is_unfinished else _put_together(subject, runs, records, settings)
+    write_text(subject_logs(root, subject) / "command.txt", settings.command + "\n")
+    if runs:
+        write_anatomy(list(runs), root)
+    write_subject_report(root, subject, settings.thresholds)
+    return more
+
+
+def _put_together(subject: str, runs: Sequence[Run], records: Sequence[Record], settings: Settings) -> list[Record]:
     more = [record for group in runs_by_task(runs) for record in join_runs(group, records, settings.for_run(group[0]))]
     if settings.exports:
-        names = Names(root, {"sub": subject})
+        names = Names(settings.output_dir, {"sub": subject})
         try:
             export_subject(list(runs), settings.recipes, settings)
             forget_refusal(names, "export")
         except BoldwashError as error:
             more.append(refuse(names, "export", error))
-    write_text(subject_logs(root, subject) / "command.txt", settings.command + "\n")
-    if runs:
-        write_anatomy(list(runs), root)
-    write_subject_report(root, subject, settings.thresholds)
     return more

@@ -50,6 +50,11 @@ def test_xcpd_flags_reach_the_recipe():
         ([INPUT, "OUT", "participant", "-d", "custom=x"], 64, "--custom-confounds"),
         ([INPUT, INPUT / "sub-900001" / "x", "participant"], 64, "one of its subjects"),
         ([INPUT, INPUT, "participant"], 64, "is the input"),
+        ([INPUT, "OUT", "participant", "-w", INPUT / "sub-900001" / "x"], 64, "--work-dir is the input or lies"),
+        ([INPUT, "OUT", "group"], 66, "participant level first"),
+        ([INPUT, "OUT", "group", "--dry-run"], 64, "participant level"),
+        ([INPUT, "OUT", "participant", "--reports-only", "--dry-run"], 64, "participant level"),
+        (["--demo", "OUT", "--fd-thresh", "0.2"], 64, "--demo does not take --fd-thresh"),
         ([CASES / "hcp", INPUT, "participant"], 73, "not boldwash's"),
         ([INPUT, DLABEL / "x", "participant"], 73, "cannot be created"),
     ],
@@ -58,6 +63,38 @@ def test_exit_statuses(boldwash, tmp_path, words, status, message):
     found, printed = boldwash(*(tmp_path / "out" if word == "OUT" else word for word in words))
     assert (found, message in printed, "Traceback" in printed) == (status, True, False), printed
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("dash", "-_")
+def test_every_habit_is_known_with_either_dash(dash):
+    habits = """participant-label=1 session-label=1 session-id=1 task-id=a bids-filter-file=f output-spaces=T1w
+        input-type=hcp file-format=cifti derivatives=x datasets=x nprocs=1 nthreads=1 n-cpus=1 omp-nthreads=1 mem=8G
+        mem-mb=8000 mem-gb=8 work-dir=w reports-only random-seed=1 stop-on-first-crash nuisance-regressors=36P
+        fd-thresh=0.3 dummy-scans=auto min-time=240 min-coverage=0.6 lower-bpf=0.01 upper-bpf=0.08 bpf-order=2
+        disable-bandpass-filter motion-filter-type=notch band-stop-min=12 band-stop-max=18 head-radius=50 smoothing=6
+        despike combine-runs atlases=x output-type=censored mode=none atlas=x denoise-strategy=simple smoothing-fwhm=5
+        skip-bids-validation notrack fs-license-file=x bids-database-dir=x reindex-bids low-mem clean-workdir"""
+    plain = parse(["in", "out", "participant"])
+    for habit in habits.split():
+        assert parse(["in", "out", "participant", "--" + habit.replace("-", dash)]) != plain, habit
+
+
+def test_a_flag_that_cannot_act_says_so(boldwash, tmp_path):
+    assert "--fd-thresh acts at the participant level only" in boldwash(INPUT, tmp_path, "group", "-f", 0.2)[1]
+    assert "--fd-thresh changes nothing" in boldwash(INPUT, tmp_path, "participant", "--reports-only", "-f", 0.2)[1]
+    assert "fd = 0.123" in boldwash("--show-recipe", "36P", "-f", 0.123)[1]
+
+
+def test_one_subject_of_ten_thousand_is_processed_without_a_look_at_the_others(tmp_path, tool):
+    source = copy_fmriprep(tmp_path / "in")
+    for number in range(10_000):
+        (source / f"sub-other{number}").mkdir()
+    words = [source, tmp_path / "out", "participant", "--atlas", DLABEL, "--participant-label", "900001"]
+    trace = [tool("strace"), "-fy", "-e", "trace=%file,getdents64", "-o", tmp_path / "calls"]
+    subprocess.run([*trace, sys.executable, "-m", "bidsapp", *words], check=True, capture_output=True)
+    calls = (tmp_path / "calls").read_text().splitlines()
+    assert [call for call in calls if "getdents" in call and f"<{source}/sub-900001>" in call]
+    assert not [call for call in calls if "sub-other" in call or ("getdents" in call and f"<{source}>" in call)]
 
 
 def test_habits_and_odd_paths(boldwash, tmp_path):
@@ -82,6 +119,9 @@ def test_flags_from_a_file(tmp_path):
     (tmp_path / "flags.toml").write_text('recipe = ["36P", "gsr"]\nfd_thresh = 0.2\ndense = true\noverwrite = false')
     args = parse(["in", "out", "participant", "--config-file", str(tmp_path / "flags.toml"), "--recipe", "none"])
     assert (args.recipe, args.fd_thresh, args.dense, args.overwrite) == (["none"], 0.2, True, False)
+    (tmp_path / "more.toml").write_text('despike = false\njob-option = ["--qos=long", "--exclusive"]')
+    args = parse(["in", "out", "participant", "--config-file", str(tmp_path / "more.toml")])
+    assert (args.despike, args.job_option) == (False, [("--qos=long",), ("--exclusive",)])
     (tmp_path / "call.json").write_text(
         json.dumps({"InputDataset": ["/in"], "OutputLocation": "/out", "AnalysisLevel": "dataset"})
     )

@@ -18,10 +18,12 @@ def test_the_undefined_first_row_is_zero_in_the_design_and_out_of_mean_fd(study)
     assert "n/a" in study.notes
 
 
-@pytest.mark.parametrize("frames", [150, slice(None)])
+@pytest.mark.parametrize("frames", [0, 150, slice(None)])
 def test_missing_values_matter_only_if_they_are_used(study, frames):
     study.set_confounds(csf=table(study.confounds).csf + at(frames, np.nan))
     study.refused("csf", "n/a", study.confounds.name, recipe="36P")
+    study.set_confounds(heart_rate=at(frames, np.nan, np.arange(300) + 60.0))
+    study.refused("heart_rate", "n/a", flags=("--extra-regressors", "heart_rate"))
     study(recipe="24P")
 
 

@@ -141,3 +141,13 @@ def test_any_text_gives_a_rectangular_table_or_a_message(text, header):
         assert table.columns
         assert all(len(row) == len(table.columns) for row in table.rows)
         assert all(len(table.numbers(name)) == table.n_rows for name in table.columns)
+
+
+def test_tabs_separate_though_a_cell_lists_numbers(tmp_path):
+    rows = [
+        "index\tname\txyz",
+        "0\tNone\t",
+        *(f"{n}\tLeft {'Deep ' * (n % 4 == 0)}Part\t58, 37, 50" for n in range(1, 9)),
+    ]
+    (tmp_path / "labels.tsv").write_text("\n".join(rows))
+    assert read_table(tmp_path / "labels.tsv", expect=("index", "name")).text("xyz")[1:] == ["58, 37, 50"] * 8

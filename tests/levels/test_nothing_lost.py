@@ -1,20 +1,38 @@
 """Second calls, kills, shared folders and full disks."""
 
+import json
 import os
 import random
-import resource
+import re
 import shutil
+import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
-from tests.subject import CASES, DLABEL, DSEG, copy_fmriprep
-from tests.written import only, table
+from tests.subject import CASES, DLABEL, DSEG, copy_fmriprep, copy_hcp
+from tests.written import about, only, table
 
 FLAGS = ["--atlas", DLABEL, "--recipe", "gsr", "scrubgsr", "--dense", "--combine-runs"]
-SUBJECTS = [f"0{n}" for n in range(1, 9)]
+SUBJECTS = ["01", "02", "03", "04"]
+#: Counting file operations, not seconds, makes the moments fall on writing however fast the machine is.
+KILLED = """
+import os, sys
+from bidsapp.cli import main
+
+left = int(sys.argv[1])
+
+def count(event, arguments):
+    global left
+    if event in ("open", "os.rename", "os.remove") and str(arguments[0]).endswith(".part"):
+        left -= 1
+        if not left:
+            os.kill(os.getpid(), 9)
+
+sys.addaudithook(count)
+main(sys.argv[2:])
+"""
 
 
 def command(source, output, *flags):
@@ -40,6 +58,21 @@ def assert_same(folder, expected):
     assert [name for name in found if found[name] != expected[name]] == []
 
 
+def assert_whole(folder, expected):
+    """Whatever result has its final name is the clean run's."""
+    found = contents(folder)
+    assert [name for name in found if re.match(r"sub-.*/sub-", name) and found[name] != expected[name]] == []
+
+
+def with_own_mounts(tool, script, *words, **variables):
+    """Run a shell script in a mount namespace, which goes when the script ends. ``words`` are its "$@"."""
+    if subprocess.run([tool("unshare"), "-rm", "true"], check=False).returncode:
+        pytest.skip("mount namespaces are not allowed here")
+    environment = {**os.environ, **{name: str(value) for name, value in variables.items()}}
+    arguments = ["unshare", "-rm", "sh", "-ec", script, "sh", *words]
+    return subprocess.run(arguments, env=environment, capture_output=True, text=True, check=False)
+
+
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):
     """An input folder, and what one undisturbed process makes of it."""
@@ -51,34 +84,23 @@ def cohort(tmp_path_factory):
 
 def test_killed_at_twenty_moments_and_run_again(cohort, tmp_path):
     source, clean = cohort
-    moments, n_killed = random.Random(0), 0
+    moments = random.Random(0)
     for _ in range(20):
-        with subprocess.Popen(command(source, tmp_path, "--nprocs", 1), stdout=subprocess.PIPE, text=True) as process:
-            # Moments are counted from the start of new work, so that they fall on writing however slow the machine.
-            next((line for line in process.stdout if "Image used" in line), None)
-            time.sleep(moments.uniform(0, 0.15))
-            process.kill()
-        n_killed += process.returncode != 0
-        whole = {
-            name: content
-            for name, content in contents(tmp_path).items()
-            if name.startswith("sub-") and ".part" not in name
-        }
-        assert [name for name in whole if whole[name] != clean[name]] == []
-    assert n_killed >= 5
+        words = command(source, tmp_path, "--nprocs", 1)[3:]
+        killed = subprocess.run([sys.executable, "-c", KILLED, str(moments.randint(1, 120)), *words], check=False)
+        assert killed.returncode == -signal.SIGKILL
+        assert_whole(tmp_path, clean)
+    assert list(tmp_path.glob("sub-*.html")), "the kills never reached the end of a subject"
     subprocess.run(command(source, tmp_path, "--nprocs", 1), check=True, capture_output=True)
     assert_same(tmp_path, clean)
 
 
 def test_eight_processes_share_one_folder(cohort, tmp_path):
     source, clean = cohort
-    # Each takes two subjects, so every subject is also written by two processes at once.
-    pairs = zip(SUBJECTS, SUBJECTS[1:] + SUBJECTS[:1], strict=True)
+    # Every subject is written by two of them at once.
     processes = [
-        subprocess.Popen(
-            command(source, tmp_path, "--nprocs", 1, "--participant-label", *pair), stdout=subprocess.DEVNULL
-        )
-        for pair in pairs
+        subprocess.Popen(command(source, tmp_path, "--nprocs", 1, "--participant-label", label))
+        for label in SUBJECTS * 2
     ]
     assert [process.wait() for process in processes] == [0] * 8
     assert_same(tmp_path, clean)
@@ -90,35 +112,37 @@ def test_the_number_of_processes_changes_no_byte(cohort, tmp_path):
     assert_same(tmp_path, clean)
 
 
-def test_writing_fails_midway_and_a_second_call_mends_it(cohort, tmp_path):
+@pytest.mark.parametrize("size", ["4k", "3m"])
+def test_the_disk_fills_and_a_second_call_mends_it(cohort, tmp_path, tool, size):
     source, clean = cohort
+    disk, full, mended = (tmp_path / name for name in ("disk", "full", "mended"))
+    disk.mkdir()
+    script = f"""
+        mount -t tmpfs -o size={size} tmpfs "$DISK"
+        "$@" || echo "status $?"
+        cp -a "$DISK" "$FULL"
+        mount -o remount,size=1g "$DISK"
+        "$@" > /dev/null 2>&1
+        cp -a "$DISK" "$MENDED"
+    """
+    result = with_own_mounts(tool, script, *command(source, disk, "--nprocs", 1), DISK=disk, FULL=full, MENDED=mended)
+    assert (result.returncode, result.stdout.splitlines()[-1]) == (0, "status 74"), result.stderr
+    assert "No space left on device" in result.stderr
+    assert not re.search("Traceback|bug in", result.stderr)
+    assert not list(full.rglob("*.part"))
+    assert_whole(full, clean)
+    assert_same(mended, clean)
 
-    def small_files_only():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
 
-    failed = subprocess.run(
-        command(source, tmp_path, "--nprocs", 1), preexec_fn=small_files_only, capture_output=True, text=True
-    )
-    assert (failed.returncode, "Free some space" in failed.stderr, "Traceback" in failed.stderr) == (74, True, False)
-    written = {name: content for name, content in contents(tmp_path).items() if name.startswith("sub-")}
-    assert [name for name in written if written[name] != clean.get(name)] == []
-    subprocess.run(command(source, tmp_path, "--nprocs", 1), check=True, capture_output=True)
-    assert_same(tmp_path, clean)
-
-
-def test_a_read_only_input_and_home_are_left_alone(tmp_path):
-    source, home = copy_fmriprep(tmp_path / "in"), tmp_path / "home"
-    home.mkdir()
-    paths = [home, source, *source.rglob("*")]
-    for path in paths:
-        path.chmod(0o555)
-    before = [path.stat().st_mtime_ns for path in paths]
-    subprocess.run(
-        command(source, tmp_path / "out"), check=True, capture_output=True, env={**os.environ, "HOME": str(home)}
-    )
-    assert [path.stat().st_mtime_ns for path in paths] == before
-    for path in paths:
-        path.chmod(0o755)
+def test_the_input_and_home_are_on_a_read_only_mount(tmp_path, tool):
+    frozen = tmp_path / "frozen"
+    source = copy_fmriprep(frozen / "in")
+    script = 'mount --bind -o ro "$HOME" "$HOME"; ! touch "$HOME/x" || exit 9; "$@"'
+    result = with_own_mounts(tool, script, *command(source, tmp_path / "out"), HOME=frozen)
+    assert result.returncode == 0, result.stderr
+    assert only(tmp_path / "out", "*desc-gsr_relmat.tsv")
+    result = with_own_mounts(tool, script, *command(source, frozen / "out"), HOME=frozen)
+    assert (result.returncode, "Read-only file system" in result.stderr) == (73, True)
 
 
 @pytest.fixture
@@ -186,3 +210,24 @@ def test_a_label_whose_runs_were_all_refused_is_free(boldwash, tmp_path):
     words = [CASES / "fmriprep", tmp_path, "participant", "--atlas", DSEG, "--file-format", "nifti", "--recipe", "gsr"]
     assert boldwash(*words, "--extra-regressors", "absent")[0] == 65
     assert boldwash(*words)[0] == 0
+
+
+def test_another_variant_does_not_replace_results_unasked(boldwash, tmp_path):
+    folder = copy_hcp(tmp_path / "in") / "Results" / "rfMRI_REST1_LR"
+    shutil.copy(folder / "rfMRI_REST1_LR_Atlas.dtseries.nii", folder / "rfMRI_REST1_LR_Atlas_MSMAll.dtseries.nii")
+    out = tmp_path / "out"
+    words = [tmp_path / "in", out, "participant", "--atlas", DLABEL, "--recipe", "none"]
+    assert boldwash(*words)[0] == 0
+    before = contents(out)
+    status, printed = boldwash(*words, "--hcp-variant", "msmall")
+    assert (status, "--overwrite" in printed) == (64, True)
+    assert_same(out, before)
+    assert boldwash(*words, "--hcp-variant", "msmall", "--overwrite")[0] == 0
+    assert "MSMAll" in about(only(out, "*_relmat.tsv"))["Sources"][0]
+
+
+def test_what_users_add_to_the_description_stays(again, tmp_path):
+    path, added = tmp_path / "out" / "dataset_description.json", {"Name": "Our study", "License": "CC0"}
+    path.write_text(json.dumps(json.loads(path.read_text()) | added))
+    again()
+    assert added.items() <= json.loads(path.read_text()).items()
