@@ -1,6 +1,7 @@
 """What fMRIPrep wrote of a subject's anatomy, in the space of one run."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from bidsapp.inputs.entities import BidsFile, comparable, is_folder
@@ -31,6 +32,16 @@ def find_anatomy(
     res = comparable("res", space.get("res", ""))
     volumes.sort(key=lambda file: comparable("res", file.space.get("res", "")) != res)
 
+    unnamed = [file for file in anat if file.is_volume and not file.space]
+    return replace(
+        _of_volumes(volumes, trust_dseg),
+        midthickness=_midthickness(anat, bold),
+        freesurfer=_freesurfer(root, entities),
+        own=_of_volumes(unnamed, trust_dseg) if unnamed else None,
+    )
+
+
+def _of_volumes(volumes: Sequence[BidsFile], trust_dseg: bool) -> Anatomy:
     def first(suffix: str, desc: str | None = None, label: str | None = None) -> Path | None:
         wanted = (suffix, desc, label)
         return next((f.path for f in volumes if (f.suffix, f.desc, f.entities.get("label")) == wanted), None)
@@ -42,8 +53,6 @@ def find_anatomy(
         probabilities={name: path for name, path in probabilities.items() if path},
         t1w=first("T1w", "preproc"),
         t2w=first("T2w", "preproc"),
-        midthickness=_midthickness(anat, bold),
-        freesurfer=_freesurfer(root, entities),
     )
 
 

@@ -39,6 +39,8 @@ class Anatomy:
     midthickness: Mapping[str, Path] = field(default_factory=dict)
     #: The subject's FreeSurfer folder, which holds ``label/`` and ``surf/``.
     freesurfer: Path | None = None
+    #: The images and segmentations in the anatomy's own space, for the report.
+    own: "Anatomy | None" = None
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from bidsapp.levels.joined import join_runs, runs_by_task
 from bidsapp.levels.pictures import write_anatomy
 from bidsapp.levels.resume import forget_refusal, refuse
 from bidsapp.levels.settings import Settings
-from bidsapp.outputs.atomic import remove_abandoned, write_text
+from bidsapp.outputs.atomic import remove_abandoned
 from bidsapp.outputs.names import Names, subject_logs
 from bidsapp.outputs.records import Record
+from bidsapp.reports.citations import add_command
 from bidsapp.reports.subject import write_subject_report
 
 
@@ -22,7 +23,7 @@ def finish_subject(subject: str, runs: Sequence[Run], records: Sequence[Record],
     # After a full disk or a lost worker the next call does the run, so nothing is put together without it now.
     is_unfinished = any(record.exit_code in (WriteError.exit_code, TemporaryError.exit_code) for record in records)
     more = [] if is_unfinished else _put_together(subject, runs, records, settings)
-    write_text(subject_logs(root, subject) / "command.txt", settings.command + "\n")
+    add_command(root, subject, settings.command)
     if runs:
         write_anatomy(list(runs), root)
     write_subject_report(root, subject, settings.thresholds)

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.faults.study import NIFTI, REGRESS, RUN, at
+from tests.faults.study import NIFTI, REGRESS, at
 from tests.written import error_in_sds, table
 
 
@@ -87,10 +87,11 @@ def test_dummy_frames_leave_the_image_and_the_regressors_alike(study):
 
 
 def test_events_stay_aligned_after_dummy_frames_and_move_with_start_time(study):
-    (study.func / f"{RUN}_events.tsv").write_text("onset\tduration\ttrial_type\n36\t7.2\tgo\n")
+    study.rename("task-rest", "task-go")
+    (events := study.folder / "events.tsv").write_text("onset\tduration\ttrial_type\n36\t7.2\tgo\n")
 
     def centre_in_frames(*flags):
-        study("--events", study.func / f"{RUN}_events.tsv", *flags, recipe=REGRESS.format(["events(spm)"]))
+        study("--events", events, *flags, recipe=REGRESS.format(["events(spm)"]))
         response = study.result("*_design.tsv").filter(like="go").iloc[:, 0].to_numpy()
         return int(response.argmax())
 

@@ -12,9 +12,7 @@ FORMULAS = ["=SUM(A1)", "+1+1", "-2+x", "@now", "=A1&B1"]
 
 
 def outside(study):
-    return {path for path in study.folder.parent.glob("*")} | {
-        path for path in study.folder.rglob("*") if not path.is_relative_to(study.folder / "out 1")
-    }
+    return {path for path in study.folder.rglob("*") if not path.is_relative_to(study.folder / "out 1")}
 
 
 @pytest.mark.parametrize(

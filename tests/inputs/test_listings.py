@@ -41,6 +41,8 @@ def test_every_confounds_table_has_one_run(shared, tmp_path, listing, format, sp
         assert (run.bold.format, run.bold.space["space"], run.precleaned) == (format, space, "")
         assert (run.volume and run.volume.space["space"]) == volume_space
         assert set(run.anatomy.segmentations) == segmentations
+        own = run.anatomy.own
+        assert own is None or "space-" not in (own.t1w or own.t2w or own.segmentations["dseg"]).name
         for path in (*run.bold.paths, run.confounds, *run.files.values(), *[run.bold.mask] * (format == "nifti")):
             assert re.match(rf"{run.name}_(space|hemi|desc|AROMA)", path.name)
     if any(tmp_path.rglob("*.func.gii")):
