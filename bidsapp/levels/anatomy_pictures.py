@@ -51,12 +51,18 @@ def _tissues(anatomy: Anatomy, grid: Grid) -> tuple[np.ndarray, str] | None:
     return (classes, name) if name else None
 
 
+def _bright_end(volume: np.ndarray, percent: float) -> float:
+    """A percentile of the positive voxels, from a lattice of them; infinite if there are none."""
+    step = 1 + int((volume.size / _SAMPLE) ** (1 / 3))
+    sample = volume[::step, ::step, ::step]
+    sample = sample[np.isfinite(sample) & (sample > 0)]
+    return float(np.percentile(sample, percent)) if len(sample) else math.inf
+
+
 def _head(volume: np.ndarray) -> np.ndarray:
     """Where an image is brighter than its background."""
-    sample = volume.ravel("K")[:: volume.size // _SAMPLE + 1]
-    sample = sample[np.isfinite(sample) & (sample > 0)]
-    head = volume > 0.2 * np.percentile(sample, 98) if len(sample) else None
-    if head is None or not head.any():
+    head = volume > 0.2 * _bright_end(volume, 98)
+    if not head.any():
         raise DataError("the image is blank")
     return head
 
@@ -146,8 +152,7 @@ def _upright(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
         high *= share
         volume = np.add(low, high, out=low)
     volume[~np.isfinite(volume)] = 0
-    sample = volume.ravel()[:: volume.size // _SAMPLE + 1]
-    top = float(np.percentile(sample[sample > 0], 99.5)) if (sample > 0).any() else 1
+    top = _bright_end(volume, 99.5)
     volume = volume.T.transpose(axes)
     x, y, z = volume.shape
     return np.clip(volume * (255 / top), 0, 255).astype(np.uint8), Grid((x, y, z), grid.affine @ to_old)

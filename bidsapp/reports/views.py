@@ -120,7 +120,7 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
         traces = dict(zip(columns, values.T, strict=True))
         shown = [name for name in columns if name in _TRACES or name.endswith("_censoring")]
         pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in shown}}
-        pictures["dvars_sampled"] = "spatial_sd" not in traces
+        pictures["dvars_sampled"] = "sample" in read_json(sidecar(names.path("frames"))).get("DVARSAfterFrom", "")
         pictures |= read_archive(names.path("pictures"))
     except DataError as error:
         notes.append(f"Figures are missing. {unreadable(error)}")
