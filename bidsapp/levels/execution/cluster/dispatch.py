@@ -1,5 +1,6 @@
 """Feeding jobs to a Dask cluster, a few more than it can run at a time, and taking their outcomes back."""
 
+import asyncio
 import contextlib
 import logging
 import pickle
@@ -67,12 +68,12 @@ class _Dispatcher:
         pickled = pickle.dumps((job, self.resources.threads(self.resources.workers)))
         future = self.client.submit(run_task, self.call, __version__, log.getEffectiveLevel(), pickled, pure=False)
         self.running[future] = job
-        future.add_done_callback(self.fetch)
+        asyncio.run_coroutine_threadsafe(self.fetch(future), self.client.loop.asyncio_loop)
 
-    def fetch(self, future: Future) -> None:
-        # In Dask's thread: if the worker has just died, this waits for the replacement that the main thread submits.
+    async def fetch(self, future: Future) -> None:
+        # On Dask's loop, with which it ends. A callback's thread would wait for ever, and keep Python from exiting.
         try:
-            self.answers.put((future, future.result()))
+            self.answers.put((future, await future))
         except (Exception, CancelledError) as error:
             self.answers.put((future, error))
 

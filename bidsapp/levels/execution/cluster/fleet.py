@@ -5,6 +5,7 @@ import getpass
 import math
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import time
@@ -12,10 +13,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
 from distributed import Security, SpecCluster
 
 from bidsapp.errors import CannotCreateError, TemporaryError, UsageError
@@ -24,17 +21,26 @@ from bidsapp.levels.execution.cluster.nodes import Scheduler, listening_address,
 from bidsapp.levels.execution.job import log
 from bidsapp.levels.execution.resources import Resources
 
-_JOB_CLASSES = {"slurm": SLURMJob, "sge": SGEJob, "pbs": PBSJob, "lsf": LSFJob}
 #: After this many batch jobs in a row have ended without joining, more would fail alike.
 _MOST_FALSE_STARTS = 3
 #: The batch system is asked for our jobs soon after a submission, and then ever less often, down to this.
 _SLOWEST_POLL_S = 60
 
 
+def _job_class(system: str) -> Any:
+    # On import, dask-jobqueue makes Ctrl-C end the program in silence and with status 0.
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        from dask_jobqueue import lsf, pbs, sge, slurm
+    finally:
+        signal.signal(signal.SIGINT, on_interrupt)
+    return {"slurm": slurm.SLURMJob, "sge": sge.SGEJob, "pbs": pbs.PBSJob, "lsf": lsf.LSFJob}[system]
+
+
 def _batch_job(system: str, submit: list[str], command: str, folder: Path, name: str) -> Any:
     """dask-jobqueue's job, but with our options and worker command: it quotes neither of its own."""
 
-    class BatchJob(_JOB_CLASSES[system]):  # type: ignore[misc, valid-type]
+    class BatchJob(_job_class(system)):  # type: ignore[misc]
         def job_script(self) -> str:
             return "\n".join(["#!/bin/bash", *filter(None, self._job_script_prologue), command, ""])
 

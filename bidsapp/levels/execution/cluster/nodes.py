@@ -4,6 +4,8 @@ import asyncio
 import ipaddress
 import json
 import os
+import shutil
+import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -77,6 +79,12 @@ def serve(ticket_path: Path, name: str) -> None:
     )
 
     async def work(folder: str) -> None:
+        def stop(number: int, _: object) -> None:
+            # An exception in the midst of Dask's own closing leaves it hanging. The jobs' processes follow us.
+            shutil.rmtree(folder, ignore_errors=True)
+            os._exit(128 + number)
+
+        signal.signal(signal.SIGTERM, stop)
         async with Worker(
             ticket["address"],
             name=name,

@@ -12,7 +12,7 @@ from tests.levels.execution.cluster.cohort import AWKWARD, COMMAND, contents, ma
 from tests.levels.execution.cluster.hosts import sge_host, slurm_host, wait_for
 
 psutil = pytest.importorskip("psutil")
-pytest.importorskip("dask_jobqueue")
+pytest.importorskip("distributed")
 
 LISTING = {"slurm": ["squeue", "--noheader"], "sge": ["qstat"]}
 JOBS = ["--queue", "short", "--walltime", "10m", "--max-jobs", "2"]
@@ -55,7 +55,7 @@ def test_a_job_array_and_its_group_job_give_the_files_of_a_local_run(system, hos
     assert "Submitted the group level" in host.run("bash", tmp_path / "submit.sh")
     wait_until_idle(host, system)
     logs = [path.read_text() for path in (output / "logs" / "jobs").iterdir()]
-    assert sorted(re.findall(r"input, (\d) subject", "".join(logs))) == ["1", "2"], logs
+    assert sorted(re.findall(r"(\d) subject\(s\)\. Recipe", "".join(logs))) == ["1", "2"], logs
     assert contents(output) == contents(local.output)
     assert not [*tmp_path.rglob("hijacked"), *host.folder.rglob("hijacked")]
 
@@ -103,8 +103,9 @@ def test_ctrl_c_cancels_the_batch_jobs(host_of, local, tmp_path):
     call = host.start("env", "--default-signal=INT", *local.command(tmp_path), *flags)
     assert any("Submitted" in line for line in call.stdout)
     psutil.Process(call.pid).children()[0].send_signal(signal.SIGINT)
-    assert "Interrupted" in call.stdout.read()
-    assert call.wait() == 130
+    printed = call.stdout.read()
+    assert call.wait() == 130, printed
+    assert "Interrupted" in printed
     assert host.run(*LISTING["slurm"]) == ""
     assert not list((tmp_path / "logs" / "jobs").iterdir())
 

@@ -11,7 +11,7 @@ from bidsapp.levels.execution.jobs import Job, run_jobs
 from bidsapp.levels.execution.resources import Cluster, Resources
 from tests.levels.execution.stand_ins import install_submitter, words_of, write_program
 
-pytest.importorskip("dask_jobqueue")
+pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins are written for Linux")
 
 START = 'bash "$here/$id.sh" > "$here/$id.log" 2>&1 & echo $! > "$here/$id.pid"'
