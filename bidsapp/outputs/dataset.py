@@ -27,6 +27,8 @@ BIDSIGNORE = (
     "*_qc.*",
     "*_stat-*",
     "*_space-fsLR_*",
+    "*_space-fsaverage*",
+    "*_hemi-*",
 )
 _README = """Denoised time series, connectomes and quality control, written by boldwash.
 
@@ -126,10 +128,11 @@ def write_dataset(root: Path, input_root: Path, recipes: Sequence[Recipe]) -> No
         earlier = read_json(path)
         description = earlier | description | {"Name": earlier.get("Name", description["Name"])}
     write_if_changed(path, json_bytes(description))
-    if not (root / "README").exists():  # users may add to these two
+    if not (root / "README").exists():
         write_if_changed(root / "README", _README.encode())
-    if not (root / ".bidsignore").exists():
-        write_if_changed(root / ".bidsignore", "".join(f"{pattern}\n" for pattern in BIDSIGNORE).encode())
+    path = root / ".bidsignore"
+    patterns = dict.fromkeys([*(path.read_bytes().splitlines() if path.exists() else ()), *map(str.encode, BIDSIGNORE)])
+    write_if_changed(path, b"".join(pattern + b"\n" for pattern in patterns))
     for recipe in recipes:
         write_if_changed(saved_recipe(root, recipe.label), recipe_text(recipe).encode())
     write_descriptions(root)

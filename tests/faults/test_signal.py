@@ -109,4 +109,4 @@ def test_subjects_are_counted_for_each_edge(study):
     edges = [table(path).iloc[0, 2] for path in sorted(study.out.glob("sub-*/func/*_relmat.tsv"))]
     assert np.isnan(edges).tolist() == [False, False, False, True]
     mean = table(only(study.out / "group", "*stat-mean*_relmat.tsv")).iloc[0, 2]
-    assert mean == pytest.approx(np.tanh(np.arctanh(edges[:3]).mean()), abs=1e-5)
+    assert mean == pytest.approx(np.mean(edges[:3]), abs=1e-6)
