@@ -41,6 +41,10 @@ def _problem(what: str, error: Exception) -> str:
     return text
 
 
+def _has_tissues(anatomy: Anatomy) -> bool:
+    return bool(anatomy.segmentations or anatomy.probabilities)
+
+
 def _tissues(anatomy: Anatomy, grid: Grid) -> tuple[np.ndarray, str] | None:
     """1 in grey matter, 2 in white matter and 3 in CSF, and the name of the file that says so."""
     classes, name = np.zeros(grid.shape, np.uint8, order="F"), ""
@@ -72,9 +76,8 @@ def reference_picture(run: Run, own: tuple[Slices, Grid, np.ndarray] | None = No
     problems: list[str] = []
     slices, grid, picture = own or (None, None, None)
     title = "the mean BOLD image"
-    has_tissues = run.anatomy.segmentations or run.anatomy.probabilities
     boldref = run.files.get("boldref")
-    if path := boldref or (run.volume.paths[0] if run.volume and has_tissues and not own else None):
+    if path := boldref or (run.volume.paths[0] if run.volume and _has_tissues(run.anatomy) and not own else None):
         try:
             with contextlib.closing(volume_frames(path)) as frames:  # type: ignore[type-var]
                 volume, its_grid = next(frames), volume_header(path)[1]
@@ -96,17 +99,22 @@ def reference_picture(run: Run, own: tuple[Slices, Grid, np.ndarray] | None = No
     return content
 
 
-def write_anatomy(runs: Sequence[Run], root: Path) -> None:
-    """Store the three-plane views of one subject's T1w and T2w images, unless they are there already."""
-    images = {
-        path: (kind, run)
-        for run in reversed(runs)
-        for kind, path in (("T1w", run.anatomy.t1w), ("T2w", run.anatomy.t2w))
+def _images(run: Run) -> dict[str, tuple[Path, Anatomy]]:
+    """The T1w and the T2w: in the run's space, unless only their own space has them, or has a segmentation."""
+    spaces = sorted(filter(None, (run.anatomy, run.anatomy.own)), key=lambda one: not _has_tissues(one))
+    return {
+        kind: (path, anatomy)
+        for anatomy in reversed(spaces)
+        for kind, path in (("T1w", anatomy.t1w), ("T2w", anatomy.t2w))
         if path
     }
-    for path, (kind, run) in images.items():
-        anatomy = run.anatomy
-        archive = anatomy_archive(root, run.entities["sub"], path.name)
+
+
+def write_anatomy(runs: Sequence[Run], root: Path) -> None:
+    """Store the three-plane views of one subject's T1w and T2w images, unless they are there already."""
+    images = {path: (kind, anatomy) for run in reversed(runs) for kind, (path, anatomy) in _images(run).items()}
+    for path, (kind, anatomy) in images.items():
+        archive = anatomy_archive(root, runs[0].entities["sub"], path.name)
         basis = digest(stamps([path, *anatomy.segmentations.values(), *anatomy.probabilities.values()]))
         with contextlib.suppress(DataError):
             earlier = read_archive(archive)

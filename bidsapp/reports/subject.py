@@ -73,4 +73,4 @@ def _anatomy(root: Path, subject: str) -> list[dict[str, Any]]:
         except DataError as error:
             image = {"problems": [f"{path.name}: {error.cause}. {error.remedy}"]}
         images.append(image | {key: base64.b64encode(image[key]).decode() for key in {"sprite", "overlay"} & {*image}})
-    return images
+    return sorted(images, key=lambda image: image.get("kind", ""))

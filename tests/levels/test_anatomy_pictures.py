@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -46,6 +47,20 @@ def test_the_viewer_puts_a_spot_where_it_is(tmp_path, affine):
     for spot in (unpacked(found["sprite"], found["shape"]) > 200, unpacked(found["overlay"], found["shape"]) == 2):
         centre = nib.affines.apply_affine(found["affine"], np.argwhere(spot).mean(axis=0))
         np.testing.assert_allclose(centre, SPOT_MM, atol=0.5)
+
+
+def test_an_image_that_the_runs_space_lacks_is_shown_in_its_own(tmp_path):
+    run = run_with_head(tmp_path)
+    own = {name: tmp_path / f"own_{name}.nii.gz" for name in ("T1w", "T2w", "dseg")}
+    for name, path in own.items():
+        path.write_bytes((tmp_path / f"{name.replace('2', '1')}.nii.gz").read_bytes())
+    anatomy = replace(run.anatomy, own=Anatomy({"dseg": own["dseg"]}, t1w=own["T1w"], t2w=own["T2w"]))
+    write_anatomy([replace(run, anatomy=anatomy)], tmp_path / "out")
+    found = [read_archive(path) for path in anatomy_archives(tmp_path / "out", "01")]
+    assert {image["file"]: image["segmentation"] for image in found} == {
+        "T1w.nii.gz": "dseg.nii.gz",
+        "own_T2w.nii.gz": "own_dseg.nii.gz",
+    }
 
 
 def test_tissue_outlines_lie_on_the_reference(tmp_path):

@@ -65,7 +65,8 @@ def assert_sound(page):
     """Every figure has paint on it, nothing is wider than the window, and axe-core has no serious complaint."""
     blank = drawn(page).evaluate(
         """() => [...document.querySelectorAll("canvas")].filter((canvas) => {
-            const pixels = new Uint32Array(canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer);
+            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            const pixels = new Uint32Array(data.buffer);
             return pixels.every((pixel) => pixel === pixels[0]);
         }).map((canvas) => canvas.closest("[aria-label]").ariaLabel)"""
     )
