@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.denoise import filters
+from bidsapp.denoise import filters, iir
 from bidsapp.denoise.notes import Departure
 from bidsapp.denoise.regression import LeastSquares, legendre
 from bidsapp.errors import DataError
@@ -87,8 +87,8 @@ def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: in
     if options.fd_lowpass_hz >= 0.5 / tr_s:
         notes.append(Departure(f"FD was not low-passed: {options.fd_lowpass_hz:g} Hz is not below Nyquist."))
     elif options.fd_lowpass_hz:
-        sections = filters.butterworth_sections(_FD_FILTER_ORDER, 0, options.fd_lowpass_hz, tr_s)
-        fd_mm = _run_filter(fd_mm[:, None], sections, filters.default_padding(sections))[:, 0]
+        sections = iir.butterworth_sections(_FD_FILTER_ORDER, 0, options.fd_lowpass_hz, tr_s)
+        fd_mm = _run_filter(fd_mm[:, None], sections, iir.default_padding(sections))[:, 0]
 
     per_radian = {"radians": 1.0, "degrees": 180 / math.pi, "mm": options.radius_mm}[options.rotation_unit]
     units = np.repeat([1.0, per_radian], 3)
@@ -138,23 +138,21 @@ def _design(options: MotionOptions, low_hz: float, high_hz: float, tr_s: float) 
 
         return firwin(options.filter_order + 1, low_hz, fs=1 / tr_s), 3 * options.filter_order
     if high_hz >= 0.5 / tr_s - 1e-9:
-        sections = filters.butterworth_sections(options.filter_order, 0, low_hz, tr_s)
+        sections = iir.butterworth_sections(options.filter_order, 0, low_hz, tr_s)
     else:
-        sections = filters.butterworth_sections(options.filter_order, low_hz, high_hz, tr_s, stop=True)
-    return sections, filters.default_padding(sections)
+        sections = iir.butterworth_sections(options.filter_order, low_hz, high_hz, tr_s, stop=True)
+    return sections, iir.default_padding(sections)
 
 
 def _run_filter(x: np.ndarray, design: np.ndarray, pad_frames: int, *, causal: bool = False) -> np.ndarray:
     """``design`` is second-order sections, or the taps of a FIR filter."""
-    from scipy import signal
-
-    if causal:
-        return signal.sosfilt(design, x, axis=0) if design.ndim == 2 else signal.lfilter(design, 1, x, axis=0)
-    if len(x) <= pad_frames:
+    if not causal and len(x) <= pad_frames:
         raise DataError(
             f"{len(x)} frames are too few for the motion filter, which needs over {pad_frames}",
             "Use a recipe that does not filter motion.",
         )
     if design.ndim == 2:
-        return filters.zero_phase(x, design, "odd", pad_frames)
-    return signal.filtfilt(design, 1, x, axis=0, padlen=pad_frames)
+        return iir.forward(x, design) if causal else filters.zero_phase(x, design, "odd", pad_frames)
+    from scipy import signal
+
+    return signal.lfilter(design, 1, x, axis=0) if causal else signal.filtfilt(design, 1, x, axis=0, padlen=pad_frames)

@@ -3,6 +3,7 @@
 import importlib.metadata
 import inspect
 import sys
+import threading
 import types
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from bidsapp.recipes.steps import Plugin, Regress
 from bidsapp.recipes.terms import parse_term
 
 ENTRY_POINT_GROUP = "boldwash.steps"
+#: Blocks are cleaned by several threads, and a user's function need not be written for that.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +87,8 @@ def call_plugin(function: Callable[..., Any], shape: tuple[int, ...], *arguments
     """Call a plug-in, and check that its result is finite and that its shape starts with ``shape``."""
     name = getattr(function, "__name__", "?")
     try:
-        result = np.asarray(function(*arguments, **options), np.float64)
+        with _ONE_AT_A_TIME:
+            result = np.array(function(*arguments, **options), np.float64)
     except Exception as error:
         raise DataError(f"plug-in '{name}' failed ({type(error).__name__}: {error})", "Mend the plug-in.") from None
     if result.shape[: len(shape)] != shape or result.ndim > 2:

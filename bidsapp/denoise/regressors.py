@@ -1,6 +1,7 @@
 """From a regression's expressions to its design."""
 
 import fnmatch
+import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -25,6 +26,8 @@ from bidsapp.recipes.steps import Regress
 from bidsapp.recipes.terms import Term, parse_term
 
 _MASK_OF_COLUMN = {column: mask for mask, column in COLUMN_OF_MASK.items()}
+#: Columns that look back a frame, and so have no first value. In any other, n/a there is a gap like any gap.
+_LOOKS_BACK = re.compile(r"derivative|dvars|framewise_displacement|rmsd|(^|_)(fd|d|dt|diff|deriv)(_|$)", re.IGNORECASE)
 
 
 class Regressors:
@@ -103,10 +106,26 @@ class Regressors:
             # Omitted frames are not filtered, so a difference across their end would be a step.
             start=recipe.censor.omit if group == "tissue" and len(values) == self._n_frames else 0,
         )
-        values = design.values[last]
+        values = self._as_supplied(design)[last]
         for name, column in zip(design.names, values.T, strict=True):
             require_values(column, name, self._data, self._skip)
         return Design(design.names, values if steps_first else _without_rounding(signal.pending(values), values))
+
+    def _as_supplied(self, design: Design) -> np.ndarray:
+        """The design, with the confounds table's own values for the columns that it has, equal but for rounding.
+
+        A raw signal's square is so nearly collinear with it that the table's rounding moves the result, by up to
+        0.01 SD on real data. nilearn and XCP-D fit the rounded columns.
+        """
+        table, values = self._data.table, design.values.copy()
+        for name, column in zip(design.names, values.T, strict=True):
+            supplied = table.columns.get(name) if table else None
+            if supplied is not None and len(supplied) == len(column):
+                known = np.isfinite(supplied)
+                rounding = 1e-5 * np.abs(supplied[known]).max(initial=0)
+                if (np.abs(column - supplied)[known] <= rounding).all():
+                    column[known] = supplied[known]
+        return values
 
     def _motion(self, source: str) -> Signal:
         motion = self._traces.motion
@@ -182,7 +201,7 @@ class Regressors:
         self, columns: Mapping[str, np.ndarray], names: list[str], step: Regress, path: Path | None = None
     ) -> Design:
         values = np.column_stack([columns[name] for name in names])
-        undefined = np.isnan(values[0])
+        undefined = np.isnan(values[0]) & [bool(_LOOKS_BACK.search(name)) for name in names]
         if undefined.any() and not self._skip:
             values[0, undefined] = values[1, undefined] if step.first_difference == "next" else 0
             filler = "the second row's value" if step.first_difference == "next" else "0"

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.denoise import filters
+from bidsapp.denoise import filters, iir
 from bidsapp.denoise.notes import Departure
 from bidsapp.errors import DataError
 from bidsapp.recipes.steps import Butterworth, Filter, Gaussian, RunningLine
@@ -57,9 +57,9 @@ def _butterworth(
         high = 0
     if not (low or high):
         return np.copy, (0, nyquist)
-    sections = filters.butterworth_sections(step.order, low, high, tr_s)
+    sections = iir.butterworth_sections(step.order, low, high, tr_s)
     length = n_frames + 2 * filters.extension_frames(n_frames, step.extend)
-    shortest = filters.default_padding(sections)
+    shortest = iir.default_padding(sections)
     pad_frames = (
         step.pad_frames if isinstance(step.pad_frames, int) else {"auto": shortest, "run": length - 1}[step.pad_frames]
     )
