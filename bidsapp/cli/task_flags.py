@@ -120,6 +120,7 @@ def _changed(model: "Model", args: argparse.Namespace) -> "Model":
         contrasts[name] = weights if "=" in text else name
     changes = {"contrasts": contrasts, "noise": args.noise_model or model.noise, "mode": args.glm_mode or model.mode}
     try:
-        return type(model)(**asdict(model) | changes)
+        fields: dict[str, Any] = asdict(model) | changes
+        return type(model)(**fields)
     except ValueError as error:
         raise UsageError(str(error), "Use --noise-model ols, or --glm-mode fixed.") from None

@@ -62,8 +62,8 @@ def event_columns(
         durations_s = own.durations_s if condition.duration_s is None else np.full(len(heights), condition.duration_s)
         if brief := int(np.sum((durations_s < shortest_s(condition, tr_s)) & (own.onsets_s < n_frames * tr_s))):
             notes.append(
-                f"{brief} event(s) of '{condition.name}' have a duration of zero, or one too short for {condition.hrf}, "
-                "and add nothing. Give a length, as in win:spm:1, or use doublegamma."
+                f"{brief} event(s) of '{condition.name}' have a duration of zero, or one too short for "
+                f"{condition.hrf}, and add nothing. Give a length, as in win:spm:1, or use doublegamma."
             )
         columns.append(response(condition, own.onsets_s, durations_s, heights, tr_s, n_frames))
     return columns

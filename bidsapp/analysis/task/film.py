@@ -21,7 +21,7 @@ _PERFECT = 1e-6
 
 
 class Film:
-    """``design`` is frames x columns, of full rank and with a mean of 0. Its last ``n_reported`` columns are reported."""
+    """``design`` is frames x columns, of full rank and mean 0. Its last ``n_reported`` columns are reported."""
 
     def __init__(self, design: np.ndarray, n_reported: int) -> None:
         self._ols = Ols(design, n_reported)

@@ -32,7 +32,7 @@ class BlockFit:
 
 
 class Analysis:
-    """``regressors`` and the t ``contrasts`` are the rows of every answer, in that order; ``tests`` are the F contrasts."""
+    """``regressors`` and then the t ``contrasts`` are the rows of every answer; ``tests`` are the F contrasts."""
 
     def __init__(
         self, model: Model, conditions: Sequence[Condition], runs: Sequence[RunColumns], run_names: Sequence[str]

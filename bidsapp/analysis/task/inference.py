@@ -73,7 +73,8 @@ def fixed_effects(runs: Sequence[tuple[Answers, list[Evidence | None]]], questio
     pooled: list[Evidence | None] = []
     for of_test in zip(*(evidence for _, evidence in runs), strict=True):
         found = [each for each in of_test if each]
-        pooled.append((sum(each[0] for each in found), sum(each[1] for each in found)) if found else None)
+        precisions, sums = ([each[part] for each in found] for part in (0, 1))
+        pooled.append((np.sum(precisions, axis=0), np.sum(sums, axis=0)) if found else None)
     return Answers(weighted * variances, variances, _f(pooled, variances.shape[1]))
 
 

@@ -62,7 +62,7 @@ def regressor_files(runs: Sequence[Run], options: Options) -> list[Path]:
 
 
 def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInputs:
-    notes, events, conditions = list(model.notes), [], []
+    notes, events, conditions = list(model.notes), list[Events](), list[Condition]()
     if not model.custom_only:
         runs, events = _in_order(runs, options, notes)
         conditions = bind_conditions(model, events)

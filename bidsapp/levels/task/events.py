@@ -34,11 +34,11 @@ def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tup
     columns = event_columns(conditions, events, [events], run.tr_s, run.n_frames, notes)
     named = [replace(condition, name=PREFIX + condition.name) for condition in conditions]
     design = with_derivatives(named, [column[n_dummy:] for column in columns])
-    filled = design.values.any(axis=0)
-    if not filled.any():
+    filled = np.flatnonzero(design.values.any(axis=0))
+    if not len(filled):
         raise DataError(
             "the recipe regresses events, but none falls within this run, or all have a duration of zero",
-            "Check that onsets are in seconds. For events without a duration, use events(doublegamma) or events(fir12).",
+            "Check that onsets are in seconds. For events without a duration, use events(doublegamma).",
             events.paths[0],
         )
-    return [name for name, used in zip(design.names, filled, strict=True) if used], design.values[:, filled], notes
+    return [design.names[at] for at in filled], design.values[:, filled], notes

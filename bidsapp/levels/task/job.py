@@ -200,7 +200,7 @@ class _Writer:
     def _of_residuals(self, run: int, metadata: dict[str, Any]) -> dict[str, Any]:
         cleaned, whitened = self._bound.cleaned[run], "whitened " * (self._inputs.model.noise == "film")
         return {
-            "Description": f"The model's {whitened}residuals after the dummy frames; n/a in frames that were not fitted.",
+            "Description": f"The model's {whitened}residuals after the dummy frames; n/a in frames not fitted.",
             "SamplingFrequency": 1 / cleaned.run.tr_s,
             "DummyFrames": cleaned.plan.n_dummy,
             **metadata,
