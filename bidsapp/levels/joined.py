@@ -14,6 +14,7 @@ from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.volumes import volume_frames
 from bidsapp.images.writing import extension, pieces
+from bidsapp.inputs.entities import natural
 from bidsapp.inputs.run import Run
 from bidsapp.levels import run_tables
 from bidsapp.levels.connectomes import write_connectomes, write_parcel_series
@@ -39,6 +40,15 @@ def runs_by_task(runs: Sequence[Run]) -> list[list[Run]]:
     return list(groups.values())
 
 
+def run_order(entities: Mapping[str, str]) -> list[list[tuple[str, int]]]:
+    """By run number before phase direction: HCP's REST1_LR, REST1_RL, REST2_LR, REST2_RL.
+
+    Exports sort by this too, as their masks are applied to the joined series.
+    """
+    others = "_".join(value for key, value in entities.items() if key not in _WITHIN_TASK)
+    return [natural(text) for text in (others, entities.get("run", ""), entities.get("dir", ""))]
+
+
 def task_entities(run: Run) -> dict[str, str]:
     return {key: value for key, value in run.entities.items() if key not in _WITHIN_TASK}
 
@@ -60,7 +70,7 @@ def join_runs(runs: Sequence[Run], records: Sequence[Record], settings: Settings
         if not (settings.combine_runs or recipe.output.join_runs):
             continue
         done = [r.source for r in records if (r.job, r.recipe, r.status) == ("run", recipe.label, "done")]
-        for group in runs_by_task(runs):
+        for group in runs_by_task(sorted(runs, key=lambda run: run_order(run.entities))):
             usable = [run for run in group if dict(run.entities) in done]
             if len(group) < 2:
                 continue

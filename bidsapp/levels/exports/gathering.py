@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.inputs.run import Run
+from bidsapp.levels.joined import run_order
 from bidsapp.outputs.atomic import write_if_changed
 from bidsapp.outputs.exports.parts import Part, part_path, read_part
 from bidsapp.outputs.names import Names, sidecar
@@ -76,15 +77,8 @@ def finished_runs(
         # A run that was cleaned in two spaces counts once, and one that lacks this space is listed as left out.
         # A refusal is newer than any result beside it.
         by_run: dict[str, Record] = {}
-        for record in sorted(records, key=lambda r: (_run_order(r.source), r.space == space, r.status == "refused")):
+        for record in sorted(records, key=lambda r: (run_order(r.source), r.space == space, r.status == "refused")):
             if shared(record.source) == entities:
                 usable = record if record.space == space else Record(job="run", source=record.source, status="refused")
                 by_run[repr(record.source)] = usable
         yield Together(Names(root, dict(entities), space, recipe), format, list(by_run.values()))
-
-
-def _run_order(entities: Mapping[str, str]) -> list[str]:
-    """By run number before phase direction: HCP's REST1_LR, REST1_RL, REST2_LR, REST2_RL."""
-    others = [value for key, value in entities.items() if key not in ("run", "dir")]
-    texts = ["_".join(others), entities.get("run", ""), entities.get("dir", "")]
-    return [re.sub(r"\d+", lambda digits: digits[0].zfill(12), text) for text in texts]

@@ -8,7 +8,8 @@ import pytest
 from scipy.io import loadmat
 
 from tests.levels.exports.running import matrix, octave, participant
-from tests.written import error_in_sds, table
+from tests.subject import copy_hcp
+from tests.written import about, error_in_sds, only, table
 
 
 def export(source, output, cases):
@@ -95,6 +96,21 @@ def test_the_ptseries_is_joined_in_run_order(joined, cases, tool):
     assert (image.shape, image.header.get_axis(0).step) == ((600, 31), 0.72)
     expected = matrix(cases / "expected" / "dcan" / "parcels_rfMRI_REST1_LR.tsv")
     assert error_in_sds(image.get_fdata()[:300], expected) < 1e-3
+
+
+def test_the_masks_fit_the_joined_series_of_two_days(cases, tmp_path):
+    """By name, both LR runs come before the RL ones. By run number, they alternate."""
+    results = copy_hcp(tmp_path / "in", ("tfMRI_GAMBLING_LR", "tfMRI_GAMBLING_RL")) / "Results"
+    for new, old in {"REST1_LR": "LR", "REST1_RL": "RL", "REST2_LR": "LR"}.items():
+        folder = shutil.copytree(results / f"tfMRI_GAMBLING_{old}", results / f"rfMRI_{new}")
+        for path in list(folder.glob("tfMRI*")):
+            path.rename(folder / path.name.replace(f"tfMRI_GAMBLING_{old}", folder.name))
+    folder = export(tmp_path / "in", tmp_path / "out", cases)
+    series = only(tmp_path / "out", "*task-rest_space*_timeseries.tsv")
+    assert [name[-12:] for name in about(series)["JoinedRuns"]] == ["dir-LR_run-1", "dir-RL_run-1", "dir-LR_run-2"]
+    assert error_in_sds(nib.load(folder / "task-rest_toy.ptseries.nii").get_fdata(), matrix(series)) < 1e-5
+    exported = load(folder, "outliers_power_2014_FD_only")[20]["combined_removal"]
+    np.testing.assert_array_equal(1 - exported, matrix(only(tmp_path / "out", "*task-rest_space*combined*.tsv"))[:, 20])
 
 
 def test_a_series_that_no_longer_fits_the_masks_is_removed(cases, tmp_path, boldwash):
