@@ -32,7 +32,7 @@ def demo_commands(folder: Path) -> list[list[str]]:
     prediction = ["--phenotype", str(source.absolute() / "participants.tsv"), "--predict", "score"]
     return [
         [*folders, "participant", "--recipe", *RECIPES],
-        [*folders, "group", *prediction, "--predict-model", "finn", "--permutations", "99"],
+        [*folders, "group", "--bootstraps", "250", *prediction, "--predict-model", "finn", "--permutations", "99"],
     ]
 
 

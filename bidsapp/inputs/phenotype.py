@@ -89,7 +89,7 @@ def _loosely(label: str) -> str:
     """What a spreadsheet leaves of a label: it drops leading zeros, and may add a decimal. BIDS drops punctuation."""
     if whole := re.fullmatch(r"'?0*(\d+)(?:[.,]0+)?", label):
         return whole[1]
-    return re.sub(r"[^a-z0-9]", "", label.casefold())
+    return label if is_number(label) else re.sub(r"[\W_]", "", label.casefold())
 
 
 def _match(cells: Sequence[str], subjects: Sequence[str]) -> list[int | None]:

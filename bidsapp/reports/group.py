@@ -77,11 +77,12 @@ class CohortView:
             return f"Recipe {best['recipe']} has no other to be compared with ({figure})."
         if best["winner"]:
             return f"Recipe {best['recipe']} leaves the least motion in the connectomes ({figure})."
+        lowest = f"No winner: recipe {best['recipe']} is lowest ({figure})"
         if "qcfc_median_abs_high" not in best:
-            return f"No winner: recipe {best['recipe']} is lowest ({figure}), but there are no intervals to judge by."
+            return f"{lowest}, but there are no intervals to judge by."
         worse = [row["recipe"] for row in others if row.get("qcfc_median_abs_low", 0) > best["qcfc_median_abs_high"]]
         close = [row["recipe"] for row in others if row["recipe"] not in worse]
-        text = f"No winner: recipe {best['recipe']} is lowest ({figure}), but its interval overlaps {_recipes(close)}."
+        text = f"{lowest}, but its interval overlaps that of {_recipes(close)}."
         return text + (f" It leaves clearly less motion than {_recipes(worse)}." if worse else "")
 
 
@@ -250,5 +251,6 @@ def write_group_report(
         cohorts=[_cohort_context(cohort) for cohort in cohorts],
         maps=[{"title": view.title, "notes": view.notes, "rows": _map_rows(view)} for view in maps],
         settings=settings,
+        measured={key for one in cohorts for recipe in one.recipes for key in recipe.row if _finite(recipe.row[key])},
         damaged=damaged,
     )

@@ -33,6 +33,11 @@ def test_subjects_are_matched_by_identifier(read, text, encoding):
     np.testing.assert_array_equal(read(text, encoding=encoding).numbers("größe"), [1.5, np.nan, 3])
 
 
+def test_punctuation_may_differ_but_not_letters_or_a_number_s_value(read):
+    found = read("subject;größe\nNDAR_inv7;1\nЖ01;2\n1.5;3\n", ["NDARINV7", "01", "15"])
+    np.testing.assert_array_equal(found.numbers("größe"), [1, np.nan, np.nan])
+
+
 def test_a_label_that_could_be_either_of_two_subjects_is_neither(read):
     found = read("subject,größe\n1,5\n001,6\n2,7\n", ["01", "001", "02"])
     np.testing.assert_array_equal(found.numbers("größe"), [np.nan, 6, 7])

@@ -218,5 +218,6 @@ def _dof_lost(runs: Runs, notes: list[str]) -> dict[str, float]:
         return {}
     lost = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
     frames = subject_means(runs, "n_frames") - np.nan_to_num(subject_means(runs, "n_dummy"))
+    lost = np.where(lost > frames, frames, lost)  # A narrow filter and the regressors can together claim more.
     means = known_mean(np.vstack([parts, lost, lost / np.where(frames > 0, frames, np.nan)]).T)
     return dict(zip((*columns, "dof_lost", "dof_lost_share"), means.tolist(), strict=True))

@@ -91,8 +91,7 @@
   function smallMultiples(parent, title, caption, recipes, draw) {
     if (!recipes.length) return;
     parent.append(el("h3", {}, title), el("p", { class: "muted" }, caption));
-    const cells = grid(parent, "three");
-    if (recipes.length === 4) cells.classList.add("four");
+    const cells = grid(parent, recipes.length === 4 ? "three four" : "three");
     recipes.forEach((recipe) => draw(cells, recipe));
   }
 
@@ -105,12 +104,15 @@
       .map(({ name, colour, sample }) => ({ label: name, colour, points: sample.filter((row) => !row.includes(null)) }))
       .filter(({ points }) => points.length);
     if (groups.length) {
-      const host = figure(pair, "Modularity and motion", "A point a subject. High and level is best.");
-      scatter(host, groups, { xLabel: "Mean FD, mm", yLabel: "Modularity Q" });
+      const panel = figure(pair, "Modularity and motion", "A point a subject. High and level is best.");
+      scatter(panel, groups, { xLabel: "Mean FD, mm", yLabel: "Modularity Q" });
     }
-    smallMultiples(parent, "QC-FC by distance", "Shading is the number of edges, and the line their median. Motion tends to raise short edges most, which tilts the line.",
+    // One recipe would leave two rows nearly empty.
+    const row = recipes.length === 1 && grid(parent);
+    const host = () => (row ? row.appendChild(el("div")) : parent);
+    smallMultiples(host(), "QC-FC by distance", "Shading is the number of edges, and the line their median. Motion tends to raise short edges most, which tilts the line.",
       recipes.filter(({ distance }) => distance), distances);
-    smallMultiples(parent, "Mean connectomes", "Over all of a recipe's included subjects. Grey is missing.",
+    smallMultiples(host(), "Mean connectomes", "Over all of a recipe's included subjects. Grey is missing.",
       recipes.filter(({ mean }) => mean), (cells, recipe) => connectome(cells, recipe, cohort));
   }
 

@@ -100,6 +100,13 @@ def test_a_subject_s_runs_count_once_and_give_reliability(tmp_path, boldwash):
     np.testing.assert_allclose(study.relmat("mean", "none"), edges.mean(axis=0), atol=1e-7)
 
 
+def test_no_more_degrees_of_freedom_are_lost_than_there_are_frames(tmp_path, boldwash):
+    study = Study(tmp_path, 1)
+    write_run(study.names("01", "none"), None, n_frames=100, dof_regressors=30, dof_filter=85)
+    study.run(boldwash)
+    assert [study.benchmark()["none"][key] for key in ("dof_lost", "dof_lost_share")] == ["100", "1"]
+
+
 def test_edges_are_named_for_their_parcels(study, boldwash):
     study.run(boldwash, "--recipe", "clean")
     assert study.edge_table("clean").loc["sub-04", "P2__P7"] == pytest.approx(study.matrices["clean"][3][2, 7])
