@@ -24,7 +24,7 @@ _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """``weights`` is parcels x locations. The others count the whole parcel, in the image or not."""
+    """``weights`` is parcels x locations. The others also count voxels and hemispheres that the image lacks."""
 
     weights: csr_array
     full_weight: np.ndarray
@@ -50,7 +50,10 @@ def on_vertices(content: Parcellation, locations: Locations, space: str, label: 
             column_of = np.full(mesh_size, -1)
             column_of[part.indices] = np.arange(columns.start, columns.stop)
             found.append((rows, column_of[vertices], weights))
-        full += np.bincount(rows, weights, n_parcels)
+            # CIFTI has no place for the medial wall. A parcel that reaches into it would be lost in every subject.
+            full += np.bincount(rows, weights * (column_of[vertices] >= 0), n_parcels)
+        else:
+            full += np.bincount(rows, weights, n_parcels)
         coordinates = template_vertices(space, structure, mesh_size)
         if coordinates is not None:
             known = vertices < len(coordinates)

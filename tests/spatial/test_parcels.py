@@ -134,6 +134,14 @@ def test_a_dlabel_is_matched_by_structure_vertex_and_coordinate_not_by_row(cases
     )
 
 
+def test_parcels_that_reach_into_the_medial_wall_are_whole_on_cifti(shared):
+    """Three of MINDy's 400 parcels lie mostly outside the 59,412 vertices."""
+    parcels = place("Schaefer400N17v2018", cifti_target(shared / REAL_91K))
+    on_mesh = place("Schaefer400N17v2018", surface_target("fsLR"))
+    assert (parcels.full_weight < on_mesh.full_weight / 2).sum() == 3
+    assert (coverage(parcels) == 1).all()
+
+
 def test_a_dlabel_on_gifti_takes_its_voxels_from_the_volume(cases, toy_cifti):
     gifti, volume = surface_target("fsLR", 162), volume_target(MNI6, toy_cifti.locations.grid)
     parcels = place(cases / "toy.dlabel.nii", gifti, volume)
@@ -294,7 +302,7 @@ def test_label_giftis_that_count_through_both_sides_keep_their_indices_on_cifti(
     parcels = place(left, toy_cifti)
     assert (parcels.indices.tolist(), parcels.names) == ([2, 5], ["right", "left"])
     assert painted(parcels).tolist() == [5] * 150 + [2] * 150 + [0] * 76
-    assert coverage(parcels) == pytest.approx(150 / 162)
+    assert coverage(parcels).tolist() == [1, 1]
     shutil.copy(left, right)
     with pytest.raises(DataError, match="CortexLeft"):
         find_atlas(str(left))
