@@ -58,7 +58,7 @@ def joined_entities(runs: Sequence[Run]) -> dict[str, str]:
     shared = task_entities(runs[0])
     if all(dict(run.entities) != shared for run in runs):
         return shared
-    first = {key: shared[key] for key in ("sub", "ses", "task") if key in shared}
+    first: dict[str, str] = {key: shared[key] for key in ("sub", "ses", "task") if key in shared}
     rest = {key: value for key, value in shared.items() if key != "acq"}
     return {**first, "acq": shared.get("acq", "") + "joined", **rest}
 

@@ -92,7 +92,8 @@ def test_fix_labels_by_path(head, func, tmp_path, aggressive):
     ]
     (tmp_path / "fix_01.txt").write_text("\n".join(["filtered_func_data.ica", *described, "[6, 7, 8, 9]\n"]))
     (tmp_path / "fix.toml").write_text(
-        f'[[step]]\ndo = "ica"\nmixing = "melodic_mix"\nlabels = "fix_{{sub}}.txt"\naggressive = {str(aggressive).lower()}'
+        f'[[step]]\ndo = "ica"\nmixing = "melodic_mix"\nlabels = "fix_{{sub}}.txt"\n'
+        f"aggressive = {str(aggressive).lower()}"
     )
     found = matrix(clean(tmp_path, tmp_path / "fix.toml")("fix_timeseries"))
     fitted = (head.courses[:, head.noise],) if aggressive else (head.courses, head.noise)
