@@ -18,7 +18,8 @@ class BoldwashError(Exception):
 
     def __str__(self) -> str:
         where = "" if self.path is None else f"{self.path}: "
-        return f"{where}{self.cause.rstrip('.')}. {self.remedy}".rstrip()
+        text = f"{where}{self.cause.rstrip('.')}. {self.remedy}".rstrip()
+        return text.encode(errors="backslashreplace").decode()  # a path's bytes need not be UTF-8, and JSON's must
 
 
 class InvalidDatasetError(BoldwashError):

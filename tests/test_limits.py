@@ -1,4 +1,4 @@
-"""Files that claim more than the limits, given to a process that could not hold what they claim."""
+"""Large files, and files that claim more than the limits, given to a process that could not hold them."""
 
 import gzip
 import os
@@ -7,11 +7,13 @@ import struct
 import subprocess
 import sys
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 from bidsapp.limits import LIMITS
 from tests.subject import DLABEL, DSEG, copy_fmriprep
-from tests.written import only
+from tests.written import only, table
 
 CAP_BYTES = 2**30
 
@@ -70,3 +72,23 @@ def test_an_atlas_of_too_many_parcels(tmp_path):
     source = copy_fmriprep(tmp_path / "in")
     status, printed = capped(source, tmp_path / "out", "participant", "--atlas", atlas, "--file-format", "nifti")
     assert (status, "20,001 parcels is over the limit" in printed) == (65, True), printed
+
+
+def test_a_run_larger_than_the_memory_cap_is_worked_in_blocks(tmp_path):
+    source = copy_fmriprep(tmp_path / "in")
+    shape, n_frames, toy = (64, 64, 54), 1300, nib.load(DSEG)
+    assert np.prod(shape) * n_frames * 4 > CAP_BYTES
+    affine = toy.affine @ np.diag([*np.divide(toy.shape, shape), 1])
+    nib.save(nib.Nifti1Image(np.ones(shape, np.uint8), affine), only(source, "*_mask.nii.gz"))
+    only(source, "*_bold.nii.gz").unlink()
+    signal = np.random.default_rng(0).integers(50, 200, n_frames, np.uint8)
+    image = nib.Nifti1Image(np.broadcast_to(signal, (*shape, n_frames)), affine)
+    nib.save(image, only(source, "*preproc_bold.json").with_suffix(".nii"))
+    confounds = only(source, "*_timeseries.tsv")
+    table(confounds).iloc[1 + np.arange(n_frames) % 299].to_csv(confounds, sep="\t", index=False)
+    flags = ["--atlas", DSEG, "--file-format", "nifti", "--recipe", "none", "--mem-mb", 700, "-w", tmp_path / "work"]
+    status, printed = capped(source, tmp_path / "out", "participant", *flags)
+    assert status == 0, printed
+    np.testing.assert_allclose(table(only(tmp_path / "out", "*stat-mean*.tsv")).iloc[:, 0], signal, rtol=1e-5)
+    assert (tmp_path / "out" / "sub-900001.html").stat().st_size < 5e6
+    only(source, "*preproc_bold.nii").unlink()

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -77,19 +78,19 @@ def build_parser() -> Parser:
     parser = Parser("boldwash", _USAGE, _ABOUT, formatter_class=_Formatter, add_help=False, allow_abbrev=False)
     parser.only_at = {}
     add, hidden = parser.add_argument, argparse.SUPPRESS
-    add("input_dir", nargs="?", type=Path, metavar="INPUT", help="HCP or fMRIPrep derivatives; never written to")
-    add("output_dir", nargs="?", type=Path, metavar="OUTPUT", help="the folder for results")
+    add("input_dir", nargs="?", type=_folder, metavar="INPUT", help="HCP or fMRIPrep derivatives; never written to")
+    add("output_dir", nargs="?", type=_folder, metavar="OUTPUT", help="the folder for results")
     add("analysis_level", nargs="?", metavar="LEVEL", help="participant, and then group to compare and pool")
     add("-h", "--help", action=_Help, nargs=0, default=hidden, help="show the everyday flags")
     add("--help-all", action=_Help, nargs=0, default=hidden, help="show all flags")
     add("--version", action="version", version=f"boldwash {__version__}", help="show the version")
-    add("--demo", type=Path, metavar="DIR", help="simulate a small cohort in DIR and process it")
+    add("--demo", type=_folder, metavar="DIR", help="simulate a small cohort in DIR and process it")
     add("-v", "--verbose", action="count", default=0, help="say more, and show where a failure arose")
     add("--random-seed", type=_seed, default=0, metavar="N", help="seed of all that is random (default: 0)")
     add("--config-file", type=Path, metavar="FILE", help="a TOML or JSON file of flags; typed flags win")
     add("--invocation", type=Path, metavar="FILE", help=hidden)
-    add("--input-dataset", type=Path, help=hidden)
-    add("--output-location", type=Path, help=hidden)
+    add("--input-dataset", type=_folder, help=hidden)
+    add("--output-location", type=_folder, help=hidden)
     add("--analysis-level", dest="level_flag", help=hidden)
 
     add = parser.add_argument_group("recipes and outputs").add_argument
@@ -130,6 +131,12 @@ def build_parser() -> Parser:
         if module in levels:
             parser.only_at.update(dict.fromkeys(parser._actions[n_before:], levels[module]))
     return parser
+
+
+def _folder(text: str) -> Path:
+    if not text:  # an unset shell variable must not mean the current folder
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser raises where ~name is no user)
 
 
 def _seed(text: str) -> int:

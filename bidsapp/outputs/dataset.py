@@ -40,10 +40,11 @@ logs/CITATION.md has a methods paragraph with references.
 
 def check_outside_input(folder: Path, input_root: Path, what: str) -> None:
     """``folder`` may lie in the input, as ``derivatives/`` does, but not in a subject, be it by name or by a link."""
-    for inner, outer in (map(form, (folder, input_root)) for form in (os.path.abspath, os.path.realpath)):
-        if Path(inner).is_relative_to(outer):
-            top = Path(inner).relative_to(outer).parts[:1]
-            if not top or top[0].startswith("sub-") or any(results_folders(Path(outer, top[0]))):
+    as_typed = (Path(os.path.normpath(folder.absolute())), Path(os.path.normpath(input_root.absolute())))
+    for inner, outer in (as_typed, (Path(os.path.realpath(folder)), Path(os.path.realpath(input_root)))):
+        if inner.is_relative_to(outer):
+            top = inner.relative_to(outer).parts[:1]
+            if not top or top[0].startswith("sub-") or any(results_folders(outer / top[0])):
                 raise UsageError(f"{what} is the input or lies in one of its subjects", "Choose another.", folder)
 
 

@@ -35,6 +35,7 @@ def test_xcpd_flags_reach_the_recipe():
     ("words", "status", "message"),
     [
         ([], 64, "INPUT, OUTPUT and the level"),
+        ([INPUT, "", "participant"], 64, "the path is empty"),
         ([INPUT, "OUT", "meta"], 17, "participant or group"),
         (["missing", "OUT", "participant"], 66, "missing"),
         ([CASES / "expected", "OUT", "participant"], 16, "expected"),

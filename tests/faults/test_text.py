@@ -1,5 +1,6 @@
 """Users' text stays text: it leads no file out of the output folder, and becomes no formula in a table."""
 
+import os
 import shutil
 
 import numpy as np
@@ -53,3 +54,9 @@ def test_no_name_in_any_table_is_a_formula(study):
     for cell in cells:
         assert not cell.startswith(("=", "+", "@"))
         assert not cell.startswith("-") or float(cell) <= 0
+
+
+def test_a_refusal_in_a_folder_whose_name_is_not_utf8(study):
+    study.root = study.root.rename(study.folder / os.fsdecode(b"caf\xe9"))
+    study.refused("heart_rate", flags=("--extra-regressors", "heart_rate"))
+    assert "heart_rate" in (study.out / "sub-900001.html").read_text()

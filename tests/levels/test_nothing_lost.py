@@ -231,3 +231,15 @@ def test_what_users_add_to_the_description_stays(again, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | added))
     again()
     assert added.items() <= json.loads(path.read_text()).items()
+
+
+def test_results_of_old_and_new_settings_are_not_pooled(boldwash, tmp_path):
+    source, out = copy_fmriprep(tmp_path / "in", "123"), tmp_path / "out"
+    words = [source, out, "participant", "--atlas", DLABEL, "--nprocs", 1]
+    assert boldwash(*words)[0] == 0
+    status, printed = boldwash(*words, "--fd-thresh", 0.2, "--overwrite", "--participant-label", 1)
+    assert (status, "keep their old results" in printed) == (0, True)
+    status, printed = boldwash(source, out, "group")
+    assert (status, "settings" in printed) == (65, True)
+    assert boldwash(*words, "--fd-thresh", 0.2)[0] == 0
+    assert boldwash(source, out, "group")[0] == 0
