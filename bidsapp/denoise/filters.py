@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from bidsapp.denoise.iir import butterworth_sections, default_padding, forward_and_back, reflect_odd  # noqa: F401
+from bidsapp.denoise.iir import forward_and_back, reflect_odd
 
 
 def interpolate(
