@@ -66,7 +66,7 @@ def confounds(
         "white_matter": data[:, masks["WM"]].mean(axis=1, dtype=float),
         **dict(zip(MOTION, motion.T, strict=True)),
     }
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in signals.items():
         change = np.diff(values, prepend=np.nan)
         columns |= {name: values, f"{name}_derivative1": change}

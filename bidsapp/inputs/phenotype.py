@@ -107,7 +107,7 @@ def _match(cells: Sequence[str], subjects: Sequence[str]) -> list[int | None]:
 
 
 def read_phenotypes(path: Path, subjects: Sequence[str], expect: Sequence[str] = ()) -> Phenotypes:
-    """Match the rows of a table to ``subjects`` (labels without ``sub-``). ``expect`` names columns that it may have."""
+    """Match the rows of a table to ``subjects`` (labels without ``sub-``). ``expect`` names likely columns."""
     table = read_table(path, expect=[*_ID_COLUMNS, *expect])
     named = [column for name in _ID_COLUMNS if (column := table.find(name))]
     prefixed = [name for at, name in enumerate(table.columns) if any(_PREFIX.match(row[at]) for row in table.rows)]

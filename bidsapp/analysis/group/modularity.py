@@ -39,7 +39,7 @@ def louvain(gains: np.ndarray, seed: tuple[int, ...]) -> tuple[np.ndarray, np.nd
     """Q and the community of each node, from networks x nodes x nodes modularity matrices."""
     n_networks, n_nodes, _ = gains.shape
     # One ranking serves every level, so a network's result does not depend on which others share its batch.
-    turns = np.random.default_rng(seed).random(n_nodes)
+    turns = np.random.default_rng(seed).random((n_nodes,))
     communities = np.tile(np.arange(n_nodes), (n_networks, 1))
     while True:
         labels, moved = _settle(gains, np.argsort(turns[: gains.shape[1]]))
@@ -81,7 +81,7 @@ def _settle(gains: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, bool]:
             own[better] = best[better]
             moved = moved or bool(better.any())
         labels = _renumbered(bins - starts[:, None])
-        visit = order[_restless(gains, labels).any(axis=0)[order]]
+        visit = order[_restless(gains, labels)[:, order].any(axis=0)]
     return labels, moved
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def geometric_mean(matrices: Callable[[], Iterator[np.ndarray]], n: int) -> np.n
     step, before = 1.0, None
     for _ in range(_MOST_STEPS):
         whitening = _whitening(mean)
-        gradient = np.asarray(sum(spread(lambda matrix, by=whitening: _departure(by, matrix), matrices()))) / n  # type: ignore[misc]
+        gradient = np.asarray(sum(spread(partial(_departure, whitening), matrices()))) / n
         if before is not None:
             # Barzilai and Borwein's step. A fixed step of 1 overshoots when connectomes lie far apart.
             change = before - gradient

@@ -33,7 +33,7 @@ class Scores:
 
     subjects: Sequence[str]
     values: dict[str, np.ndarray]
-    families: list[object]
+    families: Sequence[object]
     #: Each confound is a product of factors (subjects x k). None stands for the mean FD of the runs that are used.
     confounds: list[list[np.ndarray | None]] = field(default_factory=list)
 

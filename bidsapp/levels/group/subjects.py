@@ -2,9 +2,10 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -73,13 +74,17 @@ def read_demographics(given: Path | None, input_dir: Path, output_dir: Path, sub
     except DataError as error:
         pass_over("age or sex", error)
         return found
-    for name, spellings, read, into in (("age", _AGE, table.ages, found.age), ("sex", _SEX, table.sexes, found.sex)):
-        if column := table.table.find(*spellings):
-            try:
-                values = zip(subjects, read(column), strict=True)
-                into |= {subject: value for subject, value in values if value is not None and value == value}  # type: ignore[arg-type]
-            except DataError as error:
-                pass_over(name, error)
+
+    def known(name: str, spellings: Sequence[str], read: Callable[[str], Iterable[Any]]) -> dict[str, Any]:
+        try:
+            values = read(column) if (column := table.table.find(*spellings)) else ()
+        except DataError as error:
+            pass_over(name, error)
+            return {}
+        pairs = zip(subjects, values, strict=False)
+        return {subject: value for subject, value in pairs if value is not None and value == value}  # NaN is unequal.
+
+    found.age, found.sex = known("age", _AGE, table.ages), known("sex", _SEX, table.sexes)
     logger.info("%s gives the age of %d subject(s) and the sex of %d.", path, len(found.age), len(found.sex))
     return found
 
