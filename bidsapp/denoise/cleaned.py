@@ -183,9 +183,9 @@ class Cleaned:
         """Frames x parcels. A parcel with too little coverage is NaN."""
         return self.ask_parcel_means(parcels, stop)()
 
-    def series(self, stop: int | None = None, *, smooth: bool = True) -> Series:
+    def series(self, stop: int | None = None) -> Series:
         """Every location, cleaned block by block as it is read. Those that are not covered are 0."""
-        smooth = smooth and self.recipe.smoothing.is_on
+        smooth = self.recipe.smoothing.is_on
         if smooth and stop in self._smoothed:
             return self._smoothed[stop]
         chain, n_frames = self.plan.chain(0, stop), len(self.plan.kept)

@@ -66,12 +66,6 @@ class Volume(Image):
         """A 3D array's value at each location."""
         return voxels.T.ravel()[self._stored]
 
-    def on_grid(self, values: np.ndarray) -> np.ndarray:
-        """A value per location as a 3D array that is 0 elsewhere."""
-        flat = np.zeros(int(np.prod(self.grid.shape)), values.dtype)
-        flat[self._stored] = values
-        return flat.reshape(self.grid.shape[::-1]).T
-
     @cached_property
     def brain(self) -> np.ndarray:
         return self.at_locations(self._brain_voxels)

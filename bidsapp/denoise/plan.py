@@ -61,10 +61,6 @@ class Plan:
     def chain(self, start: int = 0, stop: int | None = None) -> Chain:
         return Chain(tuple(stage.operation for stage in self.stages[start:stop] if stage.operation))
 
-    def apply(self, x: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """Take frames x n through some stages. Unless those are linear, ``x`` must have a column per location."""
-        return self.chain(start, stop)(x)
-
     def filter_like(self, group: str, x: np.ndarray, stop: int | None = None) -> np.ndarray:
         """What the stages do to a group of regressors."""
         acting = [stage.regressor_operation for stage in self.stages[:stop] if group in stage.step.to]

@@ -1,5 +1,6 @@
 """TSV and JSON as boldwash writes them, and reading those back."""
 
+import functools
 import io
 import math
 import re
@@ -19,6 +20,7 @@ _COMMA_TO_TAB = bytes.maketrans(b",", b"\t")
 _JSON = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
 
 
+@functools.lru_cache(maxsize=8192)
 def safe_text(text: str) -> str:
     """``text`` as one TSV cell that no spreadsheet runs as a formula and no reader takes for a quoted field."""
     text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text).strip()
