@@ -112,6 +112,7 @@ def test_printing_draws_the_runs_that_were_never_scrolled_to(demo, visit):
     assert titles(page, "#run-1") == []
     assert page.pdf(format="A4").startswith(b"%PDF")
     assert titles(page, "#run-1") == titles(page)
+    page.wait_for_function("BW.runs[0].state.charts.every((chart) => chart.width > 1200)")
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 703, "height": 1000})  # A4 within its margins
     assert page.evaluate("document.documentElement.scrollWidth") == 703

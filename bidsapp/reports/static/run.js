@@ -104,7 +104,7 @@
   function connectome(grid, label, { names, networks, order, edges, before, after }) {
     const n = order.length;
     const sample = n < names.length ? ` A sample of ${n} of its ${names.length} parcels.` : "";
-    const groups = BW.groupsOf(Array.from(order, (parcel) => networks[parcel]));
+    const groups = BW.groupsOf(Array.from(order, (parcel) => networks[parcel] || "other"));
     const labels = groups.length > 1 ? groups : Array.from(order, (parcel, i) => ({ name: names[parcel], start: i, stop: i + 1 }));
     const r = (row, column) => {
       const [i, j] = row < column ? [row, column] : [column, row];

@@ -106,7 +106,17 @@
     }, 500);
   }
   prepareAll();
-  addEventListener("beforeprint", () => sections.forEach((one) => one.draw()));
+  let closed = [];
+  addEventListener("beforeprint", () => {
+    document.body.classList.add("paper");
+    for (const one of sections) (one.stale = true), one.draw();
+    closed = document.querySelectorAll("#limits:not([open]), .figures details:not([open])");
+    for (const details of closed) details.open = true;
+  });
+  addEventListener("afterprint", () => {
+    document.body.classList.remove("paper");
+    for (const details of closed) details.open = false;
+  });
   const viewers = data.anatomy.map((image, i) => image.shape && BW.drawAnatomy(document.getElementById(`anatomy-${i}`), i, image));
   const drawAll = () => Promise.all([...sections.map((one) => one.show()), ...viewers]);
   document.getElementById("print").addEventListener("click", () => drawAll().then(() => print()));
