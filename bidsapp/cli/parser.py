@@ -41,6 +41,8 @@ _USAGE = """boldwash INPUT OUTPUT {participant,group} [options]
 _ABOUT = """Denoise and parcellate HCP or fMRIPrep derivatives.
 With no option: recipe scrubgsr on atlas Schaefer200N7, on CIFTI where a run
 has it, else on a standard-space volume, else on GIFTI."""
+_EXAMPLE = """example:
+  boldwash fmriprep out participant --participant-label 01 --recipe 36P gsr"""
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
@@ -75,7 +77,9 @@ class _Help(argparse.Action):
 
 
 def build_parser() -> Parser:
-    parser = Parser("boldwash", _USAGE, _ABOUT, formatter_class=_Formatter, add_help=False, allow_abbrev=False)
+    parser = Parser(
+        "boldwash", _USAGE, _ABOUT, _EXAMPLE, formatter_class=_Formatter, add_help=False, allow_abbrev=False
+    )
     parser.only_at = {}
     add, hidden = parser.add_argument, argparse.SUPPRESS
     add("input_dir", nargs="?", type=_folder, metavar="INPUT", help="HCP or fMRIPrep derivatives; never written to")

@@ -1,6 +1,7 @@
 """Skipping work that is done, and redoing work whose inputs or settings have changed."""
 
 import contextlib
+import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from bidsapp.outputs.names import Names, parse_entities, sidecar
 from bidsapp.outputs.records import Record, digest, read_record, stamps, write_record
 from bidsapp.outputs.tables import read_json
 from bidsapp.recipes import steps
-from bidsapp.recipes.loading import recipe_table
+from bidsapp.recipes.loading import recipe_text
 from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.terms import parse_term
 from bidsapp.version import __version__
@@ -151,7 +152,9 @@ def _other_image(run: Run, settings: "Settings") -> _OtherImageError | None:
 
 def basis_of(runs: Sequence[Run], recipe: Recipe, settings: "Settings", *more: object) -> str:
     """A digest of the recipe, a dash, and a digest of all else that the numbers rest on."""
-    table = {key: value for key, value in recipe_table(recipe).items() if key not in ("description", "references")}
+    # Defaults are left out, so that a key which a later release adds does not make it another recipe.
+    table = tomllib.loads(recipe_text(recipe, defaults=False))
+    table = {key: table[key] for key in table.keys() - {"description", "references", "format_version"}}
     inputs = [(run.tr_s, run.start_time_s, stamps(_input_files(run, recipe, settings))) for run in runs]
     events = repr((settings.task.models, settings.task.sources)) if _fits_events(recipe) else ""
     return f"{digest(table)}-{digest(__version__, settings.min_coverage, settings.seed, inputs, events, more)}"

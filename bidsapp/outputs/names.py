@@ -29,7 +29,6 @@ PATTERNS = {
     "parcel_statmap": "{S}{A}_stat-{stat}_desc-{R}_statmap.tsv",
     "residuals": "{S}{A}_stat-residual_desc-{R}_timeseries.tsv",
     "residual_bold": "{S}{hemi}{G}_stat-residual_desc-{R}_bold{ext}",
-    "slopes": "{S}{A}_stat-slope_desc-{R}_nuisance.tsv",
 }
 SPACE_ENTITIES = ("space", "cohort", "res", "den")
 _OPTIONAL_ENTITIES = ("hemi", "seed", "contrast", "condition")
