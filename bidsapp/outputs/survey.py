@@ -72,6 +72,8 @@ class Survey:
     #: Refusals of task models.
     refused_models: list[Record] = field(default_factory=list)
     damaged: list[DataError] = field(default_factory=list)
+    #: For each recipe label, task and job: the digest of each recipe that bore the label, and its first subject.
+    settings: dict[tuple[str, str, str], dict[str, str]] = field(default_factory=dict)
 
 
 def output_subjects(root: Path) -> list[str]:
@@ -85,15 +87,14 @@ def survey_outputs(root: Path, subjects: list[str], wanted: Wanted) -> Survey:
     for subject in subjects:
         survey.entries += _subject_entries(root, subject, wanted, survey)
         for record in subject_records(root, subject):
-            if (
-                record.status == "refused"
-                and record.source.get("sub") == subject
-                and wanted(record.source, record.space)
-            ):
-                if record.job == "run":
-                    refusals.append(record)
-                elif record.job == "glm":
-                    survey.refused_models.append(record)
+            own = record.source.get("sub") == subject and record.job in ("run", "glm")
+            if not (own and wanted(record.source, record.space)):
+                continue
+            if record.status == "refused":
+                (refusals if record.job == "run" else survey.refused_models).append(record)
+            else:
+                settings = survey.settings.setdefault((record.recipe, record.source.get("task", ""), record.job), {})
+                settings.setdefault(record.basis.partition("-")[0], subject)
     survey.entries = sorted(
         _with_gaps(survey.entries, refusals),
         key=lambda entry: (natural(entry.run_name), entry.run_name, entry.space, entry.recipe),

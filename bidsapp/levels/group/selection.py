@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bidsapp.errors import BoldwashError, MissingInputError, NothingSelectedError, did_you_mean
+from bidsapp.errors import BoldwashError, DataError, MissingInputError, NothingSelectedError, did_you_mean
 from bidsapp.inputs.acquisition import parse_space
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import DERIVED_KEYS, SPACE_KEYS, is_folder, only_label
@@ -107,11 +107,22 @@ def _resolve(spec: str, what: str) -> str:
         return ""
 
 
+def _check_settings(found: survey.Survey, recipes: set[str]) -> None:
+    for (recipe, task, _), subjects in found.settings.items():
+        if recipe in recipes and len(subjects) > 1:
+            examples = " and ".join(f"sub-{subject}" for subject in dict.fromkeys(subjects.values()))
+            raise DataError(
+                f"The task-{task} results of recipe {recipe} were made with different settings, as in {examples}",
+                "Run the participant level again for all subjects, or choose other recipes with --recipe.",
+            )
+
+
 def keep_asked(found: survey.Survey, options: Options) -> None:
-    """Narrow a survey to the recipes and atlases that were asked for."""
+    """Narrow a survey to the recipes and atlases that were asked for, each of which must mean one thing."""
     maps = {path: parse_entities(path.name) for path in found.statmaps}
     recipes = {entry.recipe for entry in found.entries} | {entities["desc"] for entities in maps.values()}
     recipes = _labels_of(options.recipes, recipes, "recipe") | {""}
+    _check_settings(found, recipes)
     found.entries = [entry for entry in found.entries if entry.recipe in recipes]
     maps = {path: entities for path, entities in maps.items() if entities["desc"] in recipes}
     atlases = {atlas for entry in found.entries for atlas in entry.relmats} | {
