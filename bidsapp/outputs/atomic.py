@@ -6,26 +6,46 @@ import fcntl
 import os
 import secrets
 import time
+import zlib
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
 from bidsapp.errors import CannotCreateError, WriteError
 
 _PARTIAL = ".part"
-#: A writer makes its file and then locks it. A younger unlocked file may be between the two.
-_GRACE_S = 0.05
+#: Some cluster file systems lock within a node only, so another machine's file is judged by how long it has lain still.
+_STILL_S = 3600
+
+
+@cache
+def _machine() -> str:
+    """Eight hexadecimal digits for the running kernel, which containers share whatever their host names."""
+    try:
+        identity = Path("/proc/sys/kernel/random/boot_id").read_bytes()
+    except OSError:
+        identity = os.fsencode(os.uname().nodename)
+    return f"{zlib.crc32(identity):08x}"
+
+
+def _open_locked(partial: Path) -> BinaryIO:
+    while True:
+        file = partial.open("xb")
+        with contextlib.suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(file, fcntl.LOCK_EX)
+        if partial.exists():
+            return file
+        file.close()  # it was taken for abandoned in the moment before the lock
 
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """Open a hidden temporary file beside ``path``; it takes that name only if the block ends without error."""
-    partial = path.with_name(f".{secrets.token_hex(8)}{_PARTIAL}")
+    partial = path.with_name(f".{_machine()}{secrets.token_hex(8)}{_PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
-            with contextlib.suppress(OSError):  # some network file systems have no locks
-                fcntl.flock(file, fcntl.LOCK_EX)
+        with _open_locked(partial) as file:
             yield file
             file.flush()
             # NFS reports a full disk only on closing. Closing a copy of the descriptor asks, and keeps the lock.
@@ -65,10 +85,11 @@ def write_if_changed(path: Path, content: bytes) -> None:
 
 def remove_abandoned(folder: Path, *, recursive: bool = False) -> None:
     """Delete the temporary files of killed writers. A living writer holds a lock on its own."""
-    pattern = f".{'[0-9a-f]' * 16}{_PARTIAL}"
+    pattern = f".{'[0-9a-f]' * 24}{_PARTIAL}"
     for partial in folder.rglob(pattern) if recursive else folder.glob(pattern):
         with contextlib.suppress(OSError), partial.open("r+b") as file:
-            if time.time() - os.fstat(file.fileno()).st_mtime < 5:
-                time.sleep(_GRACE_S)
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            partial.unlink()
+            status = os.fstat(file.fileno())
+            if partial.name.startswith(f".{_machine()}") or time.time() - status.st_mtime > _STILL_S:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if os.path.samestat(status, partial.stat()):
+                    partial.unlink()

@@ -147,3 +147,17 @@ def test_real_aroma_files(shared):
     courses, noise = read_components(mixing, labels, len(expected))
     np.testing.assert_array_equal(courses, expected)
     np.testing.assert_array_equal(np.flatnonzero(noise) + 1, np.loadtxt(labels, delimiter=","))
+
+
+def test_real_hcp_rms_and_detrended_motion(shared, tmp_path):
+    rms = shared / "real/hcp/unknown-subject/rfMRI_REST1_RL/Movement_RelativeRMS.txt"
+    np.savetxt(tmp_path / "still.txt", np.zeros((1200, 12)))
+    motion = read_motion(run_with(1200, motion=tmp_path / "still.txt", rms=rms), None)
+    np.testing.assert_array_equal(motion.rms_mm, np.loadtxt(rms))
+    paths = sorted((shared / "real" / "hcp").rglob("*_dt.txt"))
+    assert paths
+    for path in paths:
+        run = run_with(176, motion=path.with_name("Movement_Regressors.txt"), motion_detrended=path)
+        motion, line = read_motion(run, None), np.vander(np.arange(176), 2)
+        expected = motion.parameters - line @ np.linalg.lstsq(line, motion.parameters)[0]
+        np.testing.assert_allclose(motion.detrended[:, :6], expected, atol=1e-5)
