@@ -140,7 +140,7 @@ def _upright(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     directions = grid.affine[:3, :3] / grid.voxel_mm
     axes = max(itertools.permutations(range(3)), key=lambda order: np.abs(directions[range(3), order]).sum())
     head = _head(volume)
-    plane = head.any(axis=2)
+    plane = np.asarray(head.any(axis=2))
     spans = [np.flatnonzero(line)[[0, -1]] for line in (plane.any(axis=1), plane.any(axis=0), head.any(axis=(0, 1)))]
     extent_mm = max((last - first) * size for (first, last), size in zip(spans, grid.voxel_mm, strict=True))
     step_mm = max(grid.voxel_mm.min(), extent_mm / _LONGEST_SIDE)
