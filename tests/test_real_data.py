@@ -37,6 +37,7 @@ def test_networks_stand_out_in_a_real_surface_run(shared, boldwash, tmp_path):
     within, between = np.nanmean(r[same & ~np.eye(200, dtype=bool)]), np.nanmean(r[~same])
     print(f"within {within:.2f}, between {between:.2f}")
     assert within > between + 0.15
+    assert table(only(tmp_path, "*_qc.tsv")).median_tsnr.isna().all()  # this run came with its mean removed
 
 
 def test_a_real_cifti_run_is_parcellated_and_the_default_recipe_refused(shared, boldwash, tmp_path):

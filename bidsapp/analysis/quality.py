@@ -33,6 +33,7 @@ class Quality:
     mean_dvars_after: float
     fd_dvars_r_before: float
     fd_dvars_r_after: float
+    #: Unknown for data whose mean was removed before they came to us.
     median_tsnr: float
     #: Degrees of freedom taken by fitted columns (their rank, trends included), by filters, and by censoring.
     dof_regressors: int
@@ -56,7 +57,7 @@ def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
     # A difference says something of the cleaned data only where both of its frames are kept.
     both_kept = plan.kept & np.r_[False, plan.kept[:-1]]
     dvars_after = np.where(both_kept, traces["dvars_after"], np.nan)
-    covered = cleaned.covered
+    tsnr = float(np.median(cleaned.raw_mean[cleaned.covered] / cleaned.raw_sd[cleaned.covered]))
     return Quality(
         tr_s=run.tr_s,
         n_frames=run.n_frames,
@@ -73,7 +74,7 @@ def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
         mean_dvars_after=_mean(dvars_after),
         fd_dvars_r_before=_correlation(traces["framewise_displacement"], traces["dvars_before"]),
         fd_dvars_r_after=_correlation(traces["framewise_displacement"], dvars_after),
-        median_tsnr=float(np.median(cleaned.raw_mean[covered] / cleaned.raw_sd[covered])),
+        median_tsnr=tsnr if tsnr >= 1 else np.nan,
         dof_regressors=freedom.regressors,
         dof_filter=freedom.filters,
         dof_censored=freedom.censored,
