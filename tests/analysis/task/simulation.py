@@ -1,0 +1,51 @@
+"""Autocorrelated noise, and a model of four conditions to fit to it."""
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.signal import lfilter
+
+from bidsapp.analysis.task.conditions import event_columns, with_derivatives
+from bidsapp.analysis.task.design import RunColumns
+from bidsapp.analysis.task.glm import Analysis
+from bidsapp.denoise.regression import Design
+from bidsapp.inputs.events import Events
+from bidsapp.recipes.model import Model
+
+TR = 0.8
+
+
+def events_of(*rows, **behaviour):
+    """From rows of onset, duration and kind."""
+    onsets, durations, kinds = zip(*rows, strict=True)
+    times = np.array(onsets, float), np.array(durations, float), np.ones(len(rows))
+    values = {name: np.array(column, float) for name, column in behaviour.items()}
+    return Events(tuple(dict.fromkeys(kinds)), np.array(kinds, object), *times, values, (None,))
+
+
+def ar1(coefficient, n_frames, n_series, seed=0):
+    """Stationary, with a variance of 1."""
+    white = np.random.default_rng(seed).standard_normal((n_frames + 100, n_series))
+    return lfilter([np.sqrt(1 - coefficient**2)], [1, -coefficient], white, axis=0)[100:]
+
+
+def analysis_of(noise, n_frames=400, kind="blocks"):
+    """``blocks`` of 12 s, or ``events`` of 1 s every 3 to 7 s, with derivatives and six drifting nuisance columns.
+
+    ``bare`` is the blocks of a and b, and nothing else. Each tests a - b, and all its conditions together.
+    """
+    bare = kind == "bare"
+    kind, kinds = ("blocks", "ab") if bare else (kind, "abcd")
+    rng = np.random.default_rng(1)
+    onsets = np.arange(10, n_frames * TR - 12, 19) if kind == "blocks" else rng.uniform(3, 7, n_frames).cumsum()
+    names = np.resize(list(kinds), len(onsets)) if kind == "blocks" else rng.choice(list(kinds), len(onsets))
+    events = events_of(
+        *((onset, 12 if kind == "blocks" else 1, name) for onset, name in zip(onsets, names, strict=True))
+    )
+    model = Model(hrf="doublegamma", derivatives=not bare, noise=noise, contrasts={"ab": "a - b", "any": tuple(kinds)})
+    conditions = [model.condition(name) for name in kinds]
+    bound = [replace(condition, events=(condition.name,)) for condition in conditions]
+    columns = with_derivatives(bound, event_columns(bound, events, [events], TR, n_frames, []))
+    drifts = rng.standard_normal((n_frames, 0 if bare else 6)).cumsum(axis=0)
+    nuisance = Design(tuple(f"drift{n}" for n in range(drifts.shape[1])), drifts)
+    run = RunColumns(np.ones(n_frames, bool), 0, 0, nuisance, columns, Design.join([], n_frames))
+    return Analysis(model, bound, [run], ["run"])
