@@ -61,11 +61,14 @@ class Mesh:
         return sparse.csr_array(links, shape=(len(self), len(self)))
 
 
-def geodesic_patches(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool = False) -> Iterator[Patch]:
+def geodesic_patches(
+    mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool = False, among: np.ndarray | None = None
+) -> Iterator[Patch]:
     """Distances in mm to all within the radius, a compact group of sources at a time. A source's own is a stored 0.
 
     With ``at_least_neighbours``, a vertex with fewer others in reach than it has mesh neighbours gets those instead,
     as in Workbench. The count is each vertex's own: twelve vertices of a standard mesh have five.
+    With ``among``, only those vertices are sources.
     """
     from scipy.sparse.csgraph import dijkstra
 
@@ -78,7 +81,7 @@ def geodesic_patches(mesh: Mesh, radius_mm: float, *, at_least_neighbours: bool 
         near = np.flatnonzero(np.einsum("ij,ij->j", outside, outside) <= (limit_mm + 1e-6) ** 2).astype(np.int32)
         return near, dijkstra(mesh.graph[near][:, near], indices=np.searchsorted(near, sources), limit=limit_mm)
 
-    for sources in _compact_groups(axes, np.arange(len(mesh), dtype=np.int32)):
+    for sources in _compact_groups(axes, np.arange(len(mesh), dtype=np.int32) if among is None else among):
         # The neighbours that may stand in lie no further off than the longest edge.
         edges_mm = mesh.graph[sources].multiply(mesh.neighbours[sources]).data if at_least_neighbours else []
         near, distances = distances_from(sources, max(radius_mm, float(np.max(edges_mm, initial=0)) + 1e-9))

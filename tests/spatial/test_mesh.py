@@ -76,3 +76,9 @@ def test_a_bad_surface_is_refused_by_name(tmp_path, spoil, message):
     with pytest.raises(DataError, match=message) as refusal:
         find_mesh(Vertices("CORTEX_LEFT", 162, np.arange(162)), {"CORTEX_LEFT": path}, "smoothing", "do without")
     assert refusal.value.path == path
+
+
+def test_some_sources_get_the_rows_that_they_have_among_all():
+    mesh, among = bumpy_ball(700), np.arange(0, 700, 2)
+    some, every = geodesic_neighbourhoods(mesh, 5, among=among), geodesic_neighbourhoods(mesh, 5)
+    assert np.array_equal(some.toarray(), every[among].toarray())
