@@ -1,5 +1,7 @@
 """Events, and the two kinds of file that hold one run's: BIDS tables and FSL's three columns."""
 
+import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -49,6 +51,11 @@ class Events:
         return replace(self, notes=(*self.notes, *notes))
 
 
+def folded(name: str) -> str:
+    """The same for names that differ only in letter case, or in how their letters are encoded."""
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 def check_times(onsets_s: np.ndarray, durations_s: np.ndarray, lines: Sequence[int], path: Path) -> None:
     faults = {
         "a negative duration": durations_s < 0,
@@ -67,7 +74,8 @@ def read_events_table(path: Path, condition_column: str = "") -> Events:
     check_times(onsets_s, durations_s, table.lines, path)
     others = [name for name in table.columns if name not in (table.find("onset"), table.find("duration"))]
     column, notes = _condition_column(table, others, condition_column)
-    kinds = np.array(table.text(column) if column else [UNNAMED] * table.n_rows, dtype=object)
+    cells = table.text(column) if column else [UNNAMED] * table.n_rows
+    kinds = np.array([unicodedata.normalize("NFC", cell) for cell in cells], dtype=object)
     # "NULL" and "none" are real conditions in public datasets, so only BIDS's own mark and a blank mean missing.
     named = np.array([kind.lower() not in ("", "n/a") for kind in kinds], bool)
     usable = named & np.isfinite(onsets_s)
@@ -82,6 +90,9 @@ def read_events_table(path: Path, condition_column: str = "") -> Events:
         notes.append(f"The column '{modulation}' of {path.name} gives each event's height; n/a counts as 1.")
     behaviour = {name: _values(table, name) for name in others if name != column and table.columns.count(name) == 1}
     conditions = tuple(sorted(set(kinds[named])))
+    spellings = Counter(map(folded, conditions))
+    if alike := [kind for kind in conditions if spellings[folded(kind)] > 1]:
+        notes.append(f"In {path.name}, {', '.join(alike[:8])} are separate conditions that differ only in letter case.")
     events = Events(conditions, kinds, onsets_s, np.nan_to_num(durations_s), amplitudes, behaviour, (path,))
     return events.chosen(usable).noting(*notes)
 

@@ -108,7 +108,7 @@ def _parse(name: str, text: str, known: list[str]) -> dict[str, float]:
         return f" _{len(words) - 1} "
 
     pattern = rf"(?:{names})(?![\w.])|(?P<number>{_NUMBER})|[\w.]+"
-    source = re.sub(pattern, stand_in, text.replace("\u2212", "-"), flags=re.IGNORECASE)
+    source = re.sub(pattern, stand_in, re.sub("[\u2212\u2013]", "-", text), flags=re.IGNORECASE)
     try:
         weights = _evaluate(ast.parse(" ".join(source.split()).replace("#", "?"), mode="eval").body, words)
     except (SyntaxError, ValueError, ZeroDivisionError, MemoryError):

@@ -22,6 +22,7 @@ _INERT = re.compile(
     r"|paradigm_hp|feat_files|confoundev_files|(initial_)?highres_files|unwarp_files(_mag)?|alt_ex_func"
     r"|prob_thresh|z_thresh|zdisplay|zmin|zmax|rendertype|bgimage|tsplot_yn|newdir_yn|constcol|threshmask"
     r"|reg(initial_highres|highres|standard)(_search|_dof|_nonlinear_yn|_nonlinear_warpres)?|init_\w+|fnirt_config"
+    r"|regstandard_res|default_bfcustom\d*"
 )
 _ALREADY_DONE = ("mc", "bet_yn", "regunwarp_yn", "reg_yn", "reginitial_highres_yn", "reghighres_yn", "regstandard_yn")
 _MEANINGS = {

@@ -68,6 +68,12 @@ def test_missing_cells(tmp_path):
     assert "2 row(s)" in events.notes[0] and "duration n/a" in events.notes[1]
 
 
+def test_names_that_look_alike(tmp_path):
+    text = "onset\tduration\ttrial_type\n1\t1\t\u00e9\n2\t1\te\u0301\n3\t1\tgo\n4\t1\tGO\n"
+    events = read_events_table(write(tmp_path / "events.tsv", text))
+    assert events.conditions == ("GO", "go", "\u00e9") and "GO, go are separate conditions" in events.notes[0]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

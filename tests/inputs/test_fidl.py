@@ -50,7 +50,7 @@ def test_faults_are_named(text, message):
 def test_conc():
     text = "number_of_files: 2\n  file:/x/one.nii\nfile: two b.nii\n"
     assert parse_conc(text, PATH) == [Path("/x/one.nii"), Path("/data/two b.nii")]
-    with pytest.raises(DataError, match="lists 2 run.s. but says 3"):
+    with pytest.raises(DataError, match=r"lists 2 run\(s\) but says 3"):
         parse_conc(text.replace("2", "3"), PATH)
 
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from bidsapp.analysis.task.responses import response, shortest_s, temporal_derivative
 from bidsapp.denoise.regression import Design
 from bidsapp.errors import DataError, did_you_mean
-from bidsapp.inputs.events import Events
+from bidsapp.inputs.events import Events, folded
 from bidsapp.limits import check_limit
 from bidsapp.recipes.model import Condition, Model
 
@@ -26,7 +26,7 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
 
     def find(*names: str) -> str:
         for name in names:
-            alike = [name] if name in known else [kind for kind in known if kind.lower() == name.lower()]
+            alike = [name] if name in known else [kind for kind in known if folded(kind) == folded(name)]
             if len(alike) == 1:
                 return alike[0]
         if lenient:

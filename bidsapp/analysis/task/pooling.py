@@ -1,6 +1,7 @@
 """Averaging autocorrelation over neighbouring locations, which steadies FILM's filters."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from bidsapp.images.geometry import Vertices
 from bidsapp.spatial.mesh import Mesh, geodesic_patches
 
 _SURFACE_SIGMA_MM, _SURFACE_REACH_MM, _FILL_MM = 5, 15, 50
+_FINE_EDGE_MM = 2
 _VOLUME_SIGMA_MM, _VOLUME_REACH_MM = 4, 8
 _VOXELS_A_BIN = 200
 _PAIRS_AT_ONCE = 2**19
@@ -18,16 +20,33 @@ _PAIRS_AT_ONCE = 2**19
 def pool_on_surface(runs: Sequence[np.ndarray], part: Vertices, mesh: Mesh) -> list[np.ndarray]:
     """Smooth each run's vertices x lags along the mesh. Rows of NaN stay so. Runs share the costly distances."""
     filled = [_filled(values, part, mesh) for values in runs]
-    together = np.hstack(filled)
-    sums = np.empty_like(together)
-    for sources, targets, weights in geodesic_patches(mesh, _SURFACE_REACH_MM):
+    senders, together = _gathered(np.hstack(filled), mesh)
+    sums = np.zeros_like(together)
+    for sources, targets, weights in geodesic_patches(mesh, _SURFACE_REACH_MM, among=senders):
         weights.data[:] = np.exp(np.square(weights.data) * np.float32(-0.5 / _SURFACE_SIGMA_MM**2))
-        sums[sources] = weights @ together[targets]
+        sums[targets] += weights.T @ together[sources]
     pieces = np.split(sums[part.indices], np.cumsum([each.shape[1] for each in filled])[:-1], axis=1)
     return [
         np.divide(piece[:, :-1], piece[:, -1:], out=values.copy(), where=np.isfinite(values))
         for values, piece in zip(runs, pieces, strict=True)
     ]
+
+
+def _gathered(values: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices to measure distances from, and the values as those hold them.
+
+    Distances take most of a fit's time. So where the mesh is much finer than the kernel, about one vertex in four
+    sends for its neighbours too, each of which shares its values equally among the senders that it touches.
+    """
+    ring = mesh.neighbours
+    if mesh.graph.multiply(ring).sum() > _FINE_EDGE_MM * ring.nnz:
+        return np.arange(len(mesh), dtype=np.int32), values
+    sends = np.ones(len(mesh), bool)
+    for vertex, (start, stop) in enumerate(pairwise(ring.indptr.tolist())):
+        if sends[vertex]:
+            sends[ring.indices[start:stop]] = False
+    touched = (ring + sparse.eye_array(len(mesh), dtype=bool)).multiply(sends).astype(np.float32).tocsr()
+    return np.flatnonzero(sends).astype(np.int32), touched.T @ (values / touched.sum(axis=1)[:, None])
 
 
 def _filled(values: np.ndarray, part: Vertices, mesh: Mesh) -> np.ndarray:
