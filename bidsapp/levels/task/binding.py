@@ -216,7 +216,7 @@ def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
         if isinstance(step, steps.Gaussian) or (isinstance(step, steps.Butterworth) and step.band[1]):
             notes.append(
                 f"The {step.kind} step is a low-pass, for which {model.noise.upper()} cannot allow: "
-                "t, z and p overstate the evidence. Use a recipe without one."
+                "betas are unsteady, and t, z and p overstate the evidence. Use a recipe without one."
             )
     if later := [stage.step.kind for stage in plan.stages[stop + 1 :] if stage.operation]:
         notes.append(f"Steps after the recipe's last regression do not reach the model: {', '.join(later)}.")

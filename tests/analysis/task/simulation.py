@@ -1,4 +1,4 @@
-"""Autocorrelated noise, and a model of four conditions to fit to it."""
+"""Autocorrelated noise, models to fit to it, and FILM step by step."""
 
 import numpy as np
 from msgspec.structs import replace
@@ -49,3 +49,22 @@ def analysis_of(noise, n_frames=400, kind="blocks"):
     nuisance = Design(tuple(f"drift{n}" for n in range(drifts.shape[1])), drifts)
     run = RunColumns(np.ones(n_frames, bool), 0, 0, nuisance, columns, Design.join([], n_frames))
     return Analysis(model, bound, [run], ["run"])
+
+
+def by_definition(x, y):
+    """FILM on one series: its betas, their variances, and the whitened residuals."""
+    n, size, m = len(y), 2 ** int(np.ceil(np.log2(len(y)))), int(np.sqrt(len(y)))
+    y, lags = y - y.mean(), np.arange(m)
+    r = y - x @ np.linalg.lstsq(x, y)[0]
+    padded = np.r_[r, np.zeros(size - n)]
+    a = np.array([padded @ np.roll(padded, k) / ((n - 1 - k) * r.var(ddof=1)) for k in lags])
+    w = a * (1 + np.cos(np.pi * (lags + 1) / m)) / 2
+    power = w[0] + 2 * np.cos(2 * np.pi * np.outer(np.arange(size), lags[1:]) / size) @ w[1:]
+    gain = np.r_[0, 1 / np.sqrt(np.abs(power[1:]))]
+    gain /= np.sqrt(np.mean(gain**2))
+    whitened = np.fft.ifft(np.fft.fft(np.c_[x, y], size, axis=0) * gain[:, None], axis=0).real[:n]
+    x, y = whitened[:, :-1], whitened[:, -1]
+    q = np.linalg.pinv(x.T @ x)
+    beta = q @ x.T @ y
+    left = y - x @ beta
+    return beta, left @ left / (n - x.shape[1]) * np.diag(q), left

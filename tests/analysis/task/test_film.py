@@ -11,25 +11,7 @@ from bidsapp.analysis.task.pooling import pool_in_volume, pool_on_surface
 from bidsapp.images.geometry import Vertices
 from bidsapp.spatial.mesh import Mesh
 from bidsapp.spatial.templates import template_surface
-from tests.analysis.task.simulation import analysis_of, ar1
-
-
-def by_definition(x, y):
-    n, size, m = len(y), 2 ** int(np.ceil(np.log2(len(y)))), int(np.sqrt(len(y)))
-    y, lags = y - y.mean(), np.arange(m)
-    r = y - x @ np.linalg.lstsq(x, y)[0]
-    padded = np.r_[r, np.zeros(size - n)]
-    a = np.array([padded @ np.roll(padded, k) / ((n - 1 - k) * r.var(ddof=1)) for k in lags])
-    w = a * (1 + np.cos(np.pi * (lags + 1) / m)) / 2
-    power = w[0] + 2 * np.cos(2 * np.pi * np.outer(np.arange(size), lags[1:]) / size) @ w[1:]
-    gain = np.r_[0, 1 / np.sqrt(np.abs(power[1:]))]
-    gain /= np.sqrt(np.mean(gain**2))
-    whitened = np.fft.ifft(np.fft.fft(np.c_[x, y], size, axis=0) * gain[:, None], axis=0).real[:n]
-    x, y = whitened[:, :-1], whitened[:, -1]
-    q = np.linalg.pinv(x.T @ x)
-    beta = q @ x.T @ y
-    left = y - x @ beta
-    return beta, left @ left / (n - x.shape[1]) * np.diag(q), left
+from tests.analysis.task.simulation import analysis_of, ar1, by_definition
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 2e-3)])

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.levels.task.studies import EVENTS, N_FRAMES, SHAPE, add_run, dense, expected_response, statmap
+from tests.analysis.task.simulation import by_definition
+from tests.levels.task.studies import EVENTS, GAMBLING, N_FRAMES, SHAPE, add_run, dense, expected_response, statmap
 from tests.recipes.feat_template import template
+from tests.subject import CASES
 from tests.written import about, only, table
 
 PLANTED = np.array([[20, 0], [0, -10]])
@@ -170,3 +172,35 @@ def test_own_regressors_with_events_or_alone(study):
     np.testing.assert_allclose(statmap(study.out, "beta").loc["custom1"], PLANTED[1], atol=0.5)
     printed = study(*recipe, "--glm-regressors", study.folder / "run1.txt", fresh=True, status=65)
     assert "this table has 200 rows, and its 2 run(s) have 400 frames" in printed
+
+
+def test_abcdtask_follows_its_definition(study):
+    data, _ = add_run(study.root, noise=20)
+    recipe = study.file("abcd3.toml", 'extends = "abcdtask"\n[censor]\nfirst_frames = 3')
+    study("--recipe", recipe, "--glm", "abcdtask")
+    frames, sigma = np.arange(N_FRAMES), 200 / 2
+    high_pass = np.eye(N_FRAMES)
+    for frame in frames:
+        root = np.exp(-((frames - frame) ** 2) / (4 * sigma**2))
+        high_pass[frame] -= np.linalg.pinv(np.c_[root, root * (frames - frame)])[0] * root
+    high_pass -= high_pass.mean(axis=0)
+
+    design = table(only(study.out, "*stat-glm*design.tsv"))
+    spikes = [name for name in design if name.startswith("spike")]
+    assert design.shape[1] == 12 + len(spikes) + 4 and {f"spike_{n:04d}" for n in (0, 1, 2, 50)} <= set(spikes)
+    np.testing.assert_allclose(design[spikes], high_pass[:, [int(name[-4:]) for name in spikes]], atol=1e-9)
+    np.testing.assert_allclose(design["go"], high_pass @ expected_response("go"), atol=0.01)
+    for parcel, series in zip(("lower", "upper"), data.mean(axis=(0, 1)), strict=True):
+        beta, variance, _ = by_definition(design.to_numpy(), high_pass @ series)
+        np.testing.assert_allclose(statmap(study.out, "t")[parcel], (beta / np.sqrt(variance))[-4:], atol=1e-4)
+
+
+def test_dense_results_do_not_depend_on_cores_or_memory(boldwash, tmp_path):
+    flags = (*GAMBLING, "--recipe", "abcdtask", "--dense", "--glm-residuals")
+    for name, more in (("one", ()), ("two", ("--nprocs", 2, "--mem-mb", 1000))):
+        status, printed = boldwash(CASES / "hcp", tmp_path / name, "participant", *flags, *more)
+        assert status == 0, printed
+    images = sorted((tmp_path / "one").rglob("*_stat-*.d*.nii"))
+    assert len(images) == 3 * (5 + 2 * 5) + 2
+    for path in images:
+        assert path.read_bytes() == (tmp_path / "two" / path.relative_to(tmp_path / "one")).read_bytes()

@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.levels.task.studies import dense, statmap
+from tests.levels.task.studies import dense, statmap, write_events
 from tests.written import only, table
 
 MOTION = '[[step]]\ndo = "regress"\nregressors = ["motion", "cosine"]\n'
@@ -52,3 +52,14 @@ def test_a_cifti_run_whose_events_name_no_condition(shared, boldwash, tmp_path):
     found = dense(tmp_path, "*91k_stat-beta_*dscalar.nii")["gain"]
     np.testing.assert_allclose(found[varying], wanted[varying], atol=1e-2)
     assert np.isnan(found[~varying]).all() and statmap(tmp_path, "beta").shape == (6, 200)
+
+
+def test_a_prewhitened_fit_on_gifti_with_events_for_a_rest_run(shared, boldwash, tmp_path):
+    write_events(tmp_path / "events.tsv")
+    flags = ("--glm", "rest=abcdtask", "--recipe", "none", "--events", tmp_path / "events.tsv", "--dense")
+    status, printed = boldwash(shared / "real" / "fmriprep" / "gifti-mpi", tmp_path / "out", "participant", *flags)
+    assert status == 0 and "smoothed along a template's midthickness" in printed
+    for side in "LR":
+        z = nib.load(only(tmp_path / "out", f"*hemi-{side}*contrast-go_stat-z_*.gii")).agg_data()
+        series = nib.load(only(shared / "real" / "fmriprep" / "gifti-mpi", f"*hemi-{side}*.gii")).darrays
+        np.testing.assert_array_equal(np.isnan(z), np.ptp([frame.data for frame in series], axis=0) == 0)
