@@ -63,7 +63,7 @@ def fit_ours(root):
         mean = np.concatenate([block.mean(axis=0) for _, block in series.blocks()])
         (estimates,) = fit_dense(analysis, Common([series], [np.isfinite(mean)], root), [mean], {}, [])
         with (root / "ours.dscalar.nii").open("wb") as file:
-            write_maps(file, estimates.statistics(estimates.rows[-1])["z"], ["z"], series.locations)
+            write_maps(file, estimates.statistic(estimates.rows[-1], "z"), ["z"], series.locations)
 
 
 def fit_nilearn(root):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.analysis.task.glm import Analysis, BlockFit
+from bidsapp.analysis.task.glm import LEVELS, Analysis, BlockFit
 from bidsapp.analysis.task.inference import f_to_z, t_to_z, z_to_p
 from bidsapp.cores import spread
 from bidsapp.images.series import block_slices
@@ -14,8 +14,6 @@ from bidsapp.images.series import block_slices
 Reader = Callable[[slice], Sequence[np.ndarray]]
 #: Takes a slice of the series and each run's residuals there.
 Sink = Callable[[slice, Sequence[np.ndarray]], None]
-#: QuNex's last two rows of betas: the mean and SD of what was fitted.
-LEVELS = ("gmean", "sd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +28,23 @@ class Estimates:
     f: np.ndarray
     levels: np.ndarray
 
-    def statistics(self, row: int) -> dict[str, np.ndarray]:
+    def statistic(self, row: int, stat: str) -> np.ndarray:
+        """``beta`` or ``effect``, ``variance``, ``se``, ``t``, ``z`` or ``p``."""
         at, dof, model = self.rows.index(row), self.dofs[row], self.analysis.model
         effect, variance = self.effects[at], self.variances[at]
-        t = z = effect / np.sqrt(variance)
-        if dof and not (model.classic and model.noise == "ols"):
-            z = t_to_z(t, dof)
-        p = z_to_p(z, two_sided=True)
-        beta = effect if dof else np.zeros_like(effect)
-        return {"beta": beta, "effect": effect, "variance": variance, "se": np.sqrt(variance), "t": t, "z": z, "p": p}
+        match stat:
+            case "beta" if not dof:
+                return np.zeros_like(effect)
+            case "beta" | "effect":
+                return effect
+            case "variance":
+                return variance
+            case "se":
+                return np.sqrt(variance)
+            case "p":
+                return z_to_p(self.statistic(row, "z"), two_sided=True)
+        t = effect / np.sqrt(variance)
+        return t if stat == "t" or not dof or (model.classic and model.noise == "ols") else t_to_z(t, dof)
 
     def test_statistics(self, test: int) -> dict[str, np.ndarray]:
         f, dof = self.f[test], self.dofs[len(self.dofs) - len(self.f) + test]

@@ -20,6 +20,8 @@ from bidsapp.errors import DataError
 from bidsapp.recipes.model import Condition, Model
 from bidsapp.recipes.model_contrasts import Contrast, bind_contrasts, file_labels
 
+#: QuNex's last two rows of betas: the mean and SD of what was fitted.
+LEVELS = ("gmean", "sd")
 _VALUES_AT_ONCE = 2**19
 
 
@@ -56,6 +58,8 @@ class Analysis:
 
         first = self.designs[0]
         self.regressors = [name for name, used in zip(first.names, self._reported(first), strict=True) if used]
+        if model.classic and (taken := set(LEVELS).intersection(self.regressors)):
+            raise DataError(f"'{min(taken)}' names a row beneath the betas", "Rename the regressor, as in sd:spm>mine.")
         contrasts = self._contrasts()
         self.contrasts = [contrast for contrast in contrasts if not contrast.is_f]
         self.tests = [contrast for contrast in contrasts if contrast.is_f]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from bidsapp.analysis.task.design import TaskDesign
-from bidsapp.analysis.task.estimates import LEVELS, Estimates
+from bidsapp.analysis.task.estimates import Estimates
+from bidsapp.analysis.task.glm import LEVELS
 from bidsapp.analysis.task.picture import draw_design
 from bidsapp.levels.task.dense import Common
 from bidsapp.outputs.atomic import write_bytes
@@ -50,9 +51,8 @@ def write_parcel_estimates(
     analysis = estimates.analysis
     tables: dict[str, dict[str, np.ndarray]] = {}
     for row, name in enumerate([*analysis.regressors, *(contrast.name for contrast in analysis.contrasts)]):
-        values = estimates.statistics(row)
         for stat in _OF_REGRESSORS if row < len(analysis.regressors) else (*_OF_CONTRASTS, "se"):
-            tables.setdefault(stat, {})[name] = values[stat]
+            tables.setdefault(stat, {})[name] = estimates.statistic(row, stat)
     for index, test in enumerate(analysis.tests):
         for stat, of_test in estimates.test_statistics(index).items():
             tables.setdefault(stat, {})[test.name] = of_test
@@ -72,30 +72,28 @@ def write_dense_estimates(
     names: Names, estimates: Estimates, common: Common, metadata: Mapping[str, Any]
 ) -> list[Path]:
     written = []
-    for stat, contrast, map_names, values in _maps(estimates):
-        about, maps = _about(estimates, stat, metadata), common.everywhere(values)
-        written += save_maps(names, "statmap", maps, map_names, common.locations, about, stat=stat, contrast=contrast)
+    for stat, contrast, maps in _maps(estimates):
+        about, values = _about(estimates, stat, metadata), np.empty((len(maps), len(common.locations)), np.float32)
+        for row, own in zip(values, maps.values(), strict=True):
+            row[:] = common.everywhere(own)
+        written += save_maps(
+            names, "statmap", values, list(maps), common.locations, about, stat=stat, contrast=contrast
+        )
     return written
 
 
-def _maps(estimates: Estimates) -> Iterator[tuple[str, str | None, list[str], np.ndarray]]:
-    """For each file: its statistic, its contrast's label, and its maps with their names."""
+def _maps(estimates: Estimates) -> Iterator[tuple[str, str | None, dict[str, np.ndarray]]]:
+    """For each file: its statistic, its contrast's label, and its maps by name."""
     analysis = estimates.analysis
     rows = [row for row in estimates.rows if row < len(analysis.regressors)]
-    maps = np.empty((len(_OF_REGRESSORS), len(rows), estimates.effects.shape[1]), np.float32)
-    for at, row in enumerate(rows):
-        values = estimates.statistics(row)
-        maps[:, at] = [values[stat] for stat in _OF_REGRESSORS]
-    names = [analysis.regressors[row] for row in rows]
-    yield "beta", None, [*names, *LEVELS[: len(estimates.levels)]], np.vstack([maps[0], estimates.levels])
-    for stat, stack in zip(_OF_REGRESSORS[1:], maps[1:], strict=True):
-        yield stat, None, names, stack
+    for stat in _OF_REGRESSORS:
+        maps = {analysis.regressors[row]: estimates.statistic(row, stat) for row in rows}
+        yield stat, None, maps | dict(zip(LEVELS, estimates.levels, strict=False)) if stat == "beta" else maps
     for row, contrast in enumerate(analysis.contrasts, len(analysis.regressors)):
-        values = estimates.statistics(row)
-        yield from ((stat, contrast.label, [contrast.name], values[stat][None]) for stat in _OF_CONTRASTS)
+        yield from ((stat, contrast.label, {contrast.name: estimates.statistic(row, stat)}) for stat in _OF_CONTRASTS)
     for index, test in enumerate(analysis.tests):
         for stat, of_test in estimates.test_statistics(index).items():
-            yield stat, test.label, [test.name], of_test[None]
+            yield stat, test.label, {test.name: of_test}
 
 
 def write_design(names: Names, runs: Sequence[Names], design: TaskDesign, metadata: Mapping[str, Any]) -> list[Path]:

@@ -27,7 +27,7 @@ def fit(estimator, y, kind="blocks"):
         (estimates,) = fit_dense(analysis, Common([store], [everywhere], Path()), [everywhere * 1000.0], {}, [])
     else:
         (estimates,) = estimate(analysis, lambda columns: [y[:, columns]], y.shape[1], [row], np.float64)
-    return estimates.statistics(row), estimates.test_statistics(0)
+    return {stat: estimates.statistic(row, stat) for stat in ("effect", "p")}, estimates.test_statistics(0)
 
 
 def false_positives(estimator, coefficient, n_frames=400, kind="blocks", n_series=4000):

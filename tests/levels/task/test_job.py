@@ -45,6 +45,7 @@ def test_another_model_under_the_same_name_needs_overwrite(study):
         (("--event-string", "goo:spm"), 65, "condition 'goo' is unknown: no event has that name. Did you mean 'go'?"),
         (("--event-string", "go:spm|stop:spm|go,stop:spm>all"), 65, "'all' is a linear combination of 'go', 'stop'"),
         (("--event-string", "go:30|stop:30"), 65, "'stop.1' is a linear combination of 'go.24'"),
+        (("--event-string", "go:spm>sd"), 65, "'sd' names a row beneath the betas"),
         (("--event-string", "go:spm>rt:3"), 65, "weighted by the unknown column 3"),
         (("--event-string", "go:spm", "--contrast", "x=go-stpo"), 64, "contrast 'x' uses the unknown condition 'stpo'"),
         (("--event-string", "go:spm", "--events", "{run}.tsv"), 66, "No events of sub-01_task-sst_run-1 are here"),
