@@ -73,7 +73,8 @@ def _from_table(content: dict[str, Any], path: Path) -> Model:
 
 
 def _condition(item: str | dict[str, Any], model: Model, path: Path) -> Condition:
-    given = {"name": item} if isinstance(item, str) else {key.lower(): value for key, value in item.items()}
+    table = {"name": item} if isinstance(item, str) else item
+    given: dict[str, Any] = {key.lower(): value for key, value in table.items()}
     _check_keys(given, Condition, path)
     if isinstance(given.get("events"), str):
         given["events"] = [given["events"]]
