@@ -83,7 +83,8 @@ def output_subjects(root: Path) -> list[str]:
 
 
 def survey_outputs(root: Path, subjects: list[str], wanted: Wanted) -> Survey:
-    survey, refusals = Survey(), []
+    survey = Survey()
+    refusals: list[Record] = []
     for subject in subjects:
         survey.entries += _subject_entries(root, subject, wanted, survey)
         for record in subject_records(root, subject):
