@@ -88,7 +88,7 @@ def test_each_flag_goes_to_its_level(script_for):
     places = [str(here), str(here / "in"), str(here / "out")]
     chosen = ["--participant-label", "900002"]
     assert found.tasks == [[*places, "participant", "-p", "36P", "gsr", "--task_id=rest", "--dense", *LIMITS, *chosen]]
-    assert found.group == [*places, "group", "--task_id=rest", *chosen, "--bootstraps", "20", *LIMITS]
+    assert found.group == [*places, "group", "--task_id=rest", *chosen, "--bootstraps=20", *LIMITS]
     assert found.array_options[-2:] == ["--partition", "long"]
 
 
