@@ -1,6 +1,5 @@
 """Feeding jobs to a Dask cluster, a few more than it can run at a time, and taking their outcomes back."""
 
-import asyncio
 import contextlib
 import logging
 import pickle
@@ -68,7 +67,8 @@ class _Dispatcher:
         pickled = pickle.dumps((job, self.resources.threads(self.resources.workers)))
         future = self.client.submit(run_task, self.call, __version__, log.getEffectiveLevel(), pickled, pure=False)
         self.running[future] = job
-        asyncio.run_coroutine_threadsafe(self.fetch(future), self.client.loop.asyncio_loop)
+        assert self.client.loop is not None
+        self.client.loop.add_callback(self.fetch, future)
 
     async def fetch(self, future: Future) -> None:
         # On Dask's loop, with which it ends. A callback's thread would wait for ever, and keep Python from exiting.
