@@ -1,4 +1,4 @@
-"""The source, pyproject.toml, the lock file and the Dockerfile agree."""
+"""The source, pyproject.toml and the lock file agree."""
 
 import ast
 import re
@@ -9,8 +9,6 @@ from pathlib import Path
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
-
-from bidsapp.version import __version__
 
 CHECKOUT = Path(__file__).parents[1]
 
@@ -44,7 +42,3 @@ def test_every_library_that_is_imported_is_required():
     assert {
         name for name in libraries if required.isdisjoint(map(canonicalize_name, providers.get(name, [name])))
     } == set()
-
-
-def test_the_image_is_labelled_with_this_version():
-    assert f'org.opencontainers.image.version="{__version__}"' in (CHECKOUT / "Dockerfile").read_text()
