@@ -33,7 +33,7 @@ def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> Non
     skip, inside, ask = data.n_dummy(recipe), cleaned_locations(data, recipe, []), data.image.scanner.ask
     ask(LocationLevels(skip))
     ask(FrameMoments(inside, skip, spread=True))
-    ask(Sample(inside, skip))
+    ask(Sample(inside, skip, data.run.n_frames))
     for parcels in () if recipe.smoothing.is_on else all_parcels:
         if parcels.weights[0] is not None:
             ask(WeightedSums(parcels.label, parcels.weights[0], inside, skip))
@@ -227,7 +227,7 @@ class Cleaned:
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        columns, before = self._image.scanner.ask(Sample(self._unplanned_inside, self._skip))()
+        columns, before = self._image.scanner.ask(Sample(self._unplanned_inside, self._skip, self.run.n_frames))()
         columns, before = columns[self.plan.inside[columns]], before[:, self.plan.inside[columns]]
         return columns, before, self.plan.chain()(before, columns) if self.plan.cleans else None
 

@@ -102,4 +102,4 @@ def _deviation(rows: np.ndarray) -> np.ndarray:
     # The k + 1 values nearest to 0 stand side by side, so the best window's farther end is the k-th deviation.
     length = rows.shape[1]
     middle = [np.maximum(-rows[:, : length - k], rows[:, k:]).min(axis=1) for k in {(length - 1) // 2, length // 2}]
-    return np.mean(middle, axis=0, dtype=np.float64)
+    return np.array(middle, np.float64).mean(axis=0)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 SAMPLE_SIZE = 600
+#: Beyond 2,500 frames the sample has fewer locations, down to a hundred.
+_SAMPLE_VALUES = 1_500_000
 _RAW = Chain()
 #: Series that go into a Gram matrix at once. With fewer, adding to the matrix costs more than the product.
 _GRAM_BATCH = 1500
@@ -119,10 +121,11 @@ class WeightedSums(Measure[np.ndarray]):
 class Sample(Measure[tuple[np.ndarray, np.ndarray]]):
     """The columns and series of evenly spaced locations of a mask."""
 
-    def __init__(self, mask: np.ndarray, skip: int) -> None:
+    def __init__(self, mask: np.ndarray, skip: int, n_frames: int) -> None:
         inside = np.flatnonzero(mask)
+        size = min(max(_SAMPLE_VALUES // n_frames, 100), SAMPLE_SIZE, len(inside))
         chosen = np.zeros(len(mask), bool)
-        chosen[inside[np.linspace(0, len(inside) - 1, min(SAMPLE_SIZE, len(inside))).astype(int)]] = True
+        chosen[inside[np.linspace(0, len(inside) - 1, size).astype(int)]] = True
         super().__init__(chosen, skip)
 
     def start(self, n_frames: int, n_locations: int) -> None:

@@ -75,8 +75,20 @@ class Chain:
         return bool(self.operations)
 
     def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        if not (self.operations and x.size):
+            return np.asarray(x, np.float64)
+        parts = list(block_slices(x.shape[1], len(x)))
+        if len(parts) == 1:
+            return self._at_once(x, columns)
+        # Padding and filtering make several copies, which for a long run would be large.
+        result, columns = np.empty(x.shape), np.arange(x.shape[1]) if columns is None else columns
+        for part in parts:
+            result[:, part] = self._at_once(x[:, part], columns[part])
+        return result
+
+    def _at_once(self, x: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
         x = np.asarray(x, np.float64)
-        for operation in self.operations if x.size else ():
+        for operation in self.operations:
             x = operation(x, columns)
         return x
 
