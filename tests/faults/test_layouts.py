@@ -27,17 +27,19 @@ def test_the_cifti_of_fmriprep_1_2_is_not_taken_for_fslr(study):
 
 
 def test_names_and_columns_of_fmriprep_1_0_give_the_same_numbers(study):
-    study(*NIFTI, recipe="36P")
-    plain = study.result()
     old = {f"trans_{axis}": axis.upper() for axis in "xyz"} | {f"rot_{axis}": f"Rot{axis.upper()}" for axis in "xyz"}
     old |= {"csf": "CSF", "white_matter": "WhiteMatter", "global_signal": "GlobalSignal"}
-    table(study.confounds)[list(old)].rename(columns=old).to_csv(study.confounds, sep="\t", index=False)
+    columns = table(study.confounds, dtype=str)[list(old)]  # 1.0 listed no derivatives or squares
+    columns.to_csv(study.confounds, sep="\t", index=False)
+    study(*NIFTI, recipe="36P")
+    plain = study.result()
+    columns.rename(columns=old).to_csv(study.confounds, sep="\t", index=False)
     study.rename("desc-confounds_timeseries", "bold_confounds")
     study.rename("_space-MNI152NLin6Asym_res-2", "_bold_space-MNI152NLin6Asym")
     study.rename("desc-preproc_bold", "preproc")
     study.rename("desc-brain_mask", "brainmask")
     study(*NIFTI, recipe="36P")
-    assert error_in_sds(study.result(), plain) < 1e-6
+    assert study.result().equals(plain)
 
 
 @pytest.fixture
