@@ -21,6 +21,7 @@ def main() -> None:
     (args.output / "licenses").mkdir(parents=True)
     for package in PACKAGES:
         (args.output / "licenses" / f"{package}.txt").write_bytes(wheels.license_text(package))
+    (args.output / "licenses" / "HCP_S1200_release_notes.txt").write_bytes(wheels.hcp_notice())
     bundle = Bundle(wheels, args.output)
     bundle.build()
     entries = Catalogue(args.output, bundle.origins).entries()

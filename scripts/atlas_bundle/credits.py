@@ -82,7 +82,15 @@ MICAPIPE = (
 )
 
 _UNSTATED = "None stated for the atlas; its repository is BSD-3-Clause"
-_HCP = "WU-Minn HCP Open Access Data Use Terms"
+# Outputs hold a copy of the atlas and get shared, so this must tell their next reader what to do.
+_HCP = (
+    "WU-Minn HCP Open Access Data Use Terms (https://www.humanconnectome.org/study/hcp-young-adult/document/"
+    "wu-minn-hcp-consortium-open-access-data-use-terms), which ask publications for this acknowledgment: "
+    '"Data were provided [in part] by the Human Connectome Project, WU-Minn Consortium (Principal Investigators: David '
+    "Van Essen and Kamil Ugurbil; 1U54MH091657) funded by the 16 NIH Institutes and Centers that support the NIH "
+    "Blueprint for Neuroscience Research; and by the McDonnell Center for Systems Neuroscience at Washington "
+    'University."'
+)
 _FREESURFER = "FreeSurfer Software License"
 CREDITS = {
     "schaefer": Credit("MIT", (_SCHAEFER,)),
@@ -99,7 +107,9 @@ CREDITS = {
     "aparc-a2009s": Credit(_FREESURFER, (_DESTRIEUX,)),
     "economo": Credit("None stated for the atlas", (_ECONOMO,)),
     "vosdewael": Credit("BSD-3-Clause", (_BRAINSPACE,)),
-    "suit": Credit("The terms of DiedrichsenLab/cerebellar_atlases (Creative Commons, with restrictions)", (_SUIT,)),
+    "suit": Credit(
+        "CC BY-NC 3.0 (non-commercial use only), and the terms of DiedrichsenLab/cerebellar_atlases", (_SUIT,)
+    ),
     "buckner": Credit("CC BY-ND", (_BUCKNER,)),
     "mdtb": Credit("CC BY-ND", (_KING,)),
     "harvard-oxford": Credit("FSL's terms for its atlases", (_DESIKAN,)),

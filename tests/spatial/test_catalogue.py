@@ -97,6 +97,14 @@ def test_every_bundled_source_gives_its_parcels(name):
             assert (sign * parcels.centres_mm[filled & named, 0] > -1).all()
 
 
+def test_hcps_atlases_carry_the_acknowledgment_of_its_own_notice():
+    notice = (bundle_dir() / "licenses" / "HCP_S1200_release_notes.txt").read_text("utf-8")
+    acknowledgment = notice.partition("following acknowledgment: ")[2].splitlines()[0]
+    assert "1U54MH091657" in acknowledgment
+    for name in ("HCPMMP360", "Yeo7", "Yeo17"):
+        assert acknowledgment in find_atlas(name, None).license
+
+
 def test_every_bundled_file_has_an_origin():
     text = (bundle_dir() / "catalogue.json").read_text()
     for path in (*bundle_dir().glob("labels/*"), *bundle_dir().glob("names/*")):
