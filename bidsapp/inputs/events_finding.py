@@ -109,7 +109,9 @@ def _on_clock(events: Events, run: Run) -> Events:
         events = replace(events, onsets_s=events.onsets_s + shift_s).noting(note)
     length_s = run.n_frames * run.tr_s
     if late := int((events.onsets_s >= length_s).sum()):
-        hint = " Onsets must be in seconds." if events.onsets_s.max() > 100 * length_s else ""
+        hint = " Check that these are this run's events." if 2 * late > len(events.onsets_s) else ""
+        if events.onsets_s.max() > 100 * length_s:
+            hint = " Onsets must be in seconds."
         events = events.noting(
             f"{late} of {len(events.onsets_s)} events start after the end of {run.name} ({length_s:g} s).{hint}"
         )

@@ -31,6 +31,10 @@ from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.terms import parse_term
 
 _UNITS = {"radians": "rad", "degrees": "deg", "mm": "mm"}
+_LIBERAL = (
+    "FILM's t, z and p overstate the evidence, the more so in short runs with many slow regressors: in simulated runs "
+    "of 400 frames, 7 to 15% of null t tests gave p < 0.05. Effects, and group tests of them, are not biased by this."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +207,7 @@ def _without_rounding(after: np.ndarray, before: np.ndarray) -> np.ndarray:
 
 
 def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
-    notes = []
+    notes = [_LIBERAL] if model.noise == "film" else []
     for stage in plan.stages[:stop]:
         step = stage.step
         if not (stage.operation and isinstance(step, steps.Filter)):

@@ -79,7 +79,7 @@ def _paragraph(inputs: TaskInputs, bound: Bound) -> str:
     noise = "It was fitted by ordinary least squares, with no allowance for autocorrelation."
     if model.noise == "film":
         noise = (
-            f"Autocorrelation was removed by boldwash's implementation of FILM ({reference(_FILM).short}), "
+            f"Data and design were prewhitened by boldwash's implementation of FILM ({reference(_FILM).short}), "
             "with estimates smoothed over space for maps, and not smoothed for parcel means."
         )
     sentences = [

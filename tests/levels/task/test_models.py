@@ -204,3 +204,11 @@ def test_dense_results_do_not_depend_on_cores_or_memory(boldwash, tmp_path):
     assert len(images) == 3 * (5 + 2 * 5) + 2
     for path in images:
         assert path.read_bytes() == (tmp_path / "two" / path.relative_to(tmp_path / "one")).read_bytes()
+
+
+def test_whoever_runs_film_is_told_that_its_tests_are_liberal(study):
+    add_run(study.root)
+    warning = "t, z and p overstate the evidence"
+    assert warning in study("--recipe", "abcdtask")
+    assert warning in only(study.out, "*stat-p_*statmap.json").read_text()
+    assert warning in (study.out / "sub-01.html").read_text()
