@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bidsapp.errors import MissingInputError
 from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.entities import is_fetched, is_folder, is_there, list_folder, run_key
 from bidsapp.inputs.fmriprep import FmriprepReader
@@ -65,11 +64,10 @@ class HcpReader:
         notes: list[str] = []
         confounds = None
         if "motion" not in files:
-            fmriprep = self._fmriprep(acquisition)
-            if fmriprep is None:
-                remedy = "Download it with the run. For ciftify's output, put fMRIPrep's beside it, as fmriprep/."
-                raise MissingInputError("The run has no motion parameters", remedy, folder / _RUN_FILES["motion"])
-            confounds, notes = fmriprep.confounds(acquisition.entities, bold.paths[0])
+            if fmriprep := self._fmriprep(acquisition):
+                confounds, notes = fmriprep.confounds(acquisition.entities, bold.paths[0])
+            else:  # FIX downloads may hold the cleaned image alone, and not every recipe needs motion.
+                notes.append(f"There is no {_RUN_FILES['motion']}, so head motion is unknown.")
         if image.cleaning:
             notes.append("The image was already cleaned by ICA-FIX, which has usually regressed out motion as well.")
         else:

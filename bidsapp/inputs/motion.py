@@ -17,7 +17,12 @@ def read_motion(run: Run, confounds: Confounds | None) -> Motion:
     if "motion" in run.files:
         return _from_files(run)
     if confounds is None:
-        raise MissingInputError("The run has no motion parameters", "Add its motion file.", run.bold.paths[0])
+        raise MissingInputError(
+            "The run has no motion parameters",
+            "Download its Movement_Regressors.txt, or choose a recipe that needs none, such as gsr. "
+            "For ciftify's output, put fMRIPrep's beside it, as fmriprep/.",
+            run.bold.paths[0],
+        )
     if absent := [name for name in MOTION_COLUMNS if name not in confounds.columns]:
         cause = f"The confounds table lacks the motion columns {', '.join(absent)}"
         raise DataError(cause, "Use the table as fMRIPrep wrote it.", confounds.path)

@@ -93,6 +93,16 @@ def test_a_cifti_only_download_runs_what_needs_no_tissue_signals(hcp):
     hcp.refused("volume", recipe="36P")
 
 
+def test_a_download_without_motion_runs_what_needs_none(hcp):
+    hcp(recipe="gsr")
+    plain = hcp.result()
+    (hcp.func / "Movement_Regressors.txt").unlink()
+    assert "head motion is unknown" in hcp(recipe="gsr")
+    assert hcp.result().equals(plain)
+    assert np.isnan(hcp.qc.mean_fd)
+    hcp.refused("Movement_Regressors.txt", recipe="gsr", flags=("--fd-thresh", 0.3), status=66)
+
+
 def test_a_ciftify_folder_gives_the_numbers_of_the_fmriprep_run(study):
     study(recipe="36P")
     plain, name = study.result(), "task-rest_dir-LR_desc-preproc"

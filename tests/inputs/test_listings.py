@@ -64,9 +64,9 @@ def test_a_whole_hcp_subject(shared, tmp_path):
 
 def test_a_fix_download_with_7t_runs(shared, tmp_path):
     runs = found(remake(shared, "hcp-1200_7T-and-3T-rest_654552", tmp_path))
-    refused = [run for run in runs if hasattr(run, "error")]
+    without_motion = [run for run in runs if "motion" not in run.files]
     assert len(runs) == 8
-    assert [run.error.path.parent.name for run in refused] == ["rfMRI_REST1_7T_PA"]
-    for run in (run for run in runs if run not in refused):
+    assert [run.native_name for run in without_motion] == ["rfMRI_REST1_7T_PA"]
+    for run in (run for run in runs if run not in without_motion):
         assert run.bold.paths[0].name == f"{run.native_name}_Atlas_hp2000_clean.dtseries.nii"
         assert {"white_matter", "csf"} <= run.files.keys()
