@@ -195,6 +195,12 @@ class Regressors:
         names = _matching(table.columns, pattern)
         if not names:
             raise DataError(f"no column matches '{pattern}'", f"It has: {', '.join(table.columns[:30])}.", path)
+        if pattern == "*" and (signals := [name for name in names if name.startswith("signal__")]):
+            raise DataError(
+                f"to XCP-D, column {signals[0]} is signal to keep, and here it would be regressed out",
+                "Remove that column, or rename it if it is noise.",
+                path,
+            )
         return self._design_of({name: table.numbers(name) for name in names}, names, step, path)
 
     def _design_of(

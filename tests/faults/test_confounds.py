@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.faults.study import NIFTI, REGRESS, at
+from tests.faults.study import NIFTI, REGRESS, RUN, at
 from tests.written import error_in_sds, table
 
 
@@ -108,3 +108,20 @@ def test_an_aroma_image_does_not_get_the_global_signal_from_before_cleaning(stud
     voxels = nib.load(study.file("*_bold.nii.gz")).get_fdata()[nib.load(study.file("*mask.nii.gz")).get_fdata() > 0]
     assert np.corrcoef(study.result("*_design.tsv").global_signal, voxels.mean(axis=0))[0, 1] > 0.9999
     assert "6 mm" in study.notes
+
+
+def test_own_regressors_that_are_named_for_another_run_are_refused(study, tmp_path):
+    study.rename("dir-LR", "dir-LR_run-1")
+    path = tmp_path / "own" / f"{RUN}_run-02_physio.tsv"
+    path.parent.mkdir()
+    np.savetxt(path, np.sin(np.arange(300)), header="pulse", comments="")
+    study.refused("named for run-02", flags=("--custom-confounds", path))
+    path = path.rename(path.with_name(f"{RUN}_run-01_physio.tsv"))
+    for given in (path, path.parent):
+        study("--custom-confounds", given)
+        assert "pulse" in study.result("*_design.tsv")
+
+
+def test_a_column_that_xcpd_would_keep_as_signal_is_not_regressed_out(study, tmp_path):
+    np.savetxt(tmp_path / "own.tsv", np.sin(np.arange(300)), header="signal__faces", comments="")
+    study.refused("signal__faces", flags=("--custom-confounds", tmp_path / "own.tsv"))
