@@ -1,6 +1,7 @@
 """Skipping work that is done, and redoing work whose inputs or settings have changed."""
 
 import contextlib
+import logging
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from bidsapp.inputs.run import Run, Unusable
 from bidsapp.levels.prepare import rest_run, run_names
 from bidsapp.levels.task import event_files
 from bidsapp.outputs.names import Names, parse_entities, sidecar
-from bidsapp.outputs.records import Record, digest, read_record, stamps, write_record
+from bidsapp.outputs.records import Record, digest, read_record, stamps, subject_records, write_record
 from bidsapp.outputs.tables import read_json
 from bidsapp.recipes import steps
 from bidsapp.recipes.loading import recipe_text
@@ -23,6 +24,8 @@ from bidsapp.version import __version__
 
 if TYPE_CHECKING:
     from bidsapp.levels.settings import Settings
+
+log = logging.getLogger("boldwash")
 
 
 class _OtherImageError(UsageError):
@@ -61,6 +64,8 @@ class Ledger:
         if old is None:
             return
         same_basis = old.basis == self._basis
+        if not same_basis and self._job == "run":
+            _discard_joined(self.names)
         changed = {key for key, value in self._requests.items() if old.requests.get(key, value) != value}
         still_there = old.is_intact(self.names.root)
         for name, size in list(old.files.items()):
@@ -105,6 +110,18 @@ class Ledger:
         if self.earlier and self.earlier.basis.partition("-")[0] != self._basis.partition("-")[0]:
             self.begin()
         return refuse(self.names, self._job, error)
+
+
+def _discard_joined(names: Names) -> None:
+    """Joined series hold a copy of the run's outdated results, and this call may not be asked to join again."""
+    for record in subject_records(names.root, names.source["sub"]):
+        if (record.job, record.recipe, record.space) == ("joined", names.recipe, names.space):
+            joined = Names(names.root, record.source, record.space, record.recipe)
+            with contextlib.suppress(DataError, LookupError):  # without its sidecar it is half removed already
+                if names.run_name not in read_json(sidecar(joined.path("outliers")))["JoinedRuns"]:
+                    continue
+            log.info("%s, %s: the joined results are outdated, and were removed.", joined.run_name, names.recipe)
+            Ledger(joined, "joined", "", {}).begin()
 
 
 def refuse(names: Names, job: str, error: BoldwashError) -> Record:

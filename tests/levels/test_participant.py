@@ -1,6 +1,7 @@
 """The participant level as its users meet it."""
 
 import json
+import os
 import shutil
 
 import nibabel as nib
@@ -189,6 +190,19 @@ def test_joined_runs_are_the_runs_cleaned_apart(boldwash, out, file_format, atla
         nib.load(only(out, f"*gambling_{name}*gsr_bold.*nii*")).get_fdata() for name in ("dir-LR", "dir-RL", "space")
     ]
     np.testing.assert_array_equal(images[2], np.concatenate(images[:2], axis=0 if file_format == "cifti" else 3))
+
+
+def test_joined_results_do_not_outlive_those_of_their_runs(run, out, tmp_path):
+    source = copy_fmriprep(tmp_path / "in", runs=(1, 2, 3))
+    run("--combine-runs", "--run-index", 1, 2)
+    run()
+    os.utime(only(source, "*run-3*.dtseries.nii"), (0, 0))
+    run()
+    assert only(out, "*task-rest_space*_timeseries.tsv")
+    os.utime(only(source, "*run-2*.dtseries.nii"), (0, 0))
+    run()
+    assert not list(out.rglob("*task-rest_space*"))
+    assert len(list(out.rglob("*scrubgsr_timeseries.tsv"))) == 3
 
 
 def test_runs_of_different_tr_are_cleaned_but_not_joined(run, out, tmp_path):
