@@ -39,8 +39,8 @@ _WITH_DEMO = ("demo", "verbose", "nprocs", "mem_mb")
 _USAGE = """boldwash INPUT OUTPUT {participant,group} [options]
        boldwash --demo DIR | --list-recipes | --list-atlases"""
 _ABOUT = """Denoise and parcellate HCP or fMRIPrep derivatives.
-With no option: recipe scrubgsr on atlas Schaefer200N7, on CIFTI where a run
-has it, else on a standard-space volume, else on GIFTI."""
+The defaults are the recipe scrubgsr and the atlas Schaefer200N7. CIFTI is
+preferred to a standard-space volume, and that to GIFTI."""
 _EXAMPLE = """example:
   boldwash fmriprep out participant --participant-label 01 --recipe 36P gsr"""
 

@@ -14,7 +14,7 @@ def interpolate(
     method: Literal["linear", "spline"] = "linear",
     ends: Literal["nearest", "mean", "nan", "extrapolate", "leave"] = "nearest",
 ) -> np.ndarray:
-    """Replace the frames that are not ``kept``; ``ends`` treats those before the first or after the last kept one."""
+    """Replace the frames that are not ``kept``; ``ends`` treats the censored frames at either end."""
     known, missing = np.flatnonzero(kept), np.flatnonzero(~kept)
     outer = missing[(missing < known[0]) | (missing > known[-1])]
     wanted = missing if ends == "extrapolate" else np.setdiff1d(missing, outer)

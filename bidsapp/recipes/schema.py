@@ -104,7 +104,10 @@ class Mask(Table, frozen=True, kw_only=True):
     erode: Annotated[int, doc("How often to erode.", ge=0, le=50)] = 0
     erode_by: Annotated[
         Literal["faces", "disk", "majority"],
-        doc("A voxel stays if its 6 face neighbours, its in-slice disk of radius 2, or 10 of its nearest 19 are in."),
+        doc(
+            "What must be in the mask for a voxel to remain: the 6 voxels that share a face, a disk of radius 2 in "
+            "its slice, or 10 of the nearest 19."
+        ),
     ] = "faces"
     clear_border: Annotated[bool, doc("Each erosion also clears the outer faces of the grid.")] = False
     resample: Annotated[
