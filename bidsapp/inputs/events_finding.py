@@ -139,6 +139,9 @@ def _given(run: Run, sources: EventSources) -> EventFiles:
         else:
             columns.append((condition, path))
     if not (tables or fidls or columns):
+        if paths[0].is_file():
+            cause = f"The name of this file is of another run than {run.name}"
+            raise NoEventsError(cause, "To use it all the same, take the entities that differ out of it.", paths[0])
         raise NoEventsError(f"No events of {run.name} are here", "Check the path given to --events.", paths[0])
     if len(tables) + len(fidls) + bool(columns) > 1 or len(dict(columns)) < len(columns):
         remedy = "Give one pattern, with {sub}, {task} or {run} where the paths differ."

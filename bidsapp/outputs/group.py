@@ -88,7 +88,7 @@ def write_edges(
         file.write("\t".join(map(safe_text, header)).encode() + b"\n")
         for subject, row in zip(subjects, rows, strict=True):
             file.writelines([f"sub-{subject}\t".encode(), number_lines(row[None])[0], b"\n"])
-    _describe(path, {**metadata, "EdgeOrder": "The upper triangle, row by row, without the diagonal", "Nodes": parcels})
+    _describe(path, {**metadata, "EdgeOrder": "The entries above the diagonal, in row order", "Nodes": parcels})
 
 
 def withdraw(path: Path) -> None:

@@ -74,6 +74,9 @@ def _bind(model: Model, known: dict[str, dict[str, float]]) -> list[Contrast]:
 def _row(name: str, weights: Weights, known: dict[str, dict[str, float]]) -> dict[str, float]:
     def look_up(word: str) -> dict[str, float]:
         alike = [word] if word in known else [other for other in known if other.lower() == word.lower()]
+        if not alike and f"{word}.1" in known:
+            cause = f"contrast '{name}' uses '{word}', which is unassumed and has a column for each frame"
+            raise UsageError(cause, f"Name the frames, as in ({word}.3 + {word}.4)/2.")
         if len(alike) != 1:
             raise UsageError(f"contrast '{name}' uses the unknown condition '{word}'", did_you_mean(word, known))
         return known[alike[0]]

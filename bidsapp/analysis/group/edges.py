@@ -1,4 +1,4 @@
-"""Connectomes as vectors of edges: the upper triangle, row by row, without the diagonal."""
+"""Connectomes as vectors of edges: the entries above the diagonal, in row order."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache

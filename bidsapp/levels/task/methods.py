@@ -12,7 +12,7 @@ from bidsapp.recipes.model_loading import model_table
 from bidsapp.recipes.references import reference
 from bidsapp.version import FORMAT_VERSION, __version__
 
-_FILM = "10.1006/nimg.2001.0931"
+_FILM = "Woolrich et al. (2001), the paper that describes FSL's FILM."
 _RESPONSES = {
     "spm": "SPM's canonical response",
     "boynton": "Boynton's response",

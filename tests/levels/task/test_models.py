@@ -212,3 +212,27 @@ def test_whoever_runs_film_is_told_that_its_tests_are_liberal(study):
     assert warning in study("--recipe", "abcdtask")
     assert warning in only(study.out, "*stat-p_*statmap.json").read_text()
     assert warning in (study.out / "sub-01.html").read_text()
+
+
+def test_frames_before_the_steady_state_are_not_fitted_unawares(study):
+    add_run(study.root, n_dummy=3)
+    model = ("--recipe", "abcdtask", "--overwrite")
+    assert "fitted to 3 frame(s) of sub-01_task-sst_run-1 that fMRIPrep marks" in study(*model)
+    assert "fitted to 1 frame(s)" in study(*model, "--dummy-scans", 2)
+    assert "steady state" not in study(*model, "--dummy-scans", "auto")
+    planted(study.out, atol=1)
+
+
+def test_the_global_signal_in_a_model_is_pointed_out(boldwash, tmp_path):
+    for recipe in ("gsr", "simple"):
+        model = ("--recipe", recipe, "--event-string", "win:spm|loss:spm")
+        status, printed = boldwash(CASES / "hcp", tmp_path, "participant", *GAMBLING, *model)
+        assert status == 0 and ("fits the global signal" in " ".join(printed.split())) == (recipe == "gsr")
+
+
+def test_refusals_name_the_true_cause(study):
+    add_run(study.root)
+    other = study.file("sub-02_task-sst_events.tsv", "onset\tduration\ttrial_type\n10\t5\tgo\n")
+    assert "is of another run" in study("--recipe", "none", "--event-string", "go:spm", "--events", other, status=66)
+    model = ("--recipe", "none", "--event-string", "go:6|stop:6", "--contrast", "d=go-stop")
+    assert "(go.3 + go.4)/2" in study(*model, status=64)
