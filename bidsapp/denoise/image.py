@@ -113,7 +113,7 @@ class Volume(Image):
         else:
             values, grid = read_volume(self.bold.mask)
             # HCP-style folders may hold the anatomy's mask alone. fMRIPrep's is made for the image, so must fit it.
-            if not (self._run.native_name or _same_voxels(grid, self.grid)):
+            if not (self._run.native_name or grid.has_voxels_of(self.grid)):
                 raise DataError(
                     f"this mask is not on the grid of {self.bold.paths[0].name} ({grid.shape} and {self.grid.shape})",
                     "Supply the mask that was made with that image.",
@@ -124,11 +124,3 @@ class Volume(Image):
             path = self.bold.mask or self.bold.paths[0]
             raise DataError("the brain mask is empty", "Check this run's preprocessing.", path)
         return brain
-
-
-def _same_voxels(one: Grid, other: Grid) -> bool:
-    """Whether two grids differ only in the direction or order of their axes."""
-    corners = np.array(np.meshgrid(*([0, size - 1] for size in one.shape))).reshape(3, -1).T
-    there = other.to_voxels(one.to_world(corners))
-    at_corner = np.isclose(there, 0, atol=0.01) | np.isclose(there, np.array(other.shape) - 1, atol=0.01)
-    return sorted(one.shape) == sorted(other.shape) and bool(at_corner.all())

@@ -25,6 +25,13 @@ class Grid:
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and bool(np.allclose(self.affine, other.affine, atol=1e-3))
 
+    def has_voxels_of(self, other: "Grid") -> bool:
+        """Whether two grids differ only in the direction or order of their axes."""
+        corners = np.array(np.meshgrid(*([0, size - 1] for size in self.shape))).reshape(3, -1).T
+        there = other.to_voxels(self.to_world(corners))
+        at_corner = np.isclose(there, 0, atol=0.01) | np.isclose(there, np.array(other.shape) - 1, atol=0.01)
+        return sorted(self.shape) == sorted(other.shape) and bool(at_corner.all())
+
     def to_world(self, ijk: np.ndarray) -> np.ndarray:
         """World coordinates (n x 3, mm) of voxel indices (n x 3)."""
         return ijk @ self.affine[:3, :3].T + self.affine[:3, 3]

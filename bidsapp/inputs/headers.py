@@ -51,7 +51,7 @@ def _check_mask(bold: Bold, header: Header) -> None:
     mask = read_header((bold.mask,), "nifti")
     # A subject's own mask, which ciftify runs borrow, is resampled; a run's own must already fit.
     is_own = bold.mask.parent == bold.paths[0].parent
-    if is_own and mask.grid and header.grid and not mask.grid.matches(header.grid):
+    if is_own and mask.grid and header.grid and not mask.grid.has_voxels_of(header.grid):
         sizes = [" x ".join(map(str, grid.shape)) for grid in (mask.grid, header.grid)]
         raise DataError(
             f"The mask's voxel grid ({sizes[0]}) differs from the image's ({sizes[1]}) in size or position",

@@ -110,3 +110,17 @@ def test_subjects_are_counted_for_each_edge(study):
     assert np.isnan(edges).tolist() == [False, False, False, True]
     mean = table(only(study.out / "group", "*stat-mean*_relmat.tsv")).iloc[0, 2]
     assert mean == pytest.approx(np.mean(edges[:3]), abs=1e-6)
+
+
+def test_a_mask_stored_with_other_axes_gives_the_same_numbers(study):
+    path = study.file("*brain_mask.nii.gz")
+    image = nib.load(path)
+    values = image.get_fdata()
+    values[: len(values) // 3] = 0  # so that it differs from its mirror image
+    mask = nib.Nifti1Image(values, image.affine)
+    nib.save(mask, path)
+    study(*NIFTI)
+    plain = study.result()
+    nib.save(mask.as_reoriented([[1, -1], [0, 1], [2, 1]]), path)
+    study(*NIFTI)
+    assert study.result().equals(plain)
