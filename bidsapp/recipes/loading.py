@@ -90,7 +90,7 @@ def _locate(name: str, named_in: Path | None = None) -> Path:
         if preset.lower() == _ALIASES.get(plain, plain):
             return PRESETS / f"{preset}.toml"
     path = (named_in.parent if named_in else Path()) / Path(name).expanduser()
-    if path.suffix or len(Path(name).parts) > 1 or path.is_file():
+    if path.suffix[1:].isalpha() or len(Path(name).parts) > 1 or path.is_file():
         return path
     remedy = f"{did_you_mean(name, preset_names())} See --list-recipes."
     raise UsageError(f"there is no recipe '{name}'", remedy, named_in)

@@ -44,6 +44,7 @@ def test_xcpd_flags_reach_the_recipe():
         ([INPUT, "OUT", "participant", "--invocation", "x.json"], 19, "other arguments"),
         ([INPUT, "OUT", "participant", "--recipie", "36P"], 64, "Did you mean '--recipe'"),
         ([INPUT, "OUT", "participant", "--recipe", "63P"], 64, "no recipe '63P'"),
+        ([INPUT, "OUT", "participant", "--denoise-strategy", "scrubbing.5"], 64, "no recipe 'scrubbing.5'"),
         ([INPUT, "OUT", "participant", "--fd-thresh", "0,3"], 64, "not a number"),
         ([INPUT, "OUT", "participant", "--lower-bpf", "0.01"], 64, "no Butterworth filter"),
         ([INPUT, "OUT", "participant", "--band-stop-min", "12"], 64, "does not filter motion"),
