@@ -1,6 +1,5 @@
 """Denoising from Python, for notebooks. Nothing here writes a file."""
 
-import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,8 +17,10 @@ from bidsapp.denoise.cleaned import Cleaned
 from bidsapp.denoise.run_data import Context
 from bidsapp.errors import DataError, UsageError
 from bidsapp.images.series import block_slices
+from bidsapp.inputs.confounds import modern_name
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run, Selection, Unusable
+from bidsapp.inputs.timing import is_plausible
 from bidsapp.levels.prepare import prepare
 from bidsapp.levels.settings import Settings
 from bidsapp.recipes import loading
@@ -120,16 +121,19 @@ def denoise_array(
     A column of ``data`` that is constant or not finite comes back as NaN.
     """
     loaded, values = load_recipe(recipe), np.asarray(data)
-    if values.ndim != 2 or not values.size or not 0 < tr_s < math.inf:
+    if values.ndim != 2 or not values.size or not is_plausible(tr_s):
         raise UsageError(f"data of shape {values.shape} at TR {tr_s} s", "Give frames x n, and the TR in seconds.")
     if loaded.smoothing.is_on:
         raise UsageError(
             f"recipe {loaded.label} smooths, and an array has no geometry",
             'Turn that off: load_recipe(name, smoothing={"surface_fwhm_mm": 0, "volume_fwhm_mm": 0, ...}).',
         )
-    columns = {
-        str(name): np.asarray(column, float) for name, column in ({} if confounds is None else confounds).items()
-    }
+    confounds = {} if confounds is None else confounds
+    if not hasattr(confounds, "items"):
+        raise UsageError("the confounds have no column names", "Give a dict or a data frame, not an array or a path.")
+    columns = {modern_name(str(name)): np.asarray(column, float) for name, column in confounds.items()}
+    if len(columns) < len(list(confounds)):
+        raise UsageError("two confounds have one name, or two spellings of it", "Rename or remove one.")
     with repeatable(), ArrayData(values, tr_s, columns, loaded, Context(plugins=tuple(map(Path, plugins)))) as source:
         cleaned = _unless_excluded(Cleaned(source, loaded))
         plan, covered = cleaned.plan, np.flatnonzero(cleaned.covered)

@@ -44,6 +44,19 @@ def test_what_cannot_be_done_raises(recipe, confounds, message):
         bidsapp.denoise_array(grayordinates(), recipe, tr_s=0.72, confounds=confounds)
 
 
+def test_an_array_takes_old_column_names_but_no_bare_matrix_or_milliseconds():
+    data, old = grayordinates()[:, :5], CONFOUNDS.rename(columns={"global_signal": "GlobalSignal"})
+    new, older = (bidsapp.denoise_array(data, "gsr", tr_s=0.72, confounds=each) for each in (CONFOUNDS, old))
+    np.testing.assert_array_equal(new.timeseries, older.timeseries)
+    for tr_s, confounds, message in [
+        (720, CONFOUNDS, "TR in seconds"),
+        (0.72, CONFOUNDS.to_numpy(), "no column names"),
+        (0.72, CONFOUNDS.assign(GlobalSignal=0), "one name"),
+    ]:
+        with pytest.raises(bidsapp.BoldwashError, match=message):
+            bidsapp.denoise_array(data, "gsr", tr_s=tr_s, confounds=confounds)
+
+
 @pytest.mark.parametrize("flag", ["--help", "--help-all", "--version"])
 def test_help_and_version_import_no_numerical_library(flag):
     script = "import sys; from bidsapp.cli import main; main(sys.argv[1:]); print('loaded:', *sys.modules)"
