@@ -94,7 +94,8 @@ def whole_numbers(values: np.ndarray, path: Path) -> np.ndarray:
         if not np.isfinite(values).all() or np.abs(values - rounded).max(initial=0) > 0.1:
             raise DataError(
                 "the atlas holds fractions, where labels are whole numbers",
-                "Resample labels by nearest neighbour only. Probability maps need a name that ends in _probseg.",
+                "Resample labels by nearest neighbour only, and make a thresholded map binary. "
+                "Probability maps need a name that ends in _probseg.",
                 path,
             )
         values = rounded

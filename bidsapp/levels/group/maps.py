@@ -120,6 +120,13 @@ def _write_map(names: GroupNames, paths: list[Path], survey: Survey, rule: Rule)
     broken = {entry.run_name for entry in survey.entries if entry.recipe == names.recipe and breaches(entry, rule)}
     notes: list[str] = []
     pools = _poolable(estimates, broken, notes)
+    refused = {
+        record.source["sub"]
+        for record in survey.refused_models
+        if record.source.get("task", "none") == names.task and record.recipe in ("", names.recipe)
+    }
+    if older := in_order(f"sub-{one.subject}" for pool in pools.values() for one in pool if one.subject in refused):
+        notes.append(f"Pooled although their last fit was refused, so estimates may be outdated: {', '.join(older)}.")
     for note in notes:
         logger.warning("%s: %s", title, note)
     if not pools:

@@ -89,6 +89,14 @@ def test_a_contrast_of_the_same_name_and_other_weights_is_not_pooled(folder, bol
     assert_pools(folder, "either", SUBJECTS)
 
 
+def test_an_estimate_that_outlived_a_refusal_is_named(folder, boldwash, cases):
+    only(folder / "hcp" / SUBJECTS[1], "*_LR/EVs/win.txt").write_text("8 28 1\n51 x 1\n")
+    flags = ("--atlas", cases / "toy.dlabel.nii", "--recipe", "abcdtask", "--participant-label", SUBJECTS[1])
+    assert boldwash(folder / "hcp", folder / "out", "participant", *flags)[0] == 65
+    assert boldwash(folder / "hcp", folder / "out", "group")[0] == 0
+    assert any(note.endswith("may be outdated: sub-900002.") for note in about(group_map(folder, "z"))["Notes"])
+
+
 def test_one_subject_has_a_mean_and_no_test(folder, boldwash):
     assert boldwash(folder / "hcp", folder / "out", "group", "--participant-label", SUBJECTS[0])[0] == 0
     assert table(group_map(folder, "t"), index_col=0).isna().all(axis=None)
