@@ -49,6 +49,8 @@ class TaskInputs:
     customs: list[Design]
     paths: list[Path]
     notes: list[str]
+    #: The call's FEAT templates, whichever task they are for.
+    templates: list[Model]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,8 @@ def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInpu
         raise DataError(cause, "Select runs of one TR, or assume a response.", runs[0].bold.paths[0].parent)
     tables = regressor_files(runs, options)
     paths = [*(path for each in events for path in each.paths), *tables]
-    return TaskInputs(model, conditions, list(runs), events, _customs(runs, tables), paths, notes)
+    templates = [each for each in options.models if (each.highpass_s, each.fwhm_mm) != (None, None)]
+    return TaskInputs(model, conditions, list(runs), events, _customs(runs, tables), paths, notes, templates)
 
 
 def _in_order(runs: Sequence[Run], options: Options, notes: list[str]) -> tuple[list[Run], list[Events]]:
@@ -131,6 +134,12 @@ def bind(inputs: TaskInputs, every: Sequence[Cleaned]) -> Bound | None:
     ]
     stop = _last_regression(every[used[0]].plan)
     notes += _cautions(every[used[0]].plan, stop, model) + _template_notes(model, recipe)
+    notes += [
+        f"{other.description} is for another task, but recipe {recipe.label} has its high-pass and smoothing here too. "
+        "To avoid that, fit the tasks in separate calls."
+        for other in inputs.templates
+        if model not in inputs.templates and other.recipe == recipe.label and not _template_notes(other, recipe)
+    ]
     columns = [_columns(inputs, index, every[index], stop, notes) for index in used]
     try:
         analysis = Analysis(model, inputs.conditions, columns, [every[index].run.name for index in used])

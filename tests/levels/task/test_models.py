@@ -143,6 +143,7 @@ def test_several_tasks_each_get_their_model_and_rest_gets_none(study):
     feat = study.file("sst.fsf", template(("go", "stop"), {"go-stop": (1, -1)}, paradigm_hp=150, smooth=0))
     own = study.file("mid.toml", 'conditions = ["go", "stop"]\nnoise = "ols"\nhrf = "doublegamma"')
     printed = study("--glm", f"sst={feat}", f"mid={own}")
+    assert printed.count("sst.fsf is for another task") == 1
     assert "task-nback: no model is for this task" in printed
     assert {path.name.split("_")[1] for path in study.out.rglob("*statmap.tsv")} == {"task-sst", "task-mid"}
     planted(study.out, task="sst")
