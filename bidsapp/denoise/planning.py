@@ -82,6 +82,12 @@ class _Planner:
         self.kept = censoring.kept_frames(options, self.traces, self.n_frames, self.tr_s, is_rest=data.run.is_rest)
         exclusion = censoring.exclusion_reason(options, self.kept, self.tr_s, is_rest=data.run.is_rest)
         cleans = not exclusion or (options.clean_excluded and bool(self.kept.any()))
+        marked = data.table.n_dummy if data.table else 0
+        if unsteady := int(self.kept[: max(marked - self.n_dummy, 0)].sum()):
+            self.notes.append(
+                f"{unsteady} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
+                "correlations. To drop them, add --dummy-scans auto."
+            )
         tissue = TissueSignals(data, recipe, self.history, self.inside, self.notes)
         self.regressors = Regressors(data, recipe, self.history, self.traces, tissue, self.kept, self.notes)
         for step in recipe.steps if cleans else ():

@@ -86,6 +86,14 @@ def test_dummy_frames_leave_the_image_and_the_regressors_alike(study):
     assert error_in_sds(study.result(), raw - design @ np.linalg.lstsq(design, raw)[0]) < 1e-3
 
 
+def test_frames_before_the_steady_state_are_not_kept_unawares(study):
+    study.set_confounds(non_steady_state_outlier00=at(0, 1), non_steady_state_outlier01=at(1, 1))
+    assert "2 frame(s) that fMRIPrep marks" in study(recipe="none")
+    assert "steady state" in study.notes
+    assert "1 frame(s) that fMRIPrep marks" in study("--dummy-scans", 1)
+    assert "steady state" not in study()
+
+
 def test_events_stay_aligned_after_dummy_frames_and_move_with_start_time(study):
     study.rename("task-rest", "task-go")
     (events := study.folder / "events.tsv").write_text("onset\tduration\ttrial_type\n36\t7.2\tgo\n")
