@@ -117,7 +117,7 @@ def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.levels.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
-    implied = dict.fromkeys(task.default_recipes, task.recipe_changes)
+    implied = dict.fromkeys(task.default_recipes, {} if args.recipe else task.recipe_changes)
     implied |= {DEFAULT_RECIPES[name]: {} for name in exports if name in DEFAULT_RECIPES}
     recipes = recipe_flags.recipes(args, {} if args.recipe else implied)
     check_exports(exports, recipes)

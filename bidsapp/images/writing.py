@@ -64,8 +64,9 @@ def write_maps(
     locations: Locations,
     hemi: str | None = None,
     space: str | None = None,
+    background: float = 0,
 ) -> None:
-    """Write maps x locations as float32. One map makes a 3D NIfTI; voxels that are not locations hold 0."""
+    """Write maps x locations as float32. One map makes a 3D NIfTI, whose other voxels hold ``background``."""
     values = np.asarray(values, "<f4").reshape(len(names), len(locations))
     if locations.format == "cifti":
         file.write(cifti.cifti_header("dscalar", values.shape, cifti.scalar_axis(names), cifti.dense_axis(locations)))
@@ -74,7 +75,7 @@ def write_maps(
         columns, part = _hemisphere(locations, hemi)
         _write_gifti(file, part, values[:, columns], "NONE", [{"Name": name} for name in names])
     else:
-        _write_nifti(file, locations, values, len(values), "<f4", space)
+        _write_nifti(file, locations, values, len(values), "<f4", space, background=background)
 
 
 def write_labels(
@@ -181,6 +182,7 @@ def _write_nifti(
     dtype: str,
     space: str | None,
     tr_s: float | None = None,
+    background: float = 0,
 ) -> None:
     grid = locations.grid
     assert grid is not None
@@ -188,7 +190,7 @@ def _write_nifti(
     deflater = isal_zlib.compressobj(_COMPRESSION, wbits=31)  # a gzip stream with neither name nor time
     file.write(deflater.compress(_nifti_header(grid, n_frames, dtype, space, tr_s)))
     # One volume is filled while the other is compressed.
-    volumes = np.zeros((2, np.prod(grid.shape)), dtype)
+    volumes = np.full((2, np.prod(grid.shape)), background, dtype)
     pending: Future[bytes] | None = None
     with ThreadPoolExecutor(1) as worker:
         for index, frame in enumerate(frames):

@@ -45,6 +45,8 @@ def save_maps(
     map_names: Sequence[str],
     locations: Locations,
     metadata: Mapping[str, Any],
+    *,
+    background: float = 0,
     **name_parts: Any,
 ) -> list[Path]:
     """Write maps x locations as ``names.path(kind, **name_parts)``. Returns every path written, sidecars included."""
@@ -53,7 +55,7 @@ def save_maps(
     for hemi in pieces(locations):
         path = names.path(kind, ext=extension(locations, "maps"), hemi=hemi, **name_parts)
         with atomic_file(path) as file:
-            write_maps(file, values, map_names, locations, hemi, names.space.get("space", "scanner"))
+            write_maps(file, values, map_names, locations, hemi, names.space.get("space", "scanner"), background)
         write_json(sidecar(path), described)
         written += [path, sidecar(path)]
     return written
