@@ -182,12 +182,6 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaned, stop: int, notes:
         # The model's own conditions take the place of those that the recipe regresses.
         own = [not (_fits_events(stage.step) and name.startswith(PREFIX)) for name in stage.design.names]
         nuisance.append(Design(tuple(np.array(stage.design.names, object)[own]), stage.design.values[:, own]))
-    marked = cleaned.data.table.n_dummy if cleaned.data.table else 0
-    if unsteady := int(plan.kept[plan.omit : max(marked - plan.n_dummy, 0)].sum()):
-        notes.append(
-            f"The model is fitted to {unsteady} frame(s) of {run.name} that fMRIPrep marks as not yet in a steady "
-            "state, which can distort every beta. To drop them, add --dummy-scans auto."
-        )
     if any(name.startswith("global_signal") for design in nuisance for name in design.names):
         notes.append("The recipe fits the global signal, which takes from every beta what the whole brain shares.")
     unit = _UNITS[cleaned.recipe.motion.rotation_unit]

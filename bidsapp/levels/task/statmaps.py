@@ -76,9 +76,9 @@ def write_dense_estimates(
         about, values = _about(estimates, stat, metadata), np.empty((len(maps), len(common.locations)), np.float32)
         for row, own in zip(values, maps.values(), strict=True):
             row[:] = common.everywhere(own)
-        written += save_maps(
-            names, "statmap", values, list(maps), common.locations, about, stat=stat, contrast=contrast
-        )
+        # A p of 0 around the brain would pass every threshold.
+        outside, parts = float(stat == "p"), {"stat": stat, "contrast": contrast}
+        written += save_maps(names, "statmap", values, list(maps), common.locations, about, background=outside, **parts)
     return written
 
 

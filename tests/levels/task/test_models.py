@@ -158,6 +158,25 @@ def test_a_template_says_so_when_a_named_recipe_overrules_it(study):
     assert "high-pass cutoff (100 s) gives way" in printed and "smoothing (5 mm) gives way" in printed
 
 
+def test_a_named_recipe_serves_templates_that_differ(study):
+    models = []
+    for task, smooth in (("sst", 2), ("mid", 4)):
+        add_run(study.root, None, task)
+        models.append(f"{task}={study.file(f'{task}.fsf', template(('go', 'stop'), {}, smooth=smooth))}")
+    assert "the templates differ" in study("--glm", *models, status=64)
+    study("--glm", *models, "--recipe", study.file("moving.toml", MOVING))
+    planted(study.out, task="mid")
+
+
+def test_no_voxel_outside_the_mask_is_significant(study):
+    mask = np.ones(SHAPE, bool)
+    mask[0] = False
+    add_run(study.root, mask=mask)
+    study(*flags(study), "--dense")
+    p, z = (dense(study.out, f"*contrast-diff_stat-{stat}_*.nii.gz")["diff"] for stat in "pz")
+    assert (p[~mask] == 1).all() and (p[mask] < 1e-6).all() and not z[~mask].any()
+
+
 def test_own_regressors_with_events_or_alone(study):
     for run in (1, 2):
         add_run(study.root, run, n_dummy=2)
@@ -218,8 +237,8 @@ def test_whoever_runs_film_is_told_that_its_tests_are_liberal(study):
 def test_frames_before_the_steady_state_are_not_fitted_unawares(study):
     add_run(study.root, n_dummy=3)
     model = ("--recipe", "abcdtask", "--overwrite")
-    assert "fitted to 3 frame(s) of sub-01_task-sst_run-1 that fMRIPrep marks" in study(*model)
-    assert "fitted to 1 frame(s)" in study(*model, "--dummy-scans", 2)
+    warning = "3 frame(s) that fMRIPrep marks"
+    assert warning in study(*model) and warning in only(study.out, "*stat-beta*.json").read_text()
     assert "steady state" not in study(*model, "--dummy-scans", "auto")
     planted(study.out, atol=1)
 
