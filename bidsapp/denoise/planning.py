@@ -86,7 +86,7 @@ class _Planner:
         if unsteady := int(self.kept[: max(marked - self.n_dummy, 0)].sum()):
             self.notes.append(
                 f"{unsteady} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
-                "correlations. To drop them, add --dummy-scans auto."
+                "correlations and distort betas. To drop them, add --dummy-scans auto."
             )
         tissue = TissueSignals(data, recipe, self.history, self.inside, self.notes)
         self.regressors = Regressors(data, recipe, self.history, self.traces, tissue, self.kept, self.notes)

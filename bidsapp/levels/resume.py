@@ -109,7 +109,8 @@ class Ledger:
         """Earlier results stay, unless they are of other settings than their label now stands for."""
         if self.earlier and self.earlier.basis.partition("-")[0] != self._basis.partition("-")[0]:
             self.begin()
-        return refuse(self.names, self._job, error)
+        current = self.earlier is not None and self.earlier.basis == self._basis
+        return refuse(self.names, self._job, error, self._basis if current else "")
 
 
 def _discard_joined(names: Names) -> None:
@@ -124,8 +125,9 @@ def _discard_joined(names: Names) -> None:
             Ledger(joined, "joined", "", {}).begin()
 
 
-def refuse(names: Names, job: str, error: BoldwashError) -> Record:
+def refuse(names: Names, job: str, error: BoldwashError, basis: str = "") -> Record:
     record = _record(names, job)
+    record.basis = basis
     record.status, record.reason, record.exit_code = "refused", str(error), error.exit_code
     if not isinstance(error, _OtherImageError):
         with contextlib.suppress(BoldwashError):  # the disk may be what is at fault

@@ -30,7 +30,8 @@ class Record(msgspec.Struct, kw_only=True):
     exit_code: int = 0
     #: Substitutions and warnings.
     notes: list[str] = []
-    #: Digest of the inputs and the recipe. While it holds, earlier files stay valid.
+    #: Digest of the inputs and the recipe. While it holds, earlier files stay valid. A refusal has it only where
+    #: earlier results are known to rest on it still, as when a further atlas is all that was refused.
     basis: str = ""
     #: The requests (an atlas, dense output, ...) that were met on that basis, each with a digest of its settings.
     requests: dict[str, str] = {}

@@ -43,6 +43,8 @@ class Entry:
     qc: dict[str, str] = field(default_factory=dict)
     #: The Pearson connectome of each atlas.
     relmats: dict[str, Path] = field(default_factory=dict)
+    #: Its files are from before a refusal, and may not be of the present input.
+    outdated: bool = False
 
     @property
     def subject(self) -> str:
@@ -96,6 +98,7 @@ def survey_outputs(root: Path, subjects: list[str], wanted: Wanted) -> Survey:
             else:
                 settings = survey.settings.setdefault((record.recipe, record.source.get("task", ""), record.job), {})
                 settings.setdefault(record.basis.partition("-")[0], subject)
+    _mark_outdated(survey.entries, refusals)
     survey.entries = sorted(
         _with_gaps(survey.entries, refusals),
         key=lambda entry: (natural(entry.run_name), entry.run_name, entry.space, entry.recipe),
@@ -156,6 +159,24 @@ def _read_quality(entry: Entry, path: Path, survey: Survey) -> None:
         entry.add_reason(f"by the recipe: {'too little data is left' if reason == MISSING else reason}", "excluded")
 
 
+def _space_of(record: Record) -> Space:
+    spelt = {"space": space_label(record.space), "res": record.space.get("res"), "den": record.space.get("den")}
+    return tuple((key, label) for key, label in spelt.items() if label) if record.space else ()
+
+
+def _mark_outdated(entries: list[Entry], refusals: list[Record]) -> None:
+    """A refusal that names no recipe or no space holds for all."""
+    of_run = defaultdict(list)
+    for record in refusals:
+        if not record.basis:
+            of_run[as_name(record.source)].append(record)
+    for entry in entries:
+        for record in of_run[entry.run_name]:
+            if record.recipe in ("", entry.recipe) and _space_of(record) in ((), entry.space) and not entry.outdated:
+                entry.outdated = True
+                entry.add_reason(f"refused at its latest attempt: {record.reason}", "failed")
+
+
 def _with_gaps(entries: list[Entry], refusals: list[Record]) -> Iterator[Entry]:
     """``entries``, and one for each run that lacks a recipe which other runs of its task and space have."""
     spaces: dict[str, Counter[Space]] = defaultdict(Counter)
@@ -167,8 +188,7 @@ def _with_gaps(entries: list[Entry], refusals: list[Record]) -> Iterator[Entry]:
     for record in refusals:
         entry = Entry(record.source, (), record.recipe, "failed", record.reason)
         if record.space:
-            spelt = {"space": space_label(record.space), "res": record.space.get("res"), "den": record.space.get("den")}
-            entry.space = tuple((key, label) for key, label in spelt.items() if label)
+            entry.space = _space_of(record)
         elif spaces_of_run[entry.run_name]:
             entry.space = min(spaces_of_run[entry.run_name])
         elif spaces[entry.task]:
@@ -179,7 +199,7 @@ def _with_gaps(entries: list[Entry], refusals: list[Record]) -> Iterator[Entry]:
     for entry in [*entries, *failed]:
         first = grids[entry.task, entry.space][entry.run_name].setdefault(entry.recipe, entry)
         if first is not entry and first.status == "included":
-            first.add_reason(f"its last job was refused, so these outputs are older: {entry.reason}")
+            first.add_reason(f"these outputs stand, but a later request was refused: {entry.reason}")
     for (_, space), runs in grids.items():
         recipes = sorted({recipe for found in runs.values() for recipe in found} - {""}) or [""]
         for found in runs.values():

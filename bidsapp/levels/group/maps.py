@@ -80,6 +80,23 @@ def _read_estimates(path: Path, parcels: list[str]) -> list[_Estimate]:
     ]
 
 
+def _current(estimates: list[_Estimate], names: GroupNames, survey: Survey, notes: list[str]) -> list[_Estimate]:
+    """Without those from before a refusal of their model, or of one of their runs."""
+    runs = {entry.run_name for entry in survey.entries if entry.outdated and entry.recipe == names.recipe}
+    sessions = {
+        (record.source["sub"], record.source.get("ses"))
+        for record in survey.refused_models
+        if not record.basis and record.source.get("task", "none") == names.task and record.recipe in ("", names.recipe)
+    }
+
+    def is_outdated(one: _Estimate) -> bool:
+        return (one.subject, parse_entities(one.path.name).get("ses")) in sessions or not runs.isdisjoint(one.runs)
+
+    if older := in_order(f"sub-{one.subject}" for one in estimates if is_outdated(one)):
+        notes.append(f"Left out, as refused at the latest attempt: {', '.join(older)}.")
+    return [one for one in estimates if not is_outdated(one)]
+
+
 def _poolable(estimates: list[_Estimate], broken: set[str], notes: list[str]) -> dict[str, list[_Estimate]]:
     """By contrast, the estimates that pass the exclusion rule and share its commonest definition."""
 
@@ -119,14 +136,7 @@ def _write_map(names: GroupNames, paths: list[Path], survey: Survey, rule: Rule)
             survey.damaged.append(error)
     broken = {entry.run_name for entry in survey.entries if entry.recipe == names.recipe and breaches(entry, rule)}
     notes: list[str] = []
-    pools = _poolable(estimates, broken, notes)
-    refused = {
-        record.source["sub"]
-        for record in survey.refused_models
-        if record.source.get("task", "none") == names.task and record.recipe in ("", names.recipe)
-    }
-    if older := in_order(f"sub-{one.subject}" for pool in pools.values() for one in pool if one.subject in refused):
-        notes.append(f"Pooled although their last fit was refused, so estimates may be outdated: {', '.join(older)}.")
+    pools = _poolable(_current(estimates, names, survey, notes), broken, notes)
     for note in notes:
         logger.warning("%s: %s", title, note)
     if not pools:

@@ -92,6 +92,12 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
 def _summarise(people: list[dict[str, object]], cohorts: list[CohortView], survey: Survey) -> None:
     for error in survey.damaged:
         logger.error("%s", error)
+    if outdated := in_order(entry.run_name for entry in survey.entries if entry.outdated):
+        logger.warning(
+            "%d run(s), such as %s, were refused at their latest attempt, so their earlier results are left out. "
+            "To bring them back, run the participant level again so that it succeeds.",
+            *(len(outdated), outdated[0]),
+        )
     for status in ("missing", "failed", "excluded"):
         if labels := [str(row["participant_id"]) for row in people if row["status"] == status]:
             more = ", ..." if len(labels) > _MOST_NAMED else ""

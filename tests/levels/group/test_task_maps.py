@@ -89,12 +89,37 @@ def test_a_contrast_of_the_same_name_and_other_weights_is_not_pooled(folder, bol
     assert_pools(folder, "either", SUBJECTS)
 
 
-def test_an_estimate_that_outlived_a_refusal_is_named(folder, boldwash, cases):
+def test_an_estimate_that_outlived_a_refusal_is_left_out(folder, boldwash, cases):
     only(folder / "hcp" / SUBJECTS[1], "*_LR/EVs/win.txt").write_text("8 28 1\n51 x 1\n")
     flags = ("--atlas", cases / "toy.dlabel.nii", "--recipe", "abcdtask", "--participant-label", SUBJECTS[1])
     assert boldwash(folder / "hcp", folder / "out", "participant", *flags)[0] == 65
     assert boldwash(folder / "hcp", folder / "out", "group")[0] == 0
-    assert any(note.endswith("may be outdated: sub-900002.") for note in about(group_map(folder, "z"))["Notes"])
+    assert "Left out, as refused at the latest attempt: sub-900002." in about(group_map(folder, "z"))["Notes"]
+    assert_pools(folder, "reward", (SUBJECTS[0], *SUBJECTS[2:]))
+
+
+def test_a_run_is_left_out_once_refused_unless_its_results_still_stand(folder, boldwash, cases):
+    def run(*flags):
+        return boldwash(folder / "hcp", folder / "out", "participant", "--recipe", "abcdtask", "--nprocs", 1, *flags)[0]
+
+    def left_out():
+        status, printed = boldwash(folder / "hcp", folder / "out", "group")
+        runs = table(folder / "out/group/task-gambling_exclusions.tsv").query("status != 'included'")
+        assert status == 0 and ("refused at their latest attempt" in " ".join(printed.split())) == bool(len(runs))
+        assert all(reason.startswith("refused at its latest attempt") for reason in runs["reason"])
+        return list(runs["run_name"])
+
+    motion = only(folder / "hcp" / SUBJECTS[1], "*_LR/Movement_Regressors.txt")
+    whole, flags = motion.read_text(), ("--participant-label", SUBJECTS[1], "--atlas", cases / "toy.dlabel.nii")
+    motion.write_text("".join(whole.splitlines(keepends=True)[:20]))
+    assert run(*flags) == 65
+    assert left_out() == ["sub-900002_task-gambling_dir-LR"]
+    assert "sub-900002_task-gambling_dir-LR" not in about(only(folder / "out/group", "*stat-mean*.tsv"))["Runs"]
+    assert table(group_map(folder, "n"), index_col=0).max(axis=None) == 3
+    motion.write_text(whole)
+    assert run(*flags) == 0
+    assert run("--participant-label", SUBJECTS[1], "--atlas", "Schaefer100N7") == 65  # it is on another mesh
+    assert left_out() == []
 
 
 def test_one_subject_has_a_mean_and_no_test(folder, boldwash):
