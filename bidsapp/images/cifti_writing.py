@@ -89,11 +89,12 @@ def dense_axis(locations: Locations) -> str:
 
 def parcel_axis(dimensions: str, names: Sequence[str], membership: "csr_array", locations: Locations) -> str:
     key = (id(membership), locations.key, tuple(names))
-    if key not in _listed:
+    found = _listed.get(key)
+    if found is None:
         if len(_listed) >= _MOST_LISTED:
             _listed.clear()
-        _listed[key] = membership, _parcels(names, membership, locations)
-    return _axis(dimensions, "PARCELS", _listed[key][1])
+        found = _listed[key] = membership, _parcels(names, membership, locations)
+    return _axis(dimensions, "PARCELS", found[1])
 
 
 def _parcels(names: Sequence[str], membership: "csr_array", locations: Locations) -> str:

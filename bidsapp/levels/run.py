@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from bidsapp.cores import spread
 from bidsapp.denoise.cleaned import Cleaned
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.inputs.run import Run
@@ -100,43 +103,40 @@ def _clean_and_write(prepared: Prepared, waiting: list[tuple[Recipe, Ledger]], s
 
 
 def _write(result: Result) -> list[Path]:
-    names, cleaned, settings = result.names, result.cleaned, result.settings
-    plan, output, tr_s = cleaned.plan, cleaned.recipe.output, cleaned.run.tr_s
-    files: list[Path] = []
+    cleaned, settings = result.cleaned, result.settings
+    about = {**result.metadata, "CensoredFrames": cleaned.recipe.output.censored_frames}
     try:
         # What only some inputs allow comes first, so that its refusal leaves no half-written run behind.
-        files += export_run(result, settings.exports)
-        if plan.cleans:
+        files = export_run(result, settings.exports)
+        if cleaned.plan.cleans:
             files += write_maps(result, settings.analyses)
             files += write_condition_connectomes(result, settings.task)
-            about = {**result.metadata, "CensoredFrames": output.censored_frames}
-            used = cleaned.connectome_frames
-            for parcels in result.parcels:
-                means = result.means[parcels.label]
-                finished = plan.finish(means, output.censored_frames)
-                files += write_parcel_series(names, parcels, finished, tr_s, about, cleaned.locations)
-                files += write_connectomes(
-                    names,
-                    parcels,
-                    [(means, used)],
-                    tr_s,
-                    output.connectivity,
-                    settings.analyses,
-                    result.metadata,
-                    cleaned.locations,
-                )
-            if settings.dense:
-                files += save_series(names, cleaned.finished_series(), tr_s, settings.resources.budget, about)
-        return [
-            *files,
-            *run_tables.write_frame_tables(result),
-            *write_pictures(result),
-            *run_tables.write_quality(result),
-        ]
+        # Formatting numbers holds the interpreter's lock, and drawing mostly does not.
+        for written in spread(lambda write: write(result), (partial(_write_parcels, about=about), write_pictures)):
+            files += written
+        if cleaned.plan.cleans and settings.dense:
+            series, budget = cleaned.finished_series(), settings.resources.budget
+            files += save_series(result.names, series, cleaned.run.tr_s, budget, about)
+        return [*files, *run_tables.write_frame_tables(result), *run_tables.write_quality(result)]
     except DataError as error:
         if error.path is None:
             raise type(error)(error.cause, error.remedy, cleaned.run.bold.paths[0]) from None
         raise
+
+
+def _write_parcels(result: Result, about: dict[str, Any]) -> list[Path]:
+    """Time series and connectomes. This runs beside the drawing, so it asks nothing of the image."""
+    names, cleaned, analyses = result.names, result.cleaned, result.settings.analyses
+    output, tr_s, locations = cleaned.recipe.output, cleaned.run.tr_s, cleaned.locations
+    files = []
+    for parcels in result.parcels if cleaned.plan.cleans else ():
+        means = result.means[parcels.label]
+        finished, runs = cleaned.plan.finish(means, output.censored_frames), [(means, cleaned.connectome_frames)]
+        files += write_parcel_series(names, parcels, finished, tr_s, about, locations)
+        files += write_connectomes(
+            names, parcels, runs, tr_s, output.connectivity, analyses, result.metadata, locations
+        )
+    return files
 
 
 def _finish(ledger: Ledger, result: Result, files: list[Path]) -> Record:

@@ -25,6 +25,12 @@ def boldwash(source, *flags, times=3):
     return typical(costs)
 
 
+def in_turns(*calls):
+    """For costs that are compared closely: a shared machine drifts by a tenth within a minute."""
+    turns = [[boldwash(*call, times=1) for call in calls] for _ in range(5)]
+    return [typical(costs) for costs in zip(*turns, strict=True)]
+
+
 def baseline(name, *arguments, times=3):
     return typical([cost(sys.executable, baselines.__file__, name, *arguments) for _ in range(times)])
 
@@ -47,8 +53,10 @@ def cifti(folder):
     eleven = boldwash(folder / "eleven", *flags)
     further = Cost((eleven.seconds - one.seconds) / 10, eleven.peak_mb)
     yield row("each further run of 11", further, "reading alone", baseline("read", bold).seconds)
-    one_of_each = boldwash(root, "--recipe", "36P", "--atlas", SCHAEFER[1])
-    many = boldwash(root, "--recipe", *TEN_RECIPES, "--smoothing", "0", "--atlas", *SCHAEFER)
+    one_of_each, many = in_turns(
+        (root, "--recipe", "36P", "--atlas", SCHAEFER[1]),
+        (root, "--recipe", *TEN_RECIPES, "--smoothing", "0", "--atlas", *SCHAEFER),
+    )
     yield row("10 recipes x 3 atlases", many, "one of each", one_of_each.seconds)
 
 
@@ -75,12 +83,7 @@ def scaling(folder):
     yield row("12,000 frames, --mem-mb 600", boldwash(folder / "long", *flags, "--mem-mb", "600"), "1,200", one.seconds)
     shutil.rmtree(folder / "long")
     data.more_runs(root, folder / "crowd", 1, n_other_folders=9_999)
-    # In turns, as a tenth is less than the machine drifts in a minute.
-    turns = [
-        [boldwash(each, *flags, "--participant-label", "01", times=1) for each in (folder / "crowd", root)]
-        for _ in range(5)
-    ]
-    crowd, alone = map(typical, zip(*turns, strict=True))
+    crowd, alone = in_turns(*((each, *flags, "--participant-label", "01") for each in (folder / "crowd", root)))
     yield row("one subject out of 10,000 folders", crowd, "that subject alone", alone.seconds)
 
 
