@@ -112,7 +112,8 @@ def _write(result: Result) -> list[Path]:
             files += write_maps(result, settings.analyses)
             files += write_condition_connectomes(result, settings.task)
         # Formatting numbers holds the interpreter's lock, and drawing mostly does not.
-        for written in spread(lambda write: write(result), (partial(_write_parcels, about=about), write_pictures)):
+        writers = (partial(_write_parcels, result, about), partial(write_pictures, result))
+        for written in spread(lambda write: write(), writers):
             files += written
         if cleaned.plan.cleans and settings.dense:
             series, budget = cleaned.finished_series(), settings.resources.budget
