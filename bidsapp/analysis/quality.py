@@ -57,7 +57,6 @@ def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
     # A difference says something of the cleaned data only where both of its frames are kept.
     both_kept = plan.kept & np.r_[False, plan.kept[:-1]]
     dvars_after = np.where(both_kept, traces["dvars_after"], np.nan)
-    tsnr = float(np.median(cleaned.raw_mean[cleaned.covered] / cleaned.raw_sd[cleaned.covered]))
     return Quality(
         tr_s=run.tr_s,
         n_frames=run.n_frames,
@@ -74,7 +73,7 @@ def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
         mean_dvars_after=_mean(dvars_after),
         fd_dvars_r_before=_correlation(traces["framewise_displacement"], traces["dvars_before"]),
         fd_dvars_r_after=_correlation(traces["framewise_displacement"], dvars_after),
-        median_tsnr=tsnr if tsnr >= 1 else np.nan,
+        median_tsnr=median_tsnr(cleaned),
         dof_regressors=freedom.regressors,
         dof_filter=freedom.filters,
         dof_censored=freedom.censored,
@@ -84,6 +83,12 @@ def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
         excluded=bool(plan.exclusion),
         exclusion_reason=plan.exclusion or None,
     )
+
+
+def median_tsnr(cleaned: Cleaned) -> float:
+    """NaN for data that came without their mean, which a median under 1 is taken to show."""
+    tsnr = float(np.median(cleaned.raw_mean[cleaned.covered] / cleaned.raw_sd[cleaned.covered]))
+    return tsnr if tsnr >= 1 else np.nan
 
 
 def _known(values: np.ndarray) -> np.ndarray:

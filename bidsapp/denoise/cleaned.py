@@ -50,6 +50,21 @@ class Transformed(Series):
         return self._function(self._source.read(columns), columns).astype(np.float32, copy=False)
 
 
+def after_chain(source: Series, chain: Chain, usable: np.ndarray, skip: int) -> Series:
+    """The ``usable`` locations after ``chain``, without the first ``skip`` frames. The others are 0."""
+
+    def clean(values: np.ndarray, columns: slice) -> np.ndarray:
+        chosen, x = usable[columns], values[skip:]
+        indices = np.arange(*columns.indices(len(usable)))
+        if chosen.all():
+            return chain.on_block(x, indices)
+        result = np.zeros(x.shape, np.float32, order="F")
+        result[:, chosen] = chain.on_block(x[:, chosen], indices[chosen])
+        return result
+
+    return Transformed(source, source.n_frames - skip, clean)
+
+
 class Cleaned:
     """``stop`` counts the plan's stages: 0 is before cleaning, and None after all of it."""
 
@@ -188,19 +203,8 @@ class Cleaned:
         smooth = self.recipe.smoothing.is_on
         if smooth and stop in self._smoothed:
             return self._smoothed[stop]
-        chain, n_frames = self.plan.chain(0, stop), len(self.plan.kept)
         usable = self._smoothing[1] if smooth else self.covered
-
-        def clean(values: np.ndarray, columns: slice) -> np.ndarray:
-            chosen, x = usable[columns], values[self._skip :]
-            indices = np.arange(*columns.indices(len(usable)))
-            if chosen.all():
-                return chain.on_block(x, indices)
-            result = np.zeros((n_frames, len(chosen)), np.float32, order="F")
-            result[:, chosen] = chain.on_block(x[:, chosen], indices[chosen])
-            return result
-
-        series = Transformed(self.raw, n_frames, clean)
+        series = after_chain(self.raw, self.plan.chain(0, stop), usable, self._skip)
         if not smooth:
             return series
         from bidsapp.spatial.smoothing import smooth_series

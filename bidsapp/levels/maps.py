@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.denoise.cleaned import Cleaned, Transformed
+from bidsapp.denoise.cleaned import Cleaned, after_chain
 from bidsapp.denoise.measures import LocationLevels
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
@@ -90,14 +90,7 @@ def _volume_beside(cleaned: Cleaned) -> _Image:
     covered = levels.covered & volume.brain
 
     def series(by: Cleaned) -> Series:
-        chain = by.plan.chain()
-
-        def clean(values: np.ndarray, columns: slice) -> np.ndarray:
-            chosen, result = np.flatnonzero(covered[columns]), np.zeros(values[skip:].shape, np.float32)
-            result[:, chosen] = chain.on_block(values[skip:, chosen], chosen + columns.start)
-            return result
-
-        return Transformed(volume.series, len(by.plan.kept), clean)
+        return after_chain(volume.series, by.plan.chain(), covered, skip)
 
     return _Image(volume.locations, covered, levels.mean, levels.sd, series)
 

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bidsapp.analysis.quality import median_tsnr
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Vertices
 from bidsapp.images.volumes import read_volume
@@ -133,7 +134,7 @@ def _brain(cleaned: "Cleaned", sheets: dict[str, Sheet]) -> dict[str, Any]:
     mean = np.where(covered, cleaned.raw_mean, 0)
     tsnr = np.divide(mean, cleaned.raw_sd, out=np.zeros(len(mean)), where=covered & (cleaned.raw_sd > 0))
     # Data that were centred before they came to us have neither a mean to show nor a tSNR.
-    centred = bool(np.median(tsnr[covered]) < 1)
+    centred = np.isnan(median_tsnr(cleaned))
     maps = {"sd": np.where(covered, cleaned.raw_sd, 0)} if centred else {"tsnr": tsnr, "mean": mean}
     rounded = {kind: figures.levels(values) for kind, values in maps.items()}
     return {

@@ -17,9 +17,9 @@ from bidsapp.outputs.names import Names, parse_entities, sidecar
 from bidsapp.outputs.records import Record, digest, read_record, stamps, subject_records, write_record
 from bidsapp.outputs.tables import read_json
 from bidsapp.recipes import steps
+from bidsapp.recipes.consistency import fits_events
 from bidsapp.recipes.loading import recipe_text
 from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.terms import parse_term
 from bidsapp.version import __version__
 
 if TYPE_CHECKING:
@@ -175,13 +175,8 @@ def basis_of(runs: Sequence[Run], recipe: Recipe, settings: "Settings", *more: o
     table = tomllib.loads(recipe_text(recipe, defaults=False))
     table = {key: table[key] for key in table.keys() - {"description", "references", "format_version"}}
     inputs = [(run.tr_s, run.start_time_s, stamps(_input_files(run, recipe, settings))) for run in runs]
-    events = repr((settings.task.models, settings.task.sources)) if _fits_events(recipe) else ""
+    events = repr((settings.task.models, settings.task.sources)) if any(map(fits_events, recipe.steps)) else ""
     return f"{digest(table)}-{digest(__version__, settings.min_coverage, settings.seed, inputs, events, more)}"
-
-
-def _fits_events(recipe: Recipe) -> bool:
-    fits = [step for step in recipe.steps if isinstance(step, steps.Regress)]
-    return any(parse_term(text).source.lower() == "events" for step in fits for text in step.regressors)
 
 
 def _input_files(run: Run, recipe: Recipe, settings: "Settings") -> list[Path]:
@@ -205,7 +200,7 @@ def _input_files(run: Run, recipe: Recipe, settings: "Settings") -> list[Path]:
                 patterns += filter(None, (step.mixing, step.labels))
             elif isinstance(step, steps.Scale) and step.reference == "rest" and not run.is_rest:
                 files += rest_run(run, settings).bold.paths
-    if _fits_events(recipe):
+    if any(map(fits_events, recipe.steps)):
         files += event_files(run, settings.task)
     for pattern in patterns:
         with contextlib.suppress(DataError):

@@ -2,7 +2,7 @@
 
 from bidsapp.errors import UsageError, did_you_mean
 from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.steps import Butterworth, Despike, Filter, Fourier, Interpolate, Plugin, Regress, Scale
+from bidsapp.recipes.steps import Butterworth, Despike, Filter, Fourier, Interpolate, Plugin, Regress, Scale, Step
 from bidsapp.recipes.terms import Term, parse_term
 
 #: Masks that exist without being defined.
@@ -10,6 +10,10 @@ STANDARD_MASKS = ("brain", "gm", "wm", "csf")
 MOTION_AXES = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _TISSUE_SOURCES = ("global", "global_signal", "white_matter", "acompcor", "compcor", *STANDARD_MASKS)
 _BASES = ("poly", "legendre", "dct", "trend")
+
+
+def fits_events(step: Step) -> bool:
+    return isinstance(step, Regress) and any(parse_term(text).source.lower() == "events" for text in step.regressors)
 
 
 def regressor_group(term: Term, recipe: Recipe) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
+from bidsapp.inputs.entities import natural
 from bidsapp.outputs.names import Names, parse_entities, sidecar
 from bidsapp.outputs.records import Record
 from bidsapp.outputs.tables import read_json, read_matrix, read_rows
 from bidsapp.reports.figures import quantised
 from bidsapp.reports.page import Arrays
 from bidsapp.reports.sheets import sheets_of
-from bidsapp.reports.views import RunSection, cause, natural, short_name, unreadable
+from bidsapp.reports.views import RunSection, cause, page_order, short_name, unreadable
 
 MOST_MAPS = 12
 _Z_STEP = 0.25
@@ -40,7 +41,7 @@ def task_sections(
     root: Path, records: Sequence[Record], runs: Sequence[RunSection], arrays: Arrays
 ) -> list[TaskSection]:
     sections = []
-    for record in sorted(records, key=lambda record: (natural(short_name(record.source)), record.recipe.lower())):
+    for record in sorted(records, key=page_order):
         section = TaskSection(short_name(record.source), record.recipe, list(record.notes))
         sections.append(section)
         if record.status != "done":
@@ -55,7 +56,7 @@ def task_sections(
 
 
 def _fill(section: TaskSection, root: Path, record: Record, runs: Sequence[RunSection]) -> None:
-    every = [root / name for name in sorted(record.files, key=natural)]
+    every = [root / name for name in sorted(record.files, key=lambda name: natural(name.lower()))]
     # The other files are of the single runs beneath a fixed-effects model.
     own = [path for path in every if Names.of(root, path).source == record.source]
     designs = [[path for path in paths if path.name.endswith("_design.png")] for paths in (own, every)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from bidsapp.analysis.verdict import Thresholds, Verdict, judge
 from bidsapp.errors import DataError
+from bidsapp.inputs.entities import natural
 from bidsapp.outputs.names import Names, sidecar, space_label
 from bidsapp.outputs.records import Record
 from bidsapp.outputs.tables import read_json, read_matrix, read_rows
@@ -55,14 +56,13 @@ def short_name(source: Mapping[str, str]) -> str:
     return " ".join(f"{key}-{value}" for key, value in source.items() if key != "sub") or "all runs"
 
 
-def natural(text: str) -> list[Any]:
-    """A key that sorts run-2 before run-10."""
-    return [int(part) if i % 2 else part.lower() for i, part in enumerate(re.split(r"([0-9]+)", text))]
+def page_order(record: Record) -> tuple[list[tuple[str, int]], str]:
+    return natural(short_name(record.source).lower()), record.recipe.lower()
 
 
 def run_sections(root: Path, records: Sequence[Record], thresholds: Thresholds, arrays: Arrays) -> list[RunSection]:
     sections: dict[tuple[object, ...], RunSection] = {}
-    for record in sorted(records, key=lambda record: (natural(short_name(record.source)), record.recipe.lower())):
+    for record in sorted(records, key=page_order):
         title = short_name(record.source)
         section = RunSection(record.source, record.space, title, [])
         section = sections.setdefault((title, section.space_text), section)
@@ -144,8 +144,6 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
         "stop_band_hz": described.get("MotionStopBandHz"),
         "freedom": described.get("DegreesOfFreedom", []),
     }
-    if "sd" in pictures.get("brain", {}):  # data that came centred have no tSNR
-        quality.pop("median_tsnr", None)
     notes += (pictures.get("reference") or {}).get("problems", [])
     verdict = judge(quality, thresholds, n_parcels)
     packed = arrays.within(figures) if pictures and quality else None

@@ -26,9 +26,9 @@ from bidsapp.inputs.tables import read_table
 from bidsapp.levels.task.events import PREFIX
 from bidsapp.levels.task.options import Options
 from bidsapp.recipes import steps
+from bidsapp.recipes.consistency import fits_events
 from bidsapp.recipes.model import Condition, Model
 from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.terms import parse_term
 
 _UNITS = {"radians": "rad", "degrees": "deg", "mm": "mm"}
 _LIBERAL = (
@@ -157,10 +157,6 @@ def _last_regression(plan: Plan) -> int:
     return max(everywhere, default=len(plan.stages))
 
 
-def _fits_events(step: steps.Step) -> bool:
-    return isinstance(step, steps.Regress) and any(parse_term(t).source.lower() == "events" for t in step.regressors)
-
-
 def _columns(inputs: TaskInputs, index: int, cleaned: Cleaned, stop: int, notes: list[str]) -> RunColumns:
     run, plan, conditions = cleaned.run, cleaned.plan, inputs.conditions
     n_frames = len(plan.kept)
@@ -180,7 +176,7 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaned, stop: int, notes:
         fitted = np.zeros(n_frames, bool)
         fitted[stage.fit.rows] = True
         # The model's own conditions take the place of those that the recipe regresses.
-        own = [not (_fits_events(stage.step) and name.startswith(PREFIX)) for name in stage.design.names]
+        own = [not (fits_events(stage.step) and name.startswith(PREFIX)) for name in stage.design.names]
         nuisance.append(Design(tuple(np.array(stage.design.names, object)[own]), stage.design.values[:, own]))
     if any(name.startswith("global_signal") for design in nuisance for name in design.names):
         notes.append("The recipe fits the global signal, which takes from every beta what the whole brain shares.")
@@ -197,7 +193,7 @@ def _fitted_earlier(plan: Plan, stop: int, model: Model) -> list[Design]:
     for index, stage in enumerate(plan.stages[:stop]):
         if not (stage.fit and isinstance(stage.operation, Linear)) or isinstance(stage.step, steps.Ica):
             continue
-        if _fits_events(stage.step):
+        if fits_events(stage.step):
             cause = (
                 f"step {index + 1} of the recipe removes the task before its last regression, where the model is fit"
             )
