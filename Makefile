@@ -6,7 +6,7 @@ BIN := .venv/bin
 
 help:
 	@echo "make demo       process a simulated cohort in demo/"
-	@echo "make test       run the tests (TESTS=tests/levels for some)"
+	@echo "make test       run the tests (TESTS=tests/store for some)"
 	@echo "make lint       check style, types and the layers"
 	@echo "make bench      run the benchmark"
 	@echo "make lock       pin the image's dependencies anew (LOCK=--upgrade for the newest)"

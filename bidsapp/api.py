@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.analysis.connectivity import connectome
+from bidsapp.connectivity.measures import connectome
 from bidsapp.cores import repeatable
 from bidsapp.denoise.array_data import ArrayData
 from bidsapp.denoise.cleaned import Cleaned
@@ -21,8 +21,8 @@ from bidsapp.inputs.confounds import modern_name
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.timing import is_plausible
-from bidsapp.levels.prepare import prepare
-from bidsapp.levels.settings import Settings
+from bidsapp.participant.prepare import prepare
+from bidsapp.participant.settings import Settings
 from bidsapp.recipes import loading
 from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlas import find_atlas

@@ -8,24 +8,18 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bidsapp.cli import (
-    analysis_flags,
-    atlas_flags,
-    group_flags,
-    habit_flags,
-    recipe_flags,
-    report_flags,
-    resource_flags,
-    selection_flags,
-    task_flags,
-)
+from bidsapp.cli import atlas_flags, habit_flags, recipe_flags, resource_flags, selection_flags
 from bidsapp.cli.console import progress_bar
 from bidsapp.cli.parser import parse
+from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.cores import repeatable
 from bidsapp.errors import UsageError
+from bidsapp.group import flags as group_flags
+from bidsapp.quality import flags as report_flags
+from bidsapp.tasks import flags as task_flags
 
 if TYPE_CHECKING:
-    from bidsapp.levels.settings import Settings
+    from bidsapp.participant.settings import Settings
 
 log = logging.getLogger("boldwash")
 
@@ -53,7 +47,7 @@ def run_command(words: Sequence[str]) -> int:
 
 
 def _check_folders(args: argparse.Namespace) -> None:
-    from bidsapp.outputs.dataset import check_format, check_output_folder, check_outside_input
+    from bidsapp.store.dataset import check_format, check_output_folder, check_outside_input
 
     if args.analysis_level == "group" or args.reports_only:
         check_format(args.output_dir)  # these write only beside earlier outputs, so INPUT may be anything
@@ -89,20 +83,20 @@ def _demo(args: argparse.Namespace) -> int:
 
 
 def _group(args: argparse.Namespace) -> int:
-    from bidsapp.levels.group import run_group
+    from bidsapp.group import run_group
 
     with resource_flags.limited(args):
         return run_group(args.input_dir, args.output_dir, selection_flags.selection(args), group_flags.options(args))
 
 
 def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
-    from bidsapp.levels.participant import redraw_reports, run_participant
+    from bidsapp.participant.call import redraw_reports, run_participant
 
     if args.reports_only:
         return redraw_reports(args.output_dir, selection_flags.selection(args), report_flags.thresholds(args))
     settings = settings_of(args, words)
     if args.dry_run:
-        from bidsapp.levels.dry_run import dry_run
+        from bidsapp.participant.dry_run import dry_run
 
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # paths need not fit the terminal's encoding
@@ -113,8 +107,8 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
 
 def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.denoise.plugins import check_plugins
-    from bidsapp.levels.exports.running import DEFAULT_RECIPES, check_exports
-    from bidsapp.levels.settings import Settings
+    from bidsapp.exports.running import DEFAULT_RECIPES, check_exports
+    from bidsapp.participant.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
     implied = dict.fromkeys(task.default_recipes, {} if args.recipe else task.recipe_changes)

@@ -8,19 +8,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bidsapp.cli import (
-    analysis_flags,
-    atlas_flags,
-    group_flags,
-    habit_flags,
-    recipe_flags,
-    report_flags,
-    resource_flags,
-    selection_flags,
-    task_flags,
-)
+from bidsapp.cli import atlas_flags, habit_flags, recipe_flags, resource_flags, selection_flags
+from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
-from bidsapp.levels.exports.running import FORMATS
+from bidsapp.exports.running import FORMATS
+from bidsapp.group import flags as group_flags
+from bidsapp.quality import flags as report_flags
+from bidsapp.tasks import flags as task_flags
 from bidsapp.version import __version__
 
 log = logging.getLogger("boldwash")

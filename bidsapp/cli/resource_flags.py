@@ -12,9 +12,9 @@ from pathlib import Path
 
 from bidsapp.cores import repeatable
 from bidsapp.errors import CannotCreateError, UsageError, did_you_mean
-from bidsapp.levels.execution.cluster import require_dask
-from bidsapp.levels.execution.machine import memory_limit, usable_cores, usable_memory_mb
-from bidsapp.levels.execution.resources import BATCH_SYSTEMS, JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
+from bidsapp.execution.cluster import require_dask
+from bidsapp.execution.machine import memory_limit, usable_cores, usable_memory_mb
+from bidsapp.execution.resources import BATCH_SYSTEMS, JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
 
 log = logging.getLogger("boldwash")
 
@@ -93,7 +93,7 @@ def run_action(args: argparse.Namespace, argv: Sequence[str]) -> bool:
         print(submission_script(args, argv, resources(args)), end="")
     elif args.cluster_worker:
         require_dask()
-        from bidsapp.levels.execution.cluster.nodes import serve
+        from bidsapp.execution.cluster.nodes import serve
 
         serve(Path(args.cluster_worker[0]), args.cluster_worker[1])
     else:

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from bidsapp.cli.commands import settings_of
 from bidsapp.cli.parser import Parser, build_parser, words_in
 from bidsapp.errors import NothingSelectedError, UsageError
-from bidsapp.levels.execution.job_script import job_script
-from bidsapp.levels.execution.resources import Resources
+from bidsapp.execution.job_script import job_script
+from bidsapp.execution.resources import Resources
 
 #: Flags whose work the script does, or which it writes anew.
 _CONSUMED = {
@@ -21,7 +21,7 @@ _CONSUMED = {
 
 def submission_script(args: argparse.Namespace, words: Sequence[str], resources: Resources) -> str:
     from bidsapp.inputs.dataset import open_dataset
-    from bidsapp.outputs.dataset import check_output_folder
+    from bidsapp.store.dataset import check_output_folder
 
     if not (args.input_dir and args.output_dir and args.analysis_level == "participant"):
         raise UsageError(

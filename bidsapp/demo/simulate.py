@@ -9,8 +9,8 @@ from bidsapp.demo import signals
 from bidsapp.demo.head import SPACE, build_head
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid
-from bidsapp.outputs.atomic import write_if_changed
-from bidsapp.outputs.tables import json_bytes, read_json, rows_text
+from bidsapp.store.atomic import write_if_changed
+from bidsapp.store.tables import json_bytes, read_json, rows_text
 
 N_SUBJECTS = 24
 TR_S = 2.0

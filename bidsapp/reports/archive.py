@@ -10,9 +10,9 @@ import numpy as np
 import orjson
 
 from bidsapp.errors import DataError
-from bidsapp.outputs.atomic import atomic_file
-from bidsapp.outputs.names import as_label, subject_logs
-from bidsapp.outputs.tables import json_bytes
+from bidsapp.store.atomic import atomic_file
+from bidsapp.store.names import as_label, subject_logs
+from bidsapp.store.tables import json_bytes
 from bidsapp.version import FORMAT_VERSION
 
 #: The member that holds all but the arrays, and the name of each array in its place.

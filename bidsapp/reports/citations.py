@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import DataError
-from bidsapp.outputs.atomic import write_if_changed, write_text
-from bidsapp.outputs.names import as_label, subject_logs
-from bidsapp.outputs.records import digest
-from bidsapp.outputs.tables import json_bytes, read_json
+from bidsapp.store.atomic import write_if_changed, write_text
+from bidsapp.store.names import as_label, subject_logs
+from bidsapp.store.records import digest
+from bidsapp.store.tables import json_bytes, read_json
 
 _COMMANDS = "command.txt"
 

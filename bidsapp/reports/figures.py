@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.analysis.connectivity import connectome
+from bidsapp.connectivity.measures import connectome
 
 #: Stands for NaN in every int8 array.
 MISSING = -128

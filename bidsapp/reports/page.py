@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import orjson
 
-from bidsapp.outputs.atomic import write_if_changed
+from bidsapp.store.atomic import write_if_changed
 from bidsapp.version import __version__
 
 if TYPE_CHECKING:

@@ -43,15 +43,15 @@ def write_dataset(root):
 
 
 def fit_ours(root):
-    from bidsapp.analysis.task.design import RunColumns
-    from bidsapp.analysis.task.glm import Analysis
     from bidsapp.cores import repeatable
     from bidsapp.denoise.regression import Design
     from bidsapp.images.reading import open_series
     from bidsapp.images.series import Budget
     from bidsapp.images.writing import write_maps
-    from bidsapp.levels.task.dense import Common, fit_dense
-    from bidsapp.recipes.model import Model
+    from bidsapp.tasks.dense import Common, fit_dense
+    from bidsapp.tasks.design.matrix import RunColumns
+    from bidsapp.tasks.fit.glm import Analysis
+    from bidsapp.tasks.models.schema import Model
 
     names, values = read_design(root)
     first = names.index("a")

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.outputs.tables import read_rows, write_rows
+from bidsapp.store.tables import read_rows, write_rows
 from tests.benchmarks.timing import BOLDWASH, cost
-from tests.levels.group.outputs import connectome, names_of, write_atlas_table, write_relmat, write_run
+from tests.group.outputs import connectome, names_of, write_atlas_table, write_relmat, write_run
 
 N_PARCELS = 400
 POOL = 50

@@ -61,7 +61,7 @@ def cifti(folder):
 
 
 def nilearn(folder):
-    from bidsapp.levels.execution.machine import usable_memory_mb
+    from bidsapp.execution.machine import usable_memory_mb
 
     root, bold, flags, one = _cifti_run(folder)
     dense = boldwash(root, *flags, "--dense")

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from bidsapp.levels.execution.job_script import job_script
-from bidsapp.levels.execution.resources import Cluster, Resources
-from tests.levels.execution.cluster.cohort import AWKWARD, make_cohort
-from tests.levels.execution.stand_ins import SYSTEMS, install_submitter, words_of
+from bidsapp.execution.job_script import job_script
+from bidsapp.execution.resources import Cluster, Resources
+from tests.execution.cluster.cohort import AWKWARD, make_cohort
+from tests.execution.stand_ins import SYSTEMS, install_submitter, words_of
 
 #: In place of boldwash on a node: prints its working folder and its arguments.
 ECHO = ("bash", "-c", 'printf "%s\\0" "$PWD" "$@"', "boldwash")

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import bidsapp
 from bidsapp.images import series as series_module
-from bidsapp.levels.prepare import prepare
-from bidsapp.levels.settings import Settings
+from bidsapp.participant.prepare import prepare
+from bidsapp.participant.settings import Settings
 from bidsapp.spatial.atlas import find_atlas
 from tests.subject import CASES, DLABEL, DSEG
 

@@ -229,7 +229,7 @@ def test_changed_bytes_are_read_or_refused(tmp_path, name):
 
 
 def test_reading_does_not_import_nibabel():
-    code = "import sys, bidsapp.images.reading, bidsapp.outputs.images; sys.exit('nibabel' in sys.modules)"
+    code = "import sys, bidsapp.images.reading, bidsapp.store.images; sys.exit('nibabel' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

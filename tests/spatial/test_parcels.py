@@ -15,7 +15,6 @@ from bidsapp.inputs.run import Anatomy
 from bidsapp.spatial.atlas import find_atlas
 from bidsapp.spatial.atlas_names import declared_space, file_label
 from bidsapp.spatial.parcels import Target
-from tests.levels.toy_outputs import one, table
 from tests.spatial.atlas_helpers import (
     MNI6,
     MNI2009,
@@ -30,6 +29,7 @@ from tests.spatial.atlas_helpers import (
     surface_target,
     volume_target,
 )
+from tests.toy_outputs import one, table
 
 #: Labels 1 and 3 in two halves of a 4 x 2 x 2 volume.
 HALVES = np.repeat(np.int16([1, 3]), 8).reshape(4, 2, 2)

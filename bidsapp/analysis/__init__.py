@@ -1,1 +1,0 @@
-"""Connectivity, run QC, task models, the group benchmark and prediction."""

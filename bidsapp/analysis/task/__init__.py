@@ -1,1 +1,0 @@
-"""Task designs and their estimators."""

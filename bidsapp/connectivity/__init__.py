@@ -1,0 +1,1 @@
+"""Connectomes, seed maps, maps of each location's series, and joined runs."""

@@ -1,0 +1,168 @@
+"""Writing ALFF, fALFF, ReHo and tSNR of a cleaned run, as images and as parcel means."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from bidsapp.connectivity.boldmaps import save_boldmap, save_parcel_boldmap
+from bidsapp.connectivity.connectomes import Options
+from bidsapp.connectivity.seed_maps import write_seed_maps
+from bidsapp.denoise.cleaned import Cleaned, after_chain
+from bidsapp.denoise.measures import LocationLevels
+from bidsapp.errors import DataError
+from bidsapp.images.geometry import Locations
+from bidsapp.images.series import Series
+from bidsapp.recipes.schema import Recipe, Smoothing
+from bidsapp.recipes.steps import Butterworth, Gaussian, Regress, Step
+from bidsapp.spatial.parcels import Parcels
+
+if TYPE_CHECKING:
+    from bidsapp.participant.result import Result
+
+logger = logging.getLogger("boldwash")
+
+#: No scanner gives a median tSNR below this.
+_LEAST_TSNR = 0.5
+#: A statistic's label, its value at each location, and what its sidecars say of it.
+_Map = tuple[str, np.ndarray, dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Image:
+    """What is mapped. ``series`` gives it as a recipe cleans it."""
+
+    locations: Locations
+    covered: np.ndarray
+    raw_mean: np.ndarray
+    raw_sd: np.ndarray
+    series: Callable[[Cleaned], Series]
+
+
+def write_maps(result: "Result", options: Options) -> list[Path]:
+    """Write the seed maps, and the maps that the options or the recipe ask for."""
+    cleaned = result.cleaned
+    written = write_seed_maps(result, options) if options.seeds else []
+    wanted = {*options.maps, *cleaned.recipe.output.maps}
+    if not wanted:
+        return written
+    images = [_Image(cleaned.locations, cleaned.covered, cleaned.raw_mean, cleaned.raw_sd, Cleaned.series)]
+    if any(weights is not None for parcels in result.parcels for weights in parcels.weights[1:]):
+        images.append(_volume_beside(cleaned))
+    masks = [cleaned.covered & cleaned.in_parcels, *(image.covered for image in images[1:])]
+    for maps in zip(*(_maps(cleaned, image, wanted, options.alff_band_hz) for image in images), strict=True):
+        stat, values, entries = maps[0]
+        metadata = {**result.metadata, **entries}
+        if stat == "tsnr" and np.median(np.abs(values[cleaned.covered])) < _LEAST_TSNR:
+            metadata["Notes"] = [*metadata["Notes"], "The input's mean has been removed, so its tSNR means nothing."]
+            logger.warning("%s, %s: %s", result.names.run_name, result.names.recipe, metadata["Notes"][-1])
+        written += save_boldmap(result.names, stat, np.where(cleaned.covered, values, 0), cleaned.locations, metadata)
+        averaged = [np.where(mask, values, np.nan) for mask, (_, values, _) in zip(masks, maps, strict=True)]
+        for parcels in result.parcels:
+            has_series = np.isfinite(result.means[parcels.label]).any(axis=0)
+            means = np.where(has_series, _parcel_means(parcels, averaged), np.nan)
+            written += save_parcel_boldmap(result.names, stat, means, parcels, metadata)
+    return written
+
+
+def _parcel_means(parcels: Parcels, maps: list[np.ndarray]) -> np.ndarray:
+    """Over the finite values of one map for each image of the run."""
+    sums, totals = np.zeros((2, len(parcels.names)))
+    for weights, values in zip(parcels.weights, maps, strict=False):
+        if weights is not None:
+            known = np.isfinite(values)
+            sums += weights @ np.where(known, values, 0)
+            totals += weights @ known
+    return sums / np.where(totals > 0, totals, np.nan)
+
+
+def _volume_beside(cleaned: Cleaned) -> _Image:
+    """The volume that gives a GIFTI run its subcortical parcels. As for their series, it is not smoothed."""
+    volume, skip = cleaned.data.volume(), cleaned.plan.n_dummy
+    assert volume is not None
+    levels = volume.scanner.ask(LocationLevels(skip))()
+    covered = levels.covered & volume.brain
+
+    def series(by: Cleaned) -> Series:
+        return after_chain(volume.series, by.plan.chain(), covered, skip)
+
+    return _Image(volume.locations, covered, levels.mean, levels.sd, series)
+
+
+def _maps(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+    from bidsapp.connectivity.local_measures import regional_homogeneity, temporal_snr
+    from bidsapp.spatial.smoothing import neighbour_sums
+
+    kept = cleaned.plan.kept
+    if "tsnr" in wanted:
+        description = "Mean over SD of the input after dummy frames, before cleaning and smoothing."
+        values = temporal_snr(image.raw_mean, image.raw_sd, len(kept))
+        yield "tsnr", values, {"Description": description, "FramesUsed": len(kept)}
+    if wanted & {"alff", "falff"}:
+        yield from _amplitudes(cleaned, image, wanted, band_hz)
+    if "reho" in wanted:
+        neighbours = neighbour_sums(image.locations, image.covered, cleaned.run.anatomy.midthickness)
+        with _cleaned_by(replace(cleaned.recipe, smoothing=Smoothing()), cleaned) as unsmoothed:
+            values = regional_homogeneity(image.series(unsmoothed), kept, neighbours, cleaned.data.context.budget)
+        description = "Kendall's W of each location and those it touches, in the cleaned data before smoothing."
+        yield "reho", values, {"Description": description, "FramesUsed": int(kept.sum())}
+
+
+def _amplitudes(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+    from bidsapp.connectivity.local_measures import in_band, low_frequency_amplitudes
+
+    kept, tr_s = cleaned.plan.kept, cleaned.run.tr_s
+    band = in_band(len(kept), tr_s, band_hz)
+    if not band.any():
+        raise DataError(
+            f"{len(kept)} frames at TR {tr_s:g} s resolve no frequency from {band_hz[0]:g} to {band_hz[1]:g} Hz",
+            "Widen --alff-band, or leave alff and falff out of the maps.",
+            cleaned.run.bold.paths[0],
+        )
+    spectrum = "Fourier" if kept.all() else "Lomb-Scargle"
+    entries = {"Band": list(band_hz), "Spectrum": spectrum, "FramesUsed": int(kept.sum())}
+    broadband = without_low_pass(cleaned.recipe)
+    low_passed = broadband != cleaned.recipe
+    if "alff" in wanted or not low_passed:
+        alff, falff = low_frequency_amplitudes(image.series(cleaned), kept, tr_s, band)
+    if "alff" in wanted:
+        description = "Mean amplitude density of the cleaned data in the band, in their units per root Hz."
+        yield "alff", alff, {"Description": description, **entries}
+    if "falff" in wanted:
+        description = "The band's share of the amplitude summed over all frequencies above 0."
+        if low_passed:
+            description += " The run was cleaned again for this, by the same recipe without its low-pass."
+            with _cleaned_by(broadband, cleaned) as unfiltered:
+                _, falff = low_frequency_amplitudes(image.series(unfiltered), kept, tr_s, band)
+        yield "falff", falff, {"Description": description, **entries}
+
+
+def without_low_pass(recipe: Recipe) -> Recipe:
+    """The recipe with whatever removes high frequencies left out. A low-pass would make fALFF near 1 everywhere."""
+
+    def opened(step: Step) -> Step:
+        if isinstance(step, Butterworth) and step.band[0]:
+            return replace(step, band=(step.band[0], 0.0))
+        if isinstance(step, Butterworth | Gaussian):
+            return replace(step, skip=True)
+        if isinstance(step, Regress):
+            terms = (re.sub(r"(?i)\b(dct\s*\([^,)]*),[^)]*", r"\1", text) for text in step.regressors)
+            return replace(step, regressors=tuple(terms))
+        return step
+
+    steps = tuple(map(opened, recipe.steps))
+    on_data = any(new != old and "data" in old.to for new, old in zip(steps, recipe.steps, strict=True))
+    return replace(recipe, step=steps) if on_data else recipe
+
+
+def _cleaned_by(recipe: Recipe, cleaned: Cleaned) -> contextlib.AbstractContextManager[Cleaned]:
+    """The same run under a variant of its recipe."""
+    if recipe == cleaned.recipe:
+        return contextlib.nullcontext(cleaned)
+    return contextlib.closing(Cleaned(cleaned.data, recipe))

@@ -1,0 +1,179 @@
+"""``--export mindy``."""
+
+import contextlib
+import dataclasses
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.denoise.censoring import fd_limit
+from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.regression import Design
+from bidsapp.errors import DataError
+from bidsapp.exports import entity_folders, export_folder, extras
+from bidsapp.exports import mindy_files as mindy
+from bidsapp.exports.gathering import Together
+from bidsapp.exports.matlab import field_names, mat_bytes
+from bidsapp.exports.parts import part_path, write_part
+from bidsapp.inputs.events_finding import NoEventsError, read_events
+from bidsapp.participant.result import Result
+from bidsapp.recipes.consistency import MOTION_AXES
+from bidsapp.recipes.steps import Regress
+from bidsapp.recipes.terms import parse_term
+from bidsapp.spatial.atlas import find_atlas
+
+logger = logging.getLogger("boldwash")
+
+_MOTION = (*MOTION_AXES, *(f"{axis}_derivative1" for axis in MOTION_AXES))
+_COMPONENTS = tuple(f"{mask}_comp_cor_{index:02d}" for mask in ("wm", "csf") for index in range(5))
+
+
+def spans(entity: str) -> bool:
+    return entity not in ("sub", "ses")
+
+
+def export_run(result: Result) -> list[Path]:
+    cleaned, names = result.cleaned, result.names
+    run, plan, options = cleaned.run, cleaned.plan, cleaned.recipe.censor
+    notes: list[str] = []
+    fit_at = extras.before_regression(cleaned)
+    fitted = plan.stages[fit_at] if plan.cleans else None
+    design = fitted.design if fitted else None
+
+    subcortex = extras.standard_parcels(cleaned, find_atlas("Subcortex19"), notes)
+    deep_after, deep_before = (
+        extras.named_means(cleaned, subcortex, mindy.STRUCTURES, notes, stop) for stop in (None, fit_at)
+    )
+    written = []
+    for parcels in result.parcels:
+        own_notes: list[str] = []
+        cortex = extras.cortical(parcels, cleaned.locations, mindy.STRUCTURES, own_notes)
+        labels = [name for name, keep in zip(parcels.names, cortex, strict=True) if keep]
+        after, before = (extras.named_means(cleaned, parcels, labels, notes, stop) for stop in (None, fit_at))
+        arrays = {"Dat": np.hstack([after, deep_after]).T}
+        if fitted and fitted.fit and design:
+            arrays |= _slope_fields(design.names, fitted.fit.slopes(np.hstack([before, deep_before])))
+        rows = {"rows": [*labels, *mindy.STRUCTURES], "notes": own_notes}
+        written.append(write_part(part_path(names, "mindy", parcels.label), rows, arrays))
+
+    dvars = plan.traces["dvars_censoring"]
+    arrays = {
+        "MV": _columns(cleaned, design, _MOTION, ["motion+d"], notes),
+        "CompCor": _columns(cleaned, design, _COMPONENTS, ["compcor(wm, 5)", "compcor(csf, 5)"], notes),
+        "GSR": _columns(cleaned, design, ["gray_matter"], ["gm"], notes),
+        "tmask": ~plan.kept,
+        "FD": np.nan_to_num(plan.traces.get("fd_censoring", cleaned.data.plain_fd_mm[plan.n_dummy :])),
+        "DV": dvars,
+        "DVcut": np.array(options.dvars_ratio * np.median(dvars[1:])),
+    }
+    facts = {
+        "name": names.run_name,
+        "sources": result.metadata["Sources"],
+        "task": _task_name(cleaned),
+        "rest_run": _rest_run(cleaned),
+        "excluded": bool(plan.exclusion),
+        "events": {} if run.is_rest else _events(result, notes),
+        "switches": {
+            "FIX": "FIX" in run.precleaned,
+            "nGSR": _level(cleaned),
+            "FDcut": fd_limit(options, is_rest=run.is_rest),
+            "DVARcut": options.dvars_ratio,
+            "minframes": options.min_frames if run.is_rest else options.min_frames_task or options.min_frames,
+            "TR": run.tr_s,
+        },
+        "notes": notes,
+    }
+    return [*written, write_part(part_path(names, "mindy"), facts, arrays)]
+
+
+def export_together(together: Together) -> None:
+    by_name, names = together.parts(), together.names
+    folder = export_folder(names.root, "mindy", names.recipe) / entity_folders(names.source, "ses")
+    for atlas in together.atlases():
+        tasks = mindy.by_task([(by_name[name], part) for name, part in together.parts(atlas).items()])
+        pairs = [pair for group in tasks.values() for pair in group]
+        if not pairs:
+            continue
+        runs, rows = [run for run, _ in pairs], pairs[0][1].facts["rows"]
+        notes = [note for pair in pairs for part in pair for note in part.facts["notes"]]
+        rest = [run.facts["name"] for run, _ in tasks[mindy.REST]]
+        if absent := sorted({run.facts["rest_run"] for run in runs} - {"", *rest}):
+            notes.append(f"TaskMatch is NaN where the rest run is not in this file: {', '.join(absent)}.")
+            logger.warning("%s: %s", names.run_name, notes[-1])
+        described = {
+            "Atlas": atlas,
+            "RunsByTask": {task: [run.facts["name"] for run, _ in group] for task, group in tasks.items()},
+            "Rows": rows,
+            "Notes": list(dict.fromkeys(notes)),
+        }
+        path = folder / mindy.file_name(names.source["sub"], atlas, len(rows) - len(mindy.STRUCTURES))
+        together.write(path, mat_bytes("X", mindy.struct_x(tasks)), runs, described)
+
+
+def _columns(
+    cleaned: Cleaned, design: Design | None, names: Sequence[str], terms: Sequence[str], notes: list[str]
+) -> np.ndarray:
+    """Columns of the design. A level that does not fit them saves them all the same."""
+    if design and set(names) <= set(design.names):
+        return design.values[:, [design.names.index(name) for name in names]]
+    measured = extras.regressors(cleaned, terms, notes)
+    return measured.values if measured else np.full((len(cleaned.plan.kept), len(names)), np.nan)
+
+
+def _slope_fields(names: Sequence[str], slopes: np.ndarray) -> dict[str, np.ndarray]:
+    """Parcels x columns for each group of regressors that was fitted, with 0 for a member that was not."""
+    # The global signal stands in for the grey matter's where there is no segmentation.
+    means = ("white_matter", "csf", "gray_matter" if "gray_matter" in names else "global_signal")
+    groups = {
+        "MV": _MOTION,
+        "MV2": [f"{name}_power2" for name in _MOTION],
+        "CompCor": [name for name in names if "_comp_cor_" in name],
+        "GSR": means,
+        "GSR_prime": [f"{name}_derivative1" for name in means],
+    }
+    groups["Other"] = [name for name in names if not any(name in group for group in groups.values())]
+    by_name, zeros = dict(zip(names, slopes, strict=True)), np.zeros(slopes.shape[1])
+    return {
+        field: np.column_stack([by_name.get(name, zeros) for name in group])
+        for field, group in groups.items()
+        if by_name.keys() & group
+    }
+
+
+def _level(cleaned: Cleaned) -> int:
+    (step,) = (step for step in cleaned.recipe.steps if isinstance(step, Regress))
+    sources = {parse_term(text).source.lower() for text in step.regressors}
+    return 2 * ("compcor" in sources) + bool(sources & {"gm", "global"})
+
+
+def _task_name(cleaned: Cleaned) -> str:
+    run = cleaned.run
+    hcp = re.match(r"tfMRI_([A-Za-z0-9]+)", run.native_name)
+    task = run.entities.get("task", "task")
+    return mindy.REST if run.is_rest else hcp[1] if hcp and hcp[1].lower() == task.lower() else task
+
+
+def _rest_run(cleaned: Cleaned) -> str:
+    find = cleaned.data.context.rest_run
+    scaled = any(getattr(step, "reference", "") == "rest" for step in cleaned.recipe.steps)
+    if find and scaled and not cleaned.run.is_rest:
+        with contextlib.suppress(DataError):
+            return find(cleaned.run).name
+    return ""
+
+
+def _events(result: Result, notes: list[str]) -> dict[str, list[list[float]]]:
+    """Onset, duration and value by condition. Onsets count from the first column of ``Dat``."""
+    cleaned = result.cleaned
+    try:
+        events, _ = read_events(dataclasses.replace(cleaned.run, start_time_s=None), result.settings.task.sources)
+    except NoEventsError as error:
+        extras.warn(cleaned, f"The export has no EVs: {error.cause}.", notes)
+        return {}
+    onsets_s = events.onsets_s - cleaned.plan.n_dummy * cleaned.run.tr_s
+    rows = np.column_stack([onsets_s, events.durations_s, events.amplitudes])
+    fields = zip(field_names(events.conditions), events.conditions, strict=True)
+    return {field: rows[events.kinds == condition].tolist() for field, condition in fields}

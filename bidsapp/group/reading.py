@@ -1,0 +1,85 @@
+"""Reading participant outputs for the group level."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import orjson
+
+from bidsapp.errors import DataError
+from bidsapp.group.statistics.edges import to_edges
+from bidsapp.store.names import atlas_file, parse_entities
+from bidsapp.store.tables import MISSING, read_matrix, read_rows
+
+
+def as_number(cell: object) -> float:
+    """A cell of a written table; NaN if it is absent or not a finite number."""
+    try:
+        value = float(cell)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return np.nan
+    return value if np.isfinite(value) else np.nan
+
+
+def read_header(path: Path) -> str:
+    """The first line of a table; empty if there is none to read."""
+    with contextlib.suppress(OSError, ValueError), path.open(encoding="utf-8") as file:
+        return file.readline().rstrip("\n")
+    return ""
+
+
+def read_edges(path: Path, parcels: Sequence[str]) -> np.ndarray:
+    """The edges of a correlation matrix of ``parcels``, in float32."""
+    remedy = "Run the participant level again with --overwrite."
+    edges = _quick_edges(path, parcels)
+    if edges is None:
+        names, matrix = read_matrix(path, named_rows=True)
+        if names != list(parcels):
+            raise DataError("its parcels are not those of the other connectomes of this atlas", remedy, path)
+        if len(matrix) != len(names):
+            raise DataError(f"it has {len(matrix)} rows for {len(names)} parcels", remedy, path)
+        edges = to_edges(matrix).astype(np.float32)
+    if (np.abs(edges) > 1.00001).any():
+        raise DataError("it holds values that cannot be correlations", remedy, path)
+    return edges
+
+
+def _quick_edges(path: Path, parcels: Sequence[str]) -> np.ndarray | None:
+    """Parse the upper triangle alone, as one JSON array: several times as fast. None for anything unusual."""
+    n = len(parcels)
+    try:
+        content = path.read_bytes()
+        header = content[: content.index(b"\n")].decode()
+        characters = np.frombuffer(content, np.uint8)
+        ends = np.flatnonzero(characters <= ord("\n")).reshape(n + 1, n + 1)  # The tab or newline after each cell.
+        if header.split("\t")[1:] != list(parcels) or (characters[ends[:, -1]] != ord("\n")).any():
+            return None
+        text = b"\t".join(content[ends[row, row] + 1 : ends[row, -1]] for row in range(1, n))
+        values = orjson.loads(b"[%b]" % text.replace(b"\t", b",").replace(MISSING.encode(), b"null"))
+        return np.array(values, np.float32).reshape(n * (n - 1) // 2)
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The parcels of a connectome, with what the atlas's table knows of them: else no network, and NaN."""
+
+    names: list[str]
+    networks: list[str]
+    centres_mm: np.ndarray
+
+
+def read_nodes(root: Path, space: Mapping[str, str], atlas: str, names: Sequence[str]) -> Nodes:
+    exact = atlas_file(root, space, atlas, ".tsv")
+    others = (
+        path for path in sorted(exact.parent.glob("*_dseg.tsv")) if parse_entities(path.name).get("atlas") == atlas
+    )
+    rows: dict[str | None, dict[str, str]] = {}
+    with contextlib.suppress(DataError):
+        rows = {row.get("name"): row for row in read_rows(exact if exact.exists() else next(others, exact))}
+    found = [rows.get(name, {}) for name in names]
+    networks = ["" if row.get("network", MISSING) == MISSING else row["network"] for row in found]
+    return Nodes(list(names), networks, np.array([[as_number(row.get(axis)) for axis in "xyz"] for row in found]))

@@ -1,0 +1,94 @@
+"""Signed modularity by the Louvain method, for many networks at once.
+
+Q is Rubinov and Sporns's (2011) asymmetric measure, the Brain Connectivity Toolbox's ``negative_asym``. Louvain moves
+one node at a time, which is slow in Python, so each move is made in a whole batch of networks by one array operation.
+"""
+
+import numpy as np
+
+from bidsapp.group.statistics.edges import to_matrix
+
+#: Networks in a batch hold about this many values in all.
+BATCH_VALUES = 2**22
+_LEAST_GAIN = 1e-10
+
+
+def modularity(edges: np.ndarray, repeats: int, seed: int) -> np.ndarray:
+    """Each subject's mean Q over ``repeats`` runs, from subjects x edges. A missing edge has no weight."""
+    gains = np.stack([_modularity_matrix(row) for row in edges])
+    total = np.zeros(len(edges))
+    for repeat in range(repeats):
+        total += louvain(gains, (seed, repeat))[0]
+    return np.where((edges > 0).any(axis=1), total / repeats, np.nan)
+
+
+def _modularity_matrix(edges: np.ndarray) -> np.ndarray:
+    """Q is the sum of this matrix over the pairs of nodes that share a community."""
+    weights = np.nan_to_num(to_matrix(edges, 0).astype(float))
+    gains, total = np.zeros_like(weights), 0.0
+    for sign in (1, -1):
+        part = np.maximum(sign * weights, 0)
+        strengths = part.sum(axis=0)
+        total += strengths.sum()  # Positive weights count over their own sum, negative ones over the sum of both.
+        if strengths.any():
+            gains += sign / total * (part - np.outer(strengths, strengths / strengths.sum()))
+    return gains
+
+
+def louvain(gains: np.ndarray, seed: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Q and the community of each node, from networks x nodes x nodes modularity matrices."""
+    n_networks, n_nodes, _ = gains.shape
+    # One ranking serves every level, so a network's result does not depend on which others share its batch.
+    turns = np.random.default_rng(seed).random((n_nodes,))
+    communities = np.tile(np.arange(n_nodes), (n_networks, 1))
+    while True:
+        labels, moved = _settle(gains, np.argsort(turns[: gains.shape[1]]))
+        if not moved:
+            return np.trace(gains, axis1=1, axis2=2), communities
+        communities = np.take_along_axis(labels, communities, axis=1)
+        members = _members(labels)
+        gains = members.transpose(0, 2, 1) @ (gains @ members)
+
+
+def _members(labels: np.ndarray, spare: int = 0) -> np.ndarray:
+    """Networks x nodes x communities: 1 where the node belongs."""
+    return (labels[:, :, None] == np.arange(labels.max() + 1 + spare)).astype(float)
+
+
+def _renumbered(labels: np.ndarray) -> np.ndarray:
+    """Each row's labels as 0, 1, 2 and so on."""
+    used = np.zeros((len(labels), labels.max() + 1), bool)
+    np.put_along_axis(used, labels, True, axis=1)
+    return np.take_along_axis(used.cumsum(axis=1) - 1, labels, axis=1)
+
+
+def _settle(gains: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, bool]:
+    """From one community a node, move nodes in turn until no move raises Q. Returns labels, and whether any moved."""
+    n_networks, n_nodes, _ = gains.shape
+    networks, nodes = np.arange(n_networks), np.arange(n_nodes)
+    labels = np.tile(nodes, (n_networks, 1))
+    visit, moved = order, False
+    while visit.size:
+        width = labels.max() + 2  # One community more than is in use, so that a node can leave for none.
+        starts = networks * width
+        bins = labels + starts[:, None]
+        for node in visit:
+            pull = np.bincount(bins.ravel(), gains[:, node].ravel(), n_networks * width)
+            own = bins[:, node]
+            pull[own] -= gains[:, node, node]
+            best = pull.reshape(n_networks, width).argmax(axis=1) + starts
+            better = pull[best] - pull[own] > _LEAST_GAIN
+            own[better] = best[better]
+            moved = moved or bool(better.any())
+        labels = _renumbered(bins - starts[:, None])
+        visit = order[_restless(gains, labels)[:, order].any(axis=0)]
+    return labels, moved
+
+
+def _restless(gains: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Networks x nodes: whether moving the node would raise Q."""
+    members = _members(labels, spare=1)
+    pull = gains @ members - members * np.diagonal(gains, axis1=1, axis2=2)[:, :, None]
+    return np.asarray(
+        pull.max(axis=2) - np.take_along_axis(pull, labels[:, :, None], axis=2)[:, :, 0] > 2 * _LEAST_GAIN
+    )

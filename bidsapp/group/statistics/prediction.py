@@ -1,0 +1,102 @@
+"""Cross-validated prediction of a score from connectomes."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.connectivity.measures import standardise
+from bidsapp.cores import spread
+from bidsapp.group.statistics.models import MODELS, VARIANTS, fit_linear
+
+FEWEST_TO_TRAIN = 6
+_ORDERS_AT_ONCE = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """One model's held-out predictions. ``observed`` is the score less its fold's fit on the confounds."""
+
+    observed: np.ndarray
+    predicted: np.ndarray
+    r: float
+    r2: float
+    #: NaN without permutations.
+    p_r: float
+    p_r2: float
+    #: The edges that passed the filter in each fold.
+    n_edges: np.ndarray
+
+
+def assign_folds(families: Sequence[object], n_folds: int | None, seed: int) -> np.ndarray:
+    """Each subject's fold, such that a family is never split. None, or too many folds, gives one a family."""
+    numbers: dict[object, int] = {}
+    family = np.array([numbers.setdefault(name, len(numbers)) for name in families], int)
+    if n_folds is None or n_folds >= len(numbers):
+        return family
+    sizes, filled, fold_of = np.bincount(family), np.zeros(n_folds), np.empty(len(numbers), int)
+    for index in sorted(np.random.default_rng(seed).permutation(len(sizes)), key=lambda index: -sizes[index]):
+        fold_of[index] = filled.argmin()
+        filled[fold_of[index]] += sizes[index]
+    return fold_of[family]
+
+
+def obstacle(score: np.ndarray, confounds: np.ndarray, folds: np.ndarray) -> str:
+    """Why the score cannot be predicted, if that is so."""
+    n_train = len(folds) - np.bincount(folds, minlength=1).max()
+    needed = FEWEST_TO_TRAIN + confounds.shape[1]
+    if n_train < needed:
+        return f"of {len(folds)} subjects, {n_train} are left to train on, and {needed} are needed"
+    if not np.ptp(score):
+        return "every subject has the same score"
+    if (score - fit_linear(confounds, np.ones(len(score), bool), score)).std() < 1e-8 * score.std():
+        return "the confounds account for the whole score"
+    return ""
+
+
+def cross_validate(
+    edges: np.ndarray,
+    score: np.ndarray,
+    confounds: np.ndarray,
+    folds: np.ndarray,
+    model: str,
+    permutations: int = 0,
+    seed: int = 0,
+) -> dict[str, Prediction]:
+    """Predict each fold of subjects x edges from the others, by each variant of ``model``."""
+    n, rng = len(score), np.random.default_rng(seed)
+    orders = np.column_stack([np.arange(n), *(rng.permutation(n) for _ in range(permutations))])
+
+    def one_fold(task: tuple[int, slice]) -> tuple[np.ndarray, dict[str, np.ndarray], int]:
+        train = folds != task[0]
+        deconfounded = score - fit_linear(confounds, train, score[train]) if confounds.size else score
+        residuals = deconfounded[orders[:, task[1]]]
+        return residuals[~train], *MODELS[model](edges, train, residuals[train])
+
+    observed = np.empty(orders.shape)
+    predicted = {name: np.empty(orders.shape) for name in VARIANTS[model]}
+    n_edges = []
+    batches = [slice(start, start + _ORDERS_AT_ONCE) for start in range(0, permutations + 1, _ORDERS_AT_ONCE)]
+    tasks = [(fold, batch) for fold in np.unique(folds) for batch in batches]
+    with warnings.catch_warnings():
+        # The published method has a fixed number of iterations, and bins of the score that may be nearly empty.
+        warnings.filterwarnings("ignore", "Objective did not converge|The least populated class|The number of unique")
+        for (fold, batch), (truth, guesses, count) in zip(tasks, spread(one_fold, tasks), strict=True):
+            observed[folds == fold, batch] = truth
+            for name, values in guesses.items():
+                predicted[name][folds == fold, batch] = values
+            if not batch.start:
+                n_edges.append(count)
+    return {name: _evaluate(observed, values, np.array(n_edges)) for name, values in predicted.items()}
+
+
+def _evaluate(observed: np.ndarray, predicted: np.ndarray, n_edges: np.ndarray) -> Prediction:
+    """The first column is the true order of subjects, and the others are permutations."""
+    r = (standardise(observed) * standardise(predicted)).mean(axis=0)
+    r2 = 1 - ((observed - predicted) ** 2).mean(axis=0) / observed.var(axis=0)
+
+    def p_value(found: np.ndarray) -> float:
+        return float(np.mean(found >= found[0])) if len(found) > 1 and not np.isnan(found[0]) else np.nan
+
+    return Prediction(observed[:, 0], predicted[:, 0], float(r[0]), float(r2[0]), p_value(r), p_value(r2), n_edges)

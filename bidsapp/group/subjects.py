@@ -1,0 +1,211 @@
+"""Who is in the study: age and sex, which runs are included, and the tables that say so."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.errors import DataError
+from bidsapp.group.files import GroupNames, write_table
+from bidsapp.group.statistics.edges import known_mean
+from bidsapp.group.statistics.exclusion import RULES, Rule
+from bidsapp.group.survey import Entry, Survey, space_text
+from bidsapp.inputs.entities import as_name, run_key
+from bidsapp.inputs.phenotype import Phenotypes, indicators, read_phenotypes
+from bidsapp.store.tables import MISSING
+
+logger = logging.getLogger("boldwash")
+
+_AGE = ("age", "age_years", "age_in_yrs", "age_at_scan", "ageatscan", "interview_age")
+_SEX = ("sex", "gender")
+
+
+@dataclass(eq=False)
+class Demographics:
+    """What participants.tsv says. ``notes`` tell why any of it is not used."""
+
+    table: Phenotypes | None = None
+    age: dict[str, float] = field(default_factory=dict)
+    sex: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def covariates(self, subjects: Sequence[str]) -> tuple[np.ndarray, list[str], list[str]]:
+        """Subjects x k covariates, what they stand for, and notes. Those with a gap are fitted a level of their own."""
+        candidates = {
+            "age": np.array([self.age.get(subject, np.nan) for subject in subjects])[:, None],
+            "sex": indicators([self.sex.get(subject) for subject in subjects]),
+        }
+        columns, used, notes = [np.empty((len(subjects), 0))], [], list(self.notes)
+        for name, values in candidates.items():
+            gaps = np.isnan(values[:, 0])
+            if gaps.all() or not np.ptp(values[~gaps]):
+                continue
+            used.append(name)
+            columns.append(np.nan_to_num(values))
+            if gaps.any():
+                columns.append(gaps[:, None])
+                notes.append(f"{gaps.sum()} subject(s) of unknown {name} stay in QC-FC, with an indicator for that.")
+        return np.hstack(columns), used, notes
+
+
+def read_demographics(given: Path | None, input_dir: Path, output_dir: Path, subjects: Sequence[str]) -> Demographics:
+    """A file that was asked for must be readable; one that was merely found is passed over with a warning."""
+    above = input_dir.resolve().parents
+    raw = [parent.parent for parent in above[:2] if parent.name == "derivatives"]
+    places = (folder / "participants.tsv" for folder in (input_dir, output_dir, *raw))
+    path = given or next((place for place in places if place.is_symlink() or place.exists()), None)
+    found = Demographics()
+    if path is None:
+        logger.info("There is no participants.tsv, so QC-FC is not adjusted for age or sex (see --participants-tsv).")
+        return found
+
+    def pass_over(what: str, error: DataError) -> None:
+        if given:
+            raise error
+        logger.warning("QC-FC is not adjusted for %s. %s", what, error)
+        found.notes.append(f"Not adjusted for {what}: {path.name}: {error.cause.rstrip('.')}.")
+
+    try:
+        table = found.table = read_phenotypes(path, subjects, (*_AGE, *_SEX))
+    except DataError as error:
+        pass_over("age or sex", error)
+        return found
+
+    def known(name: str, spellings: Sequence[str], read: Callable[[str], Iterable[Any]]) -> dict[str, Any]:
+        try:
+            values = read(column) if (column := table.table.find(*spellings)) else ()
+        except DataError as error:
+            pass_over(name, error)
+            return {}
+        pairs = zip(subjects, values, strict=False)
+        return {subject: value for subject, value in pairs if value is not None and value == value}  # NaN is unequal.
+
+    found.age, found.sex = known("age", _AGE, table.ages), known("sex", _SEX, table.sexes)
+    logger.info("%s gives the age of %d subject(s) and the sex of %d.", path, len(found.age), len(found.sex))
+    return found
+
+
+def breaches(entry: Entry, rule: Rule) -> list[str]:
+    return rule.reasons({column: entry.number(column) for column in vars(rule)})
+
+
+def apply_rule(entries: Sequence[Entry], rule: Rule) -> None:
+    """Set each entry's status by the rule, and by whether it has a connectome as the other runs of its task do."""
+    with_connectomes = {(entry.task, entry.space) for entry in entries if entry.relmats}
+    limited = [column for column, limit in vars(rule).items() if limit is not None]
+    for entry in entries:
+        if entry.status != "included":
+            entry.relmats.clear()
+        elif reasons := breaches(entry, rule):
+            entry.add_reason("; ".join(reasons), "excluded")
+        elif not entry.relmats and (entry.task, entry.space) in with_connectomes:
+            entry.add_reason("it has no connectome", "missing")
+        elif unknown := [column for column in limited if np.isnan(entry.number(column))]:
+            entry.add_reason(f"not judged by {', '.join(unknown)}, which its QC row lacks")
+
+
+def _passes(entry: Entry, rule: str) -> bool | None:
+    """None where there is no motion to judge by."""
+    if breaches(entry, RULES[rule]):
+        return False
+    return None if np.isnan(entry.number("mean_fd")) else True
+
+
+def _verdict(entry: Entry) -> dict[str, object]:
+    return {
+        "participant_id": f"sub-{entry.subject}",
+        "run_name": entry.run_name,
+        "space": space_text(entry.space),
+        "recipe": entry.recipe,
+        "included": entry.status == "included",
+        "status": entry.status,
+        "reason": entry.reason,
+        "passes_lenient": _passes(entry, "lenient"),
+        "passes_stringent": _passes(entry, "stringent"),
+    }
+
+
+def _as_written(cell: str) -> object:
+    """Numbers must go back as numbers: as text, a negative one would be guarded against spreadsheets."""
+    try:
+        return float(cell)
+    except ValueError:
+        return None if cell == MISSING else cell
+
+
+def write_run_tables(names: GroupNames, entries: Sequence[Entry], rule: Rule) -> list[dict[str, object]]:
+    """Write one task's pooled QC and its list of runs, and return the rows of the list."""
+    rules = {"ExclusionRule": str(rule), "Lenient": str(RULES["lenient"]), "Stringent": str(RULES["stringent"])}
+    rows = [
+        _verdict(entry)
+        | {f"{name}_reason": "; ".join(breaches(entry, RULES[name])) for name in ("lenient", "stringent")}
+        for entry in entries
+    ]
+    write_table(names.path("exclusions"), rows, {"Description": "Every run under every recipe, and its fate.", **rules})
+    pooled = defaultdict(list)
+    for entry in entries:
+        if entry.qc:
+            verdict = _verdict(entry)
+            identity = {key: verdict[key] for key in ("participant_id", "run_name", "space", "recipe")}
+            pooled[entry.recipe].append(identity | {key: _as_written(cell) for key, cell in entry.qc.items()} | verdict)
+    for recipe, qc in pooled.items():
+        path = GroupNames(names.root, names.task, recipe=recipe).path("qc")
+        write_table(path, qc, {"Description": "The QC rows of all runs under one recipe.", **rules})
+    return rows
+
+
+def subject_rows(
+    subjects: Sequence[str],
+    in_input: Mapping[str, Sequence[Mapping[str, str]]],
+    survey: Survey,
+    demographics: Demographics,
+) -> list[dict[str, object]]:
+    """A row for each subject. ``in_input`` holds the entities of each subject's runs in the input."""
+    tasks = {entry.task for entry in survey.entries}
+    entries, models = defaultdict(list), defaultdict(list)
+    for entry in survey.entries:
+        entries[entry.subject].append(entry)
+    for record in survey.refused_models:
+        models[record.source["sub"]].append(f"task model, {record.recipe or 'any recipe'}: {record.reason}")
+    with_maps = {path.name.partition("_")[0][4:] for path in survey.statmaps}
+    rows = []
+    for subject in subjects:
+        own = entries[subject]
+        states = {entry.status for entry in own} | {"failed" for _ in models[subject]}
+        if subject in with_maps and not own:
+            states.add("included")
+        present = {run_key(entry.source) for entry in own}
+        absent = [run for run in in_input.get(subject, ()) if run.get("task") in tasks and run_key(run) not in present]
+        if own and absent:
+            states.add("missing")
+        if "included" in states:
+            status = "included" if len(states) == 1 else "partial"
+        else:
+            status = next((state for state in ("excluded", "failed") if state in states), "missing")
+        recipes_of = defaultdict(list)
+        for entry in own:
+            if entry.status != "included":
+                recipes_of[entry.run_name.partition("_")[2], entry.reason].append(entry.recipe or "any recipe")
+        reasons = [f"{run} ({', '.join(recipes)}): {reason}" for (run, reason), recipes in recipes_of.items()]
+        if own:
+            reasons += [f"{as_name(run).partition('_')[2]}: in the input, but not in the output" for run in absent]
+        elif not states:
+            reasons = [f"{'in the input, but ' if subject in in_input else ''}no selected run is in the output"]
+        runs = {entry.run_name: entry.number("mean_fd") for entry in own if entry.qc}
+        rows.append(
+            {
+                "participant_id": f"sub-{subject}",
+                "status": status,
+                "n_runs": len({entry.run_name for entry in own}),
+                "n_runs_included": len({entry.run_name for entry in own if entry.status == "included"}),
+                "mean_fd": known_mean(np.array(list(runs.values()))[:, None])[0],
+                "age": demographics.age.get(subject),
+                "sex": demographics.sex.get(subject),
+                "reason": " | ".join([*reasons, *models[subject]]),
+            }
+        )
+    return rows

@@ -1,1 +1,0 @@
-"""The participant and group levels, and how their jobs are run."""

@@ -1,1 +1,0 @@
-"""What each export takes from a cleaned run. ``outputs.exports`` holds the formats themselves."""

@@ -1,1 +1,0 @@
-"""Names, atomic writers and exports."""

@@ -1,0 +1,43 @@
+"""All that a participant call asks for. It travels with each job, so it holds paths and small records only."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from bidsapp.connectivity.connectomes import Options as AnalysisOptions
+from bidsapp.execution.resources import Resources
+from bidsapp.inputs.acquisition import ATLAS_VOLUME_SPACES
+from bidsapp.inputs.run import Run, Selection
+from bidsapp.quality.verdict import Thresholds
+from bidsapp.recipes.schema import Recipe
+from bidsapp.spatial.atlas import Atlas
+from bidsapp.tasks import Options as TaskOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    input_dir: Path
+    output_dir: Path
+    recipes: tuple[Recipe, ...]
+    atlases: tuple[Atlas, ...]
+    atlas_is_default: bool = False
+    selection: Selection = field(default_factory=Selection)
+    atlas_cache: Path | None = None
+    min_coverage: float = 0.5
+    dense: bool = False
+    exports: tuple[str, ...] = ()
+    combine_runs: bool = False
+    plugins: tuple[Path, ...] = ()
+    overwrite: bool = False
+    stop_on_first_crash: bool = False
+    seed: int = 0
+    analyses: AnalysisOptions = field(default_factory=AnalysisOptions)
+    task: TaskOptions = field(default_factory=TaskOptions)
+    thresholds: Thresholds = field(default_factory=Thresholds)
+    resources: Resources = field(default_factory=Resources)
+    #: The command line, for the record.
+    command: str = ""
+
+    def for_run(self, run: Run) -> "Settings":
+        """An atlas that nobody asked for does not stand in the way of a cleaned volume in a space that it lacks."""
+        is_foreign = run.bold.format == "nifti" and run.bold.space.get("space") not in ATLAS_VOLUME_SPACES
+        return replace(self, atlases=()) if self.atlas_is_default and self.dense and is_foreign else self

@@ -1,0 +1,1 @@
+"""Run QC: its tables, verdicts and pictures."""

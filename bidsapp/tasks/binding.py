@@ -1,0 +1,247 @@
+"""A model bound to a task's runs under one recipe.
+
+The recipe's last regression becomes the GLM: the steps before it act as they always do, its regressors join the events
+in one fit, and the steps after it are left out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.operations import Chain, Linear
+from bidsapp.denoise.plan import Plan
+from bidsapp.denoise.regression import NEGLIGIBLE, Design
+from bidsapp.errors import DataError
+from bidsapp.inputs.events import Events
+from bidsapp.inputs.events_finding import fill_pattern, read_events
+from bidsapp.inputs.events_timeline import NotListedError
+from bidsapp.inputs.run import Run
+from bidsapp.inputs.tables import read_table
+from bidsapp.recipes import steps
+from bidsapp.recipes.consistency import fits_events
+from bidsapp.recipes.schema import Recipe
+from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
+from bidsapp.tasks.design.matrix import RunColumns
+from bidsapp.tasks.events import PREFIX
+from bidsapp.tasks.fit.glm import Analysis
+from bidsapp.tasks.models.schema import Condition, Model
+from bidsapp.tasks.options import Options
+
+_UNITS = {"radians": "rad", "degrees": "deg", "mm": "mm"}
+_LIBERAL = (
+    "FILM's t, z and p overstate the evidence, the more so in short runs with many slow regressors: in simulated runs "
+    "of 400 frames, 7 to 15% of null t tests gave p < 0.05. Effects, and group tests of them, are not biased by this."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TaskInputs:
+    """What a model reads of a task, whatever the recipe. The lists go by run, in the order in which runs are joined."""
+
+    model: Model
+    conditions: list[Condition]
+    runs: list[Run]
+    events: list[Events]
+    #: The user's own regressors, with a row for each input frame.
+    customs: list[Design]
+    paths: list[Path]
+    notes: list[str]
+    #: The call's FEAT templates, whichever task they are for.
+    templates: list[Model]
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    analysis: Analysis
+    #: The runs that are fitted.
+    cleaned: list[Cleaned]
+    #: How many of the recipe's stages come before the fit.
+    stop: int
+    notes: list[str]
+
+
+def regressor_files(runs: Sequence[Run], options: Options) -> list[Path]:
+    return [fill_pattern(options.regressors, run) for run in runs] if options.regressors else []
+
+
+def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInputs:
+    notes, events, conditions = list(model.notes), list[Events](), list[Condition]()
+    if not model.custom_only:
+        runs, events = _in_order(runs, options, notes)
+        conditions = bind_conditions(model, events)
+        notes += [note for each in events for note in each.notes]
+        modelled = {kind for condition in conditions for kind in condition.events}
+        if others := sorted({kind for each in events for kind in each.kinds} - modelled):
+            notes.append(f"Events that the model leaves in the baseline: {', '.join(others[:20])}.")
+    if any(condition.frames for condition in conditions) and np.ptp([run.tr_s for run in runs]) > 1e-4:
+        cause = "an unassumed response counts frames, and the TRs of these runs differ"
+        raise DataError(cause, "Select runs of one TR, or assume a response.", runs[0].bold.paths[0].parent)
+    tables = regressor_files(runs, options)
+    paths = [*(path for each in events for path in each.paths), *tables]
+    templates = [each for each in options.models if (each.highpass_s, each.fwhm_mm) != (None, None)]
+    return TaskInputs(model, conditions, list(runs), events, _customs(runs, tables), paths, notes, templates)
+
+
+def _in_order(runs: Sequence[Run], options: Options, notes: list[str]) -> tuple[list[Run], list[Events]]:
+    found, unlisted = [], []
+    for run in runs:
+        try:
+            found.append((run, *read_events(run, options.sources)))
+        except NotListedError as error:
+            unlisted.append(error)
+            notes.append(f"{run.name} is not in the model, as the .conc does not list it.")
+    if not found:
+        raise unlisted[0]
+    found.sort(key=lambda each: each[2] or 0)
+    return [run for run, _, _ in found], [events for _, events, _ in found]
+
+
+def _customs(runs: Sequence[Run], paths: Sequence[Path]) -> list[Design]:
+    """Runs whose pattern gives the same file take its rows one after the other."""
+    designs = [Design((), np.empty((run.n_frames, 0))) for run in runs]
+    for path in dict.fromkeys(paths):
+        table = read_table(path, header=None)
+        sharing = [index for index, other in enumerate(paths) if other == path]
+        ends = np.cumsum([runs[index].n_frames for index in sharing])
+        if table.n_rows != ends[-1]:
+            raise DataError(
+                f"this table has {table.n_rows} rows, and its {len(sharing)} run(s) have {ends[-1]} frames",
+                "Give one row for each input frame of the joined runs, dummy frames included.",
+                path,
+            )
+        names = tuple(table.columns if table.has_header else (f"custom{n + 1}" for n in range(len(table.columns))))
+        if len(set(names)) < len(names) or (sharing[0] and names != designs[0].names):
+            cause = "this table names a column twice, or its columns are not those of the first run's table"
+            raise DataError(cause, "Give every run the same columns, each with its own name.", path)
+        values = np.column_stack([table.numbers_at(position) for position in range(len(names))])
+        for index, part in zip(sharing, np.split(values, ends[:-1]), strict=True):
+            designs[index] = Design(names, part)
+    return designs
+
+
+def bind(inputs: TaskInputs, every: Sequence[Cleaned]) -> Bound | None:
+    """``every`` is each of the inputs' runs under the recipe. None if the recipe excludes them all."""
+    model, recipe = inputs.model, every[0].recipe
+    used = [index for index, cleaned in enumerate(every) if not cleaned.plan.exclusion]
+    if not used:
+        return None
+    notes = list(inputs.notes)
+    notes += [
+        f"{each.run.name} is not in the model, as {each.plan.exclusion}." for each in every if each.plan.exclusion
+    ]
+    stop = _last_regression(every[used[0]].plan)
+    notes += _cautions(every[used[0]].plan, stop, model) + _template_notes(model, recipe)
+    notes += [
+        f"{other.description} is for another task, but recipe {recipe.label} has its high-pass and smoothing here too. "
+        "To avoid that, fit the tasks in separate calls."
+        for other in inputs.templates
+        if model not in inputs.templates and other.recipe == recipe.label and not _template_notes(other, recipe)
+    ]
+    columns = [_columns(inputs, index, every[index], stop, notes) for index in used]
+    try:
+        analysis = Analysis(model, inputs.conditions, columns, [every[index].run.name for index in used])
+    except DataError as error:
+        raise DataError(error.cause, error.remedy, inputs.runs[0].bold.paths[0].parent) from None
+    return Bound(analysis, [every[index] for index in used], stop, list(dict.fromkeys(notes + analysis.notes)))
+
+
+def _last_regression(plan: Plan) -> int:
+    everywhere = (
+        index
+        for index, stage in enumerate(plan.stages)
+        if isinstance(stage.step, steps.Regress) and isinstance(stage.operation, Linear)
+    )
+    return max(everywhere, default=len(plan.stages))
+
+
+def _columns(inputs: TaskInputs, index: int, cleaned: Cleaned, stop: int, notes: list[str]) -> RunColumns:
+    run, plan, conditions = cleaned.run, cleaned.plan, inputs.conditions
+    n_frames = len(plan.kept)
+
+    def filtered(values: np.ndarray) -> np.ndarray:
+        return _without_rounding(plan.filter_like("events", values[plan.n_dummy :], stop), values)
+
+    events = Design.join([], n_frames)
+    if conditions:
+        raw = event_columns(conditions, inputs.events[index], inputs.events, run.tr_s, run.n_frames, notes)
+        events = with_derivatives(conditions, [np.nan_to_num(filtered(values)) for values in raw], plan.omit)
+    custom = Design(inputs.customs[index].names, filtered(inputs.customs[index].values))
+
+    fitted, nuisance = plan.kept, _fitted_earlier(plan, stop, inputs.model)
+    for stage in plan.stages[stop : stop + 1]:
+        assert stage.fit and stage.design
+        fitted = np.zeros(n_frames, bool)
+        fitted[stage.fit.rows] = True
+        # The model's own conditions take the place of those that the recipe regresses.
+        own = [not (fits_events(stage.step) and name.startswith(PREFIX)) for name in stage.design.names]
+        nuisance.append(Design(tuple(np.array(stage.design.names, object)[own]), stage.design.values[:, own]))
+    if any(name.startswith("global_signal") for design in nuisance for name in design.names):
+        notes.append("The recipe fits the global signal, which takes from every beta what the whole brain shares.")
+    unit = _UNITS[cleaned.recipe.motion.rotation_unit]
+    return RunColumns(fitted, plan.omit, plan.n_dummy, Design.join(nuisance, n_frames), events, custom, unit)
+
+
+def _fitted_earlier(plan: Plan, stop: int, model: Model) -> list[Design]:
+    """The columns that earlier steps removed from the data, as the steps since then have changed them.
+
+    Fitted again, they take from the events what they took from the data, and cost their degrees of freedom.
+    """
+    designs = []
+    for index, stage in enumerate(plan.stages[:stop]):
+        if not (stage.fit and isinstance(stage.operation, Linear)) or isinstance(stage.step, steps.Ica):
+            continue
+        if fits_events(stage.step):
+            cause = (
+                f"step {index + 1} of the recipe removes the task before its last regression, where the model is fit"
+            )
+            raise DataError(cause, "Move events to the last regress step, or fit the model under another recipe.")
+        values = stage.fit.design
+        names = stage.design.names if stage.design else [f"{stage.step.kind}{n + 1}" for n in range(values.shape[1])]
+        later = Chain(tuple(op for op in plan.chain(index + 1, stop).operations if isinstance(op, Linear)))
+        values = _without_rounding(later(values), values)
+        # The model's trend is the first polynomial, unless a later step has changed that.
+        first = int(model.trend and not (stage.design or later or plan.omit) and getattr(stage.step, "degree", 0) > 0)
+        designs.append(Design(tuple(f"step{index + 1}_{name}" for name in names[first:]), values[:, first:]))
+    return designs
+
+
+def _without_rounding(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+    gone = np.linalg.norm(np.nan_to_num(after), axis=0) < NEGLIGIBLE * np.linalg.norm(np.nan_to_num(before), axis=0)
+    return np.where(gone, 0, after)
+
+
+def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
+    notes = [_LIBERAL] if model.noise == "film" else []
+    for stage in plan.stages[:stop]:
+        step = stage.step
+        if not (stage.operation and isinstance(step, steps.Filter)):
+            continue
+        if "events" not in step.to:
+            notes.append(
+                f"The {step.kind} step filters the data but not the events, which biases betas. "
+                'To avoid that, add "events" to its list `to`.'
+            )
+        if isinstance(step, steps.Gaussian) or (isinstance(step, steps.Butterworth) and step.band[1]):
+            notes.append(
+                f"The {step.kind} step is a low-pass, for which {model.noise.upper()} cannot allow: "
+                "betas are unsteady, and t, z and p overstate the evidence. Use a recipe without one."
+            )
+    if later := [stage.step.kind for stage in plan.stages[stop + 1 :] if stage.operation]:
+        notes.append(f"Steps after the recipe's last regression do not reach the model: {', '.join(later)}.")
+    return notes
+
+
+def _template_notes(model: Model, recipe: Recipe) -> list[str]:
+    """Where a FEAT template asks for one thing, and the recipe or flags that were named do another."""
+    cutoffs = [step.cutoff_s for step in recipe.steps if isinstance(step, steps.RunningLine)] or [0]
+    notes = []
+    if model.highpass_s is not None and model.highpass_s not in cutoffs:
+        notes.append(f"The template's high-pass cutoff ({model.highpass_s:g} s) gives way to recipe {recipe.label}.")
+    if model.fwhm_mm is not None and {recipe.smoothing.surface_fwhm_mm, recipe.smoothing.volume_fwhm_mm} != {
+        model.fwhm_mm
+    }:
+        notes.append(f"The template's smoothing ({model.fwhm_mm:g} mm) gives way to that of recipe {recipe.label}.")
+    return notes

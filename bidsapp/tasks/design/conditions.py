@@ -1,0 +1,125 @@
+"""From a model's conditions and the events of some runs to each run's event columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from bidsapp.denoise.regression import Design
+from bidsapp.errors import DataError, did_you_mean
+from bidsapp.inputs.events import Events, folded
+from bidsapp.limits import check_limit
+from bidsapp.tasks.design.responses import response, shortest_s, temporal_derivative
+from bidsapp.tasks.models.schema import Condition, Model
+
+
+def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = False) -> list[Condition]:
+    """The model's conditions, with their events named as the files name them.
+
+    One run that declares an event will do. Under ``lenient`` none has to, and the condition is then empty.
+    """
+    known = list(dict.fromkeys(kind for events in runs for kind in events.conditions))
+    path = next((path for events in runs for path in events.paths), None)
+    where = path.parent if path and len(runs[0].paths) > 2 else path
+    if not known:
+        raise DataError("the events files name no condition", "Check that they are filled in.", where)
+
+    def find(*names: str) -> str:
+        for name in names:
+            alike = [name] if name in known else [kind for kind in known if folded(kind) == folded(name)]
+            if len(alike) == 1:
+                return alike[0]
+        if lenient:
+            return names[-1]
+        remedy = did_you_mean(names[-1], known)
+        if not remedy.startswith("Choose"):
+            remedy += f" The events have: {', '.join(known[:40])}."
+        raise DataError(f"the model's condition '{names[-1]}' is unknown: no event has that name", remedy, where)
+
+    def kinds(condition: Condition) -> tuple[str, ...]:
+        if condition.empty:
+            return ()
+        return tuple(map(find, condition.events)) or (find(*condition.aliases, condition.name),)
+
+    conditions = [replace(item, events=kinds(item)) for item in model.conditions or map(model.condition, known)]
+    check_limit("regressors", sum(len(condition.columns) for condition in conditions), where)
+    return conditions
+
+
+def event_columns(
+    conditions: Sequence[Condition],
+    events: Events,
+    runs: Sequence[Events],
+    tr_s: float,
+    n_frames: int,
+    notes: list[str],
+) -> list[np.ndarray]:
+    """For each condition, input frames x columns of one of ``runs``, without derivatives."""
+    columns = []
+    for condition in conditions:
+        own = events.chosen(np.isin(events.kinds, condition.events))
+        heights = _weights(condition, own, runs) if condition.weight else own.amplitudes
+        durations_s = own.durations_s if condition.duration_s is None else np.full(len(heights), condition.duration_s)
+        if brief := int(np.sum((durations_s < shortest_s(condition, tr_s)) & (own.onsets_s < n_frames * tr_s))):
+            notes.append(
+                f"{brief} event(s) of '{condition.name}' have a duration of zero, or one too short for "
+                f"{condition.hrf}, and add nothing. Give a length, as in win:spm:1, or use doublegamma."
+            )
+        columns.append(response(condition, own.onsets_s, durations_s, heights, tr_s, n_frames))
+    return columns
+
+
+def with_derivatives(conditions: Sequence[Condition], columns: Sequence[np.ndarray], omit: int = 0) -> Design:
+    """Name the columns, and put each derivative after its parent. The first ``omit`` frames stay out of it."""
+    values = []
+    for condition, column in zip(conditions, columns, strict=True):
+        values.append(column)
+        if condition.derivative:
+            values.append(np.r_[np.zeros(omit), temporal_derivative(column[omit:, 0])][:, None])
+    return Design(tuple(name for condition in conditions for name in condition.columns), np.hstack(values))
+
+
+def _behaviour(condition: Condition, events: Events) -> np.ndarray:
+    if not len(events.kinds):
+        return np.empty(0)
+    names, asked = list(events.behaviour), condition.weight
+    alike = [asked] if asked in names else [name for name in names if name.lower() == asked.lower()]
+    if not alike and asked.isdecimal() and 0 < int(asked) <= len(names):
+        alike = [names[int(asked) - 1]]
+    if not alike:
+        listed = ", ".join(f"{number} ({name})" for number, name in enumerate(names[:40], 1))
+        remedy = f"The behavioural columns are: {listed}." if names else "These events have none."
+        raise DataError(f"'{condition.name}' is weighted by the unknown column {asked}", remedy, events.paths[0])
+    values = events.behaviour[alike[0]]
+    if not np.isfinite(values).all():
+        onset_s = events.onsets_s[~np.isfinite(values)][0]
+        raise DataError(
+            f"column {alike[0]}, which weights '{condition.name}', has no number for the event at {onset_s:g} s",
+            "Fill it in, or give such events a condition of their own and normalise within.",
+            events.paths[0],
+        )
+    return values
+
+
+def _weights(condition: Condition, own: Events, runs: Sequence[Events]) -> np.ndarray:
+    """Behavioural values, normalised over every run's events."""
+    if condition.method == "none" or not len(own.kinds):
+        return _behaviour(condition, own)
+    sets = _distinct(runs)
+    if condition.span == "within":
+        sets = [events.chosen(np.isin(events.kinds, condition.events)) for events in sets]
+    pool = np.concatenate([_behaviour(condition, events) for events in sets])
+    values, spread = _behaviour(condition, own), np.ptp(pool)
+    if not spread:
+        cause = f"the values that weight '{condition.name}' are all {pool[0]:g}, so they cannot be normalised"
+        raise DataError(cause, "Choose another column, or the method none.", own.paths[0])
+    if condition.method == "z":
+        return (values - pool.mean()) / pool.std(ddof=1)
+    share = (values - pool.min()) / spread
+    return share if condition.method == "01" else 2 * share - 1
+
+
+def _distinct(runs: Sequence[Events]) -> list[Events]:
+    """Every run's events; a file that spans several runs counts once, and whole."""
+    spanning = {events.whole.paths: events.whole for events in runs if events.whole}
+    return [*spanning.values(), *(events for events in runs if not events.whole)]

@@ -1,0 +1,117 @@
+"""The expected response to a list of events, frame by frame."""
+
+import math
+
+import numpy as np
+
+from bidsapp.inputs.fidl import NUDGE
+from bidsapp.tasks.models.schema import Condition
+
+FEAT_HRFS = ("doublegamma", "singlegamma")
+_SAMPLES_A_FRAME = 100
+_HRF_S = 32
+#: FEAT's grid: its samples a second, how early it starts, and the length of its responses.
+_FEAT_HZ, _FEAT_LEAD_S, _FEAT_HRF_S = 20, 30, 36
+
+
+def response(
+    condition: Condition, onsets_s: np.ndarray, durations_s: np.ndarray, heights: np.ndarray, tr_s: float, n_frames: int
+) -> np.ndarray:
+    """Frames x columns (one, except under ``fir``). Where events overlap, the later in the list overwrites."""
+    if condition.hrf == "fir":
+        return _unassumed(_floor(onsets_s / tr_s), heights, condition.frames, n_frames)
+    if condition.hrf == "boxcar":
+        first = _floor(onsets_s / tr_s)
+        before, after = condition.offsets
+        return _stimulus(first + before, first + _floor(durations_s / tr_s) + after, heights, n_frames)[:, None]
+    build = _sampled if condition.hrf in FEAT_HRFS else _averaged
+    return build(condition, onsets_s, durations_s, heights, tr_s, n_frames)[:, None]
+
+
+def shortest_s(condition: Condition, tr_s: float) -> float:
+    """An event shorter than this leaves no trace."""
+    if condition.hrf == "boxcar":
+        return (1 + condition.offsets[0] - condition.offsets[1] - NUDGE) * tr_s
+    return 0 if condition.hrf in ("fir", *FEAT_HRFS) else (1 - NUDGE) * tr_s / _SAMPLES_A_FRAME
+
+
+def temporal_derivative(column: np.ndarray) -> np.ndarray:
+    """Central differences, made orthogonal to the column and to a constant."""
+    centred, change = column - column.mean(), np.gradient(column)
+    if power := centred @ centred:
+        change -= centred * (centred @ change) / power
+    return change - change.mean()
+
+
+def _floor(values: np.ndarray) -> np.ndarray:
+    return np.floor(values + NUDGE).astype(np.int64)
+
+
+def _stimulus(starts: np.ndarray, stops: np.ndarray, heights: np.ndarray, size: int) -> np.ndarray:
+    stimulus = np.zeros(size)
+    for start, stop, height in zip(starts.clip(0, size), stops.clip(0, size), heights, strict=True):
+        stimulus[start:stop] = height
+    return stimulus
+
+
+def _unassumed(first: np.ndarray, heights: np.ndarray, n_columns: int, n_frames: int) -> np.ndarray:
+    columns, lags = np.zeros((n_frames, n_columns)), np.arange(n_columns)
+    for frame, height in zip(first, heights, strict=True):
+        inside = lags[(frame + lags >= 0) & (frame + lags < n_frames)]
+        columns[frame + inside, inside] = height
+    return columns
+
+
+def _gamma(t_s: np.ndarray, shape: float, scale_s: float) -> np.ndarray:
+    x = np.maximum(t_s / scale_s, 1e-300)
+    return np.exp((shape - 1) * np.log(x) - x - math.lgamma(shape)) / scale_s
+
+
+def _gamma_of_moments(t_s: np.ndarray, mean_s: float, sd_s: float) -> np.ndarray:
+    return _gamma(t_s, (mean_s / sd_s) ** 2, sd_s**2 / mean_s)
+
+
+def _convolve(stimulus: np.ndarray, hrf: np.ndarray) -> np.ndarray:
+    size = 1 << (len(stimulus) + len(hrf)).bit_length()
+    result = np.fft.irfft(np.fft.rfft(stimulus, size) * np.fft.rfft(hrf, size), size)[: len(stimulus)]
+    # Rounding error in a column that should be empty would be scaled up and fitted.
+    result[np.abs(result) < 1e-13 * np.abs(stimulus).max() * np.abs(hrf).sum()] = 0
+    return result
+
+
+def _averaged(
+    condition: Condition, onsets_s: np.ndarray, durations_s: np.ndarray, heights: np.ndarray, tr_s: float, n_frames: int
+) -> np.ndarray:
+    """QuNex's way: each frame is the mean of 100 samples."""
+    step_s = tr_s / _SAMPLES_A_FRAME
+    t_s = np.arange(math.floor(_HRF_S / step_s + NUDGE) + 1) * step_s
+    if condition.hrf == "boynton":
+        scaled = np.maximum(t_s - 2.25, 0) / 1.25
+        hrf = scaled**2 * np.exp(-scaled)
+    else:
+        hrf = _gamma(t_s, 6, 1) - _gamma(t_s, 16, 1) / 6 if condition.hrf == "spm" else _gamma(t_s, 6.3, 0.9)
+    hrf /= hrf[hrf > 0].sum() if condition.scaling == "uni" else hrf.max()
+    # The grid starts early, so that an event before the first frame still leaves its tail.
+    starts = _floor(onsets_s / step_s) + len(hrf)
+    size = len(hrf) + n_frames * _SAMPLES_A_FRAME
+    stimulus = _stimulus(starts, starts + _floor(durations_s / step_s), heights, size)
+    column = _convolve(stimulus, hrf)[len(hrf) :].reshape(n_frames, _SAMPLES_A_FRAME).mean(axis=1)
+    return column / column.max() if condition.scaling == "run" and column.max() > 0 else column
+
+
+def _sampled(
+    condition: Condition, onsets_s: np.ndarray, durations_s: np.ndarray, heights: np.ndarray, tr_s: float, n_frames: int
+) -> np.ndarray:
+    """FEAT's way: a 20 Hz grid is sampled in the middle of each frame."""
+    t_s = np.arange(_FEAT_HRF_S * _FEAT_HZ) / _FEAT_HZ
+    if condition.hrf == "doublegamma":
+        hrf = _gamma_of_moments(t_s, 6, 2.449) - _gamma_of_moments(t_s, 16, 4) / 6
+    else:
+        hrf = _gamma_of_moments(t_s, *condition.gamma_s)
+    starts = _floor((onsets_s + _FEAT_LEAD_S) * _FEAT_HZ)
+    stops = np.maximum(_floor((onsets_s + _FEAT_LEAD_S + durations_s) * _FEAT_HZ), starts + 1)
+    stimulus = _stimulus(starts, stops, heights, math.ceil(((n_frames + 10) * tr_s + _FEAT_LEAD_S) * _FEAT_HZ))
+    samples = _floor((np.arange(n_frames) + 0.5) * tr_s * _FEAT_HZ) + _FEAT_LEAD_S * _FEAT_HZ
+    overlap = np.cumsum(hrf)[np.minimum(samples, len(hrf) - 1)]
+    # FEAT first takes the grid's mean off, which lowers every frame alike and so changes no fit.
+    return _convolve(stimulus, hrf)[samples] / overlap

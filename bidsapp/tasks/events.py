@@ -1,0 +1,44 @@
+"""One run's events as regressors, for a recipe that removes the task."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from bidsapp.errors import DataError
+from bidsapp.inputs.events import Events
+from bidsapp.inputs.events_finding import read_events
+from bidsapp.inputs.run import Run
+from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
+from bidsapp.tasks.models.event_string import parse_shape
+from bidsapp.tasks.models.schema import Condition, Model
+from bidsapp.tasks.options import Options
+
+#: What the names of these regressors start with, among a recipe's others.
+PREFIX = "event_"
+
+
+def own_conditions(run: Run, options: Options, shape: str = "") -> tuple[Events, list[Condition]]:
+    """Every kind of event in the given shape; without one, the conditions of the run's model if it has any."""
+    model = options.model_for(run)
+    if shape or model is None or model.custom_only:
+        model = parse_shape(shape) if shape else Model(hrf="doublegamma")
+    events, _ = read_events(run, options.sources)
+    # A condition may occur in the task's other runs alone. One that occurs in none is refused when the model is fitted.
+    return events, bind_conditions(model, [events], lenient=True)
+
+
+def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tuple[list[str], np.ndarray, list[str]]:
+    if run.is_rest and options.model_for(run) is None:
+        return [], np.empty((run.n_frames - n_dummy, 0)), []
+    events, conditions = own_conditions(run, options, shape)
+    notes = list(events.notes)
+    columns = event_columns(conditions, events, [events], run.tr_s, run.n_frames, notes)
+    named = [replace(condition, name=PREFIX + condition.name) for condition in conditions]
+    design = with_derivatives(named, [column[n_dummy:] for column in columns])
+    filled = np.flatnonzero(design.values.any(axis=0))
+    if not len(filled):
+        raise DataError(
+            "the recipe regresses events, but none falls within this run, or all have a duration of zero",
+            "Check that onsets are in seconds. For events without a duration, use events(doublegamma).",
+            events.paths[0],
+        )
+    return [design.names[at] for at in filled], design.values[:, filled], notes

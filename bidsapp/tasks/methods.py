@@ -1,0 +1,91 @@
+"""What every sidecar of a fitted model says, its methods paragraph included."""
+
+import dataclasses
+from typing import Any
+
+from bidsapp.participant.prepare import sources
+from bidsapp.recipes.loading import recipe_table
+from bidsapp.recipes.methods import listed
+from bidsapp.recipes.references import reference
+from bidsapp.tasks.binding import Bound, TaskInputs
+from bidsapp.tasks.models.loading import model_table
+from bidsapp.tasks.models.schema import Condition
+from bidsapp.version import FORMAT_VERSION, __version__
+
+_FILM = "Woolrich et al. (2001), the paper that describes FSL's FILM."
+_RESPONSES = {
+    "spm": "SPM's canonical response",
+    "boynton": "Boynton's response",
+    "gamma": "a gamma response",
+    "doublegamma": "FEAT's double-gamma response",
+    "singlegamma": "FEAT's gamma response",
+    "boxcar": "an unconvolved boxcar",
+}
+_MODES = {
+    "r0": "Runs were joined, with event regressors in common and nuisance regressors for each.",
+    "r1": "Runs were joined, each with its own event and nuisance regressors.",
+    "r2": "Runs were joined, with event, motion and tissue regressors in common.",
+    "fixed": "Runs were fitted one by one and combined as fixed effects, weighted by their precision.",
+}
+
+
+def describe(inputs: TaskInputs, bound: Bound, *, dense: bool) -> dict[str, Any]:
+    analysis, model, recipe = bound.analysis, inputs.model, bound.cleaned[0].recipe
+    runs, design = [cleaned.run for cleaned in bound.cleaned], analysis.designs[0]
+    read = [path for run in runs for path in (*run.bold.paths, run.confounds or run.files.get("motion"))]
+    inside = [path for path in inputs.paths if path.is_relative_to(runs[0].root)]
+    estimator = "OLS" if model.noise == "ols" else "FILM" if dense else "FILM without spatial smoothing"
+    of_runs = (note for cleaned in bound.cleaned for note in (*cleaned.run.notes, *cleaned.notes))
+    return {
+        "Estimator": estimator,
+        "Runs": [run.name for run in runs],
+        "Conditions": [name for name, wanted in zip(design.names, design.of_interest, strict=True) if wanted],
+        "Contrasts": {
+            each.name: each.rows if each.is_f else each.rows[0] for each in analysis.contrasts + analysis.tests
+        },
+        "Methods": _paragraph(inputs, bound),
+        "References": [dataclasses.asdict(reference(_FILM))] if model.noise == "film" else [],
+        "Notes": list(dict.fromkeys([*bound.notes, *of_runs])),
+        "Sources": sources(runs[0], [*read, *inside]),
+        "EventFiles": list(dict.fromkeys(path.name for path in inputs.paths)),
+        "Model": model_table(model),
+        "RecipeName": recipe.label,
+        "Recipe": recipe_table(recipe),
+        "FormatVersion": FORMAT_VERSION,
+    }
+
+
+def _response(condition: Condition) -> str:
+    if condition.frames:
+        return f"an unassumed response of {condition.frames} frames"
+    return _RESPONSES[condition.hrf] + " and its temporal derivative" * condition.derivative
+
+
+def _paragraph(inputs: TaskInputs, bound: Bound) -> str:
+    model, first = inputs.model, bound.cleaned[0]
+    by_response: dict[str, list[str]] = {}
+    for condition in inputs.conditions:
+        weighted = f" (weighted by column {condition.weight})" if condition.weight else ""
+        by_response.setdefault(_response(condition), []).append(condition.name + weighted)
+    parts = [f"{listed(names)} with {response}" for response, names in by_response.items()]
+    if customs := inputs.customs[0].names:
+        parts.append(f"the supplied regressors {listed(list(customs))}")
+    nuisance = ["each run's mean", *(["linear trend"] if model.trend else [])]
+    if bound.stop < len(first.plan.stages):
+        nuisance.append(f"the regressors of recipe {first.recipe.label}")
+        place = "in place of that recipe's last regression"
+    else:
+        place = f"after recipe {first.recipe.label}"
+    noise = "It was fitted by ordinary least squares, with no allowance for autocorrelation."
+    if model.noise == "film":
+        noise = (
+            f"Data and design were prewhitened by boldwash's implementation of FILM ({reference(_FILM).short}), "
+            "with estimates smoothed over space for maps, and not smoothed for parcel means."
+        )
+    sentences = [
+        f"A general linear model was fitted with boldwash {__version__}. It modelled {'; '.join(parts)}.",
+        f"It also held {listed(nuisance)}, and was fitted {place}.",
+        noise,
+        _MODES[model.run_mode] if len(bound.cleaned) > 1 else "",
+    ]
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,1 @@
+"""Task models, and the formats that they are read from."""

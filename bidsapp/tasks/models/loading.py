@@ -1,0 +1,92 @@
+"""Finding and reading task models: presets, TOML files and FEAT templates."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from bidsapp.errors import UsageError, did_you_mean
+from bidsapp.inputs.text import read_toml
+from bidsapp.recipes.checking import convert
+from bidsapp.tasks.models.contrasts import bind_contrasts
+from bidsapp.tasks.models.feat import read_fsf
+from bidsapp.tasks.models.schema import INTERNAL_KEYS, Condition, Model
+from bidsapp.version import FORMAT_VERSION
+
+PRESETS = Path(__file__).parent / "presets"
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def preset_of(name: str) -> str | None:
+    plain = name.lower().replace("-", "").replace("_", "")
+    return plain if plain in preset_names() else None
+
+
+def load_model(name: str) -> Model:
+    """A preset by name, a FEAT template (.fsf) or a TOML file."""
+    path = PRESETS / f"{preset}.toml" if (preset := preset_of(name)) else Path(name).expanduser()
+    if not path.suffix and len(path.parts) < 2 and not path.is_file():
+        raise UsageError(f"there is no model '{name}'", f"{did_you_mean(name, preset_names())} Or give a file.")
+    model = read_fsf(path) if path.suffix.lower() == ".fsf" else _from_table(read_toml(path), path)
+    if model.conditions and path.suffix.lower() == ".fsf":
+        try:
+            bind_contrasts(model, [column for condition in model.conditions for column in condition.columns], {})
+        except UsageError as error:
+            raise UsageError(error.cause, error.remedy, path) from None
+    return model
+
+
+def model_table(model: Model) -> dict[str, Any]:
+    """Every setting that bears on the numbers, for sidecars and for telling two models apart."""
+    table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(model))
+    kept = {key: value for key, value in table.items() if key not in ("description", "notes", "recipe", "tasks")}
+    return kept | {"mode": model.run_mode}
+
+
+def _from_table(content: dict[str, Any], path: Path) -> Model:
+    table = {key.lower(): value for key, value in content.items()}
+    version = table.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise UsageError(f"this model has format version {version}", "Upgrade boldwash to read it.", path)
+    if not table:
+        raise UsageError("this model file is empty", 'Give it at least one setting, such as hrf = "spm".', path)
+    _check_keys(table, Model, path)
+    listed = table.pop("conditions", [])
+    if not isinstance(listed, list) or not all(isinstance(item, str | dict) for item in listed):
+        raise UsageError("conditions must be a list", 'Write it as conditions = ["win", "loss"].', path)
+    if isinstance(table.get("tasks"), str):
+        table["tasks"] = [table["tasks"]]
+    if isinstance(table.get("mode"), str):
+        table["mode"] = table["mode"].lower()
+    model = convert(table, Model, path)
+    conditions = tuple(_condition(item, model, path) for item in listed)
+    columns = [column for condition in conditions for column in condition.columns]
+    if twice := [column for column in columns if columns.count(column) > 1]:
+        raise UsageError(f"two regressors are called '{twice[0]}'", "Give each condition its own name.", path)
+    recipe = model.recipe
+    if Path(recipe).suffix:
+        recipe = str(path.parent.absolute() / Path(recipe).expanduser())
+    return msgspec.structs.replace(model, conditions=conditions, recipe=recipe)
+
+
+def _condition(item: str | dict[str, Any], model: Model, path: Path) -> Condition:
+    table = {"name": item} if isinstance(item, str) else item
+    given: dict[str, Any] = {key.lower(): value for key, value in table.items()}
+    _check_keys(given, Condition, path)
+    if isinstance(given.get("events"), str):
+        given["events"] = [given["events"]]
+    if type(given.get("weight")) is int:
+        given["weight"] = str(given["weight"])
+    hrf = given.get("hrf", model.hrf)
+    inherited = {"frames": model.frames} if str(hrf).lower() == "fir" else {"derivative": model.derivatives}
+    return convert({"hrf": hrf, **inherited, **given}, Condition, path)
+
+
+def _check_keys(table: dict[str, Any], kind: type[msgspec.Struct], path: Path) -> None:
+    keys = [key for key in kind.__struct_fields__ if key not in INTERNAL_KEYS]
+    for key in table:
+        if key.replace("-", "_") not in keys:
+            raise UsageError(f"unknown key '{key}'", did_you_mean(key, keys), path)

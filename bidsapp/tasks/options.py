@@ -1,0 +1,54 @@
+"""What was asked of the task analysis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bidsapp.errors import UsageError
+from bidsapp.inputs.events_finding import EventSources
+from bidsapp.inputs.run import Run
+from bidsapp.tasks.models.schema import Model
+
+
+@dataclass(frozen=True)
+class Options:
+    models: tuple[Model, ...] = ()
+    #: Where the models come with recipes rather than from a flag: the labels of those recipes.
+    implied_by: tuple[str, ...] = ()
+    sources: EventSources = EventSources()  # noqa: RUF009 - frozen
+    #: A path pattern for a table of further regressors.
+    regressors: str = ""
+    residuals: bool = False
+    condition_connectomes: bool = False
+
+    @property
+    def wants_glm(self) -> bool:
+        return bool(self.models)
+
+    @property
+    def default_recipes(self) -> tuple[str, ...]:
+        """The recipes that the models name. Empty leaves the usual default."""
+        return tuple(dict.fromkeys(model.recipe for model in self.models if model.recipe))
+
+    @property
+    def recipe_changes(self) -> dict[str, Any]:
+        """The high-pass and smoothing of FEAT templates, as changes to ``default_recipes``."""
+        changes: dict[str, Any] = {}
+        cutoffs = {model.highpass_s for model in self.models} - {None}
+        widths = {model.fwhm_mm for model in self.models} - {None}
+        if len(cutoffs) > 1 or len(widths) > 1:
+            raise UsageError(
+                "the templates differ in their high-pass cutoff or smoothing",
+                "Fit them in separate calls, or name one recipe for all with --recipe.",
+            )
+        for cutoff_s in cutoffs:
+            changes["change"] = {"running_line": {"cutoff_s": cutoff_s} if cutoff_s else {"skip": True}}
+        for fwhm_mm in widths:
+            changes["smoothing"] = {"surface_fwhm_mm": fwhm_mm, "volume_fwhm_mm": fwhm_mm}
+        return changes
+
+    def model_for(self, run: Run) -> Model | None:
+        """The model that names the run's task, else the one for every task but rest."""
+        task = run.entities.get("task", "").lower()
+        named = (model for model in self.models if task in map(str.lower, model.tasks))
+        general = (model for model in self.models if not model.tasks and not run.is_rest)
+        return next(named, None) or next(general, None)
