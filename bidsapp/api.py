@@ -25,7 +25,7 @@ from bidsapp.participant.prepare import prepare
 from bidsapp.participant.settings import Settings
 from bidsapp.recipes import loading
 from bidsapp.recipes.schema import Recipe
-from bidsapp.spatial.atlas import find_atlas
+from bidsapp.spatial.atlases.atlas import find_atlas
 
 Labels = str | Iterable[str] | None
 FilePath = str | PathLike[str]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from bidsapp.errors import UsageError
 
 if TYPE_CHECKING:
-    from bidsapp.spatial.atlas import Atlas
+    from bidsapp.spatial.atlases.atlas import Atlas
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
     """The atlases asked for, each once."""
-    from bidsapp.spatial.atlas import DEFAULT_ATLAS, find_atlas
+    from bidsapp.spatial.atlases.atlas import DEFAULT_ATLAS, find_atlas
 
     found: dict[str, Atlas] = {}
     for spec in args.atlas or [DEFAULT_ATLAS]:
@@ -61,7 +61,7 @@ def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
 def run_action(args: argparse.Namespace) -> bool:
     """Fetch or list atlases if asked to; say whether that was done."""
     if args.fetch_atlases is not None:
-        from bidsapp.spatial.downloads import fetch_atlases
+        from bidsapp.spatial.atlases.downloads import fetch_atlases
 
         fetch_atlases(args.fetch_atlases or args.atlas or [], args.atlas_cache, lambda line: print(line, flush=True))
     if args.list_atlases:
@@ -70,7 +70,7 @@ def run_action(args: argparse.Namespace) -> bool:
 
 
 def _listing(cache_dir: Path | None) -> str:
-    from bidsapp.spatial.catalogue import cache_folder, catalogue_names, named_part
+    from bidsapp.spatial.atlases.catalogue import cache_folder, catalogue_names, named_part
 
     rows = [("name", "parcels", "present", "needs --fetch-atlases")]
     for part in filter(None, (named_part(name, cache_dir) for name in catalogue_names())):

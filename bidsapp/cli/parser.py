@@ -215,7 +215,7 @@ def _level(word: str) -> str:
 
 def words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
     """The flags that a file of settings stands for. Keys are flags without their dashes, or Boutiques' identifiers."""
-    from bidsapp.inputs.text import read_json, read_toml
+    from bidsapp.inputs.text.decoding import read_json, read_toml
 
     content = read_json(path) if path.suffix.lower() == ".json" else read_toml(path)
     if not isinstance(content, dict):

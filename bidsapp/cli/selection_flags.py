@@ -117,7 +117,7 @@ def _labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
 
 def _listed_in(path: Path) -> list[str]:
     """The words of a list, or the first column of a table such as participants.tsv."""
-    from bidsapp.inputs.text import read_text
+    from bidsapp.inputs.text.decoding import read_text
 
     lines = (line.partition("#")[0] for line in read_text(path).split("\n"))
     rows = [row for line in lines if (row := re.findall(r"""[^\s,;"']+""", line))]

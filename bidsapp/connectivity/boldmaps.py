@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.images.geometry import Locations
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.images import save_maps
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.tables import write_json, write_matrix

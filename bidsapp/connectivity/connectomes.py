@@ -17,7 +17,7 @@ from bidsapp.store.tables import write_json, write_matrix
 from bidsapp.version import __version__
 
 if TYPE_CHECKING:
-    from bidsapp.spatial.parcels import Parcels
+    from bidsapp.spatial.atlases.parcels import Parcels
 
 logger = logging.getLogger("boldwash")
 

@@ -5,7 +5,7 @@ import numpy as np
 from bidsapp.cores import spread
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.store import Store, frame_slices
-from bidsapp.spatial.smoothing import Smoother
+from bidsapp.spatial.smoothing.smoother import Smoother
 
 
 def in_band(n_frames: int, tr_s: float, band_hz: tuple[float, float]) -> np.ndarray:

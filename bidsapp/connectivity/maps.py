@@ -21,7 +21,7 @@ from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Series
 from bidsapp.recipes.schema import Recipe, Smoothing
 from bidsapp.recipes.steps import Butterworth, Gaussian, Regress, Step
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.parcels import Parcels
 
 if TYPE_CHECKING:
     from bidsapp.participant.result import Result
@@ -97,7 +97,7 @@ def _volume_beside(cleaned: Cleaned) -> _Image:
 
 def _maps(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
     from bidsapp.connectivity.local_measures import regional_homogeneity, temporal_snr
-    from bidsapp.spatial.smoothing import neighbour_sums
+    from bidsapp.spatial.smoothing.smoother import neighbour_sums
 
     kept = cleaned.plan.kept
     if "tsnr" in wanted:

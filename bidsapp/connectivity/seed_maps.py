@@ -11,7 +11,7 @@ from bidsapp.connectivity.connectomes import KINDS, Options
 from bidsapp.connectivity.measures import correlate, fisher_z, standardise
 from bidsapp.cores import spread
 from bidsapp.errors import DataError, did_you_mean
-from bidsapp.spatial.parcels import Target
+from bidsapp.spatial.atlases.parcels import Target
 from bidsapp.spatial.seeds import Seed, place_seed
 
 if TYPE_CHECKING:

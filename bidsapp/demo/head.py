@@ -7,8 +7,8 @@ import numpy as np
 from bidsapp.images.geometry import Grid, Locations
 from bidsapp.images.volumes import nearest
 from bidsapp.inputs.run import Anatomy
-from bidsapp.spatial.atlas import find_atlas
-from bidsapp.spatial.parcels import Target, parcels_on
+from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.parcels import Target, parcels_on
 
 SPACE = "MNI152NLin2009cAsym"
 GREY, WHITE, CSF = 1, 2, 3

@@ -19,13 +19,13 @@ from bidsapp.errors import DataError
 from bidsapp.images.series import Series
 from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.steps import Regress
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.spatial.tissue import TISSUES, tissue_mask
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from bidsapp.spatial.smoothing import Smoother
+    from bidsapp.spatial.smoothing.smoother import Smoother
 
 
 def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> None:
@@ -115,7 +115,7 @@ class Cleaned:
     @cached_property
     def _smoothing(self) -> tuple["Smoother", np.ndarray]:
         """The smoother, and the locations that feed it."""
-        from bidsapp.spatial.smoothing import build_smoother
+        from bidsapp.spatial.smoothing.smoother import build_smoother
 
         options, image = self.recipe.smoothing, self._image
         usable, output = self.covered, None
@@ -207,7 +207,7 @@ class Cleaned:
         series = after_chain(self.raw, self.plan.chain(0, stop), usable, self._skip)
         if not smooth:
             return series
-        from bidsapp.spatial.smoothing import smooth_series
+        from bidsapp.spatial.smoothing.smoother import smooth_series
 
         self._smoothed[stop] = smooth_series(series, self._smoothing[0], self.data.context.budget)
         return self._smoothed[stop]

@@ -6,7 +6,7 @@ from bidsapp.denoise.regions import NoMaskError
 from bidsapp.denoise.run_data import RunData
 from bidsapp.errors import DataError
 from bidsapp.inputs.components import read_components
-from bidsapp.inputs.patterns import path_for
+from bidsapp.inputs.path_patterns import path_for
 from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.steps import Ica
 

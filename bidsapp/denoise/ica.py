@@ -10,7 +10,7 @@ from bidsapp.denoise import aroma
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Budget, Series
-from bidsapp.spatial.smoothing import build_smoother, smooth_series
+from bidsapp.spatial.smoothing.smoother import build_smoother, smooth_series
 
 FWHM_MM = 6.0
 #: Maps are cut at this many robust SDs from their median, about where a mixture model would put the line.

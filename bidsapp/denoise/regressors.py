@@ -17,8 +17,8 @@ from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.signals import COLUMN_OF_MASK, Asked, MissingColumnError, Signal, TissueSignals
 from bidsapp.denoise.traces import Traces, require_values
 from bidsapp.errors import DataError
-from bidsapp.inputs.patterns import path_for
-from bidsapp.inputs.tables import read_table
+from bidsapp.inputs.path_patterns import path_for
+from bidsapp.inputs.text.tables import read_table
 from bidsapp.limits import check_limit
 from bidsapp.recipes.consistency import MOTION_AXES, regressor_group
 from bidsapp.recipes.schema import Recipe

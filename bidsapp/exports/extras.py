@@ -15,8 +15,8 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.recipes.schema import CensorOptions, OutputOptions
 from bidsapp.recipes.steps import Regress
-from bidsapp.spatial.atlas import Atlas
-from bidsapp.spatial.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.atlas import Atlas
+from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 
 logger = logging.getLogger("boldwash")
 

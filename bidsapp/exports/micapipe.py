@@ -17,8 +17,8 @@ from bidsapp.exports.mindy_files import STRUCTURES as ALL_STRUCTURES
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.writing import series_frames
 from bidsapp.participant.result import Result
-from bidsapp.spatial.atlas import Atlas, find_atlas
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.atlas import Atlas, find_atlas
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.tables import write_json
 
 _SIGNALS = {"pve_CSF": "csf", "pve_GM": "gm", "pve_WM": "wm", "global": "global"}

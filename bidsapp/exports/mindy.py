@@ -18,12 +18,12 @@ from bidsapp.exports import mindy_files as mindy
 from bidsapp.exports.gathering import Together
 from bidsapp.exports.matlab import field_names, mat_bytes
 from bidsapp.exports.parts import part_path, write_part
-from bidsapp.inputs.events_finding import NoEventsError, read_events
+from bidsapp.inputs.events.sources import NoEventsError, read_events
 from bidsapp.participant.result import Result
 from bidsapp.recipes.consistency import MOTION_AXES
 from bidsapp.recipes.steps import Regress
 from bidsapp.recipes.terms import parse_term
-from bidsapp.spatial.atlas import find_atlas
+from bidsapp.spatial.atlases.atlas import find_atlas
 
 logger = logging.getLogger("boldwash")
 

@@ -11,9 +11,9 @@ from bidsapp.group.options import Options
 from bidsapp.inputs.acquisition import parse_space
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import DERIVED_KEYS, SPACE_KEYS, is_folder, only_label
-from bidsapp.inputs.filters import Wanted, read_filter_file
-from bidsapp.inputs.layout import subject_folders
+from bidsapp.inputs.layouts.detection import subject_folders
 from bidsapp.inputs.run import Selection
+from bidsapp.inputs.run_selection import Wanted, read_filter_file
 from bidsapp.store.names import parse_entities
 
 logger = logging.getLogger("boldwash")
@@ -99,7 +99,7 @@ def _labels_of(specs: Sequence[str], present: set[str], what: str) -> set[str]:
 
 def _resolve(spec: str, what: str) -> str:
     from bidsapp.recipes.loading import load_recipe
-    from bidsapp.spatial.atlas import find_atlas
+    from bidsapp.spatial.atlases.atlas import find_atlas
 
     try:
         return find_atlas(spec, None).label if what == "atlas" else load_recipe(spec).label

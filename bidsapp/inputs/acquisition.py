@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from bidsapp.errors import DataError, NothingSelectedError, UsageError
 from bidsapp.inputs.entities import SPACE_KEYS, as_name, comparable, is_fetched, natural
 from bidsapp.inputs.run import Bold, Run, Selection
+from bidsapp.inputs.sidecars import Sidecars
 
 FORMAT_NAMES = {"cifti": "CIFTI", "nifti": "NIfTI", "gifti": "GIFTI"}
 ATLAS_VOLUME_SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
@@ -42,14 +43,14 @@ class Acquisition:
 
 
 class Reader(Protocol):
-    """One subject of a layout. Only ``metadata`` opens files."""
+    """One subject of a layout. Only ``sidecars`` opens files."""
 
     def acquisitions(self) -> list[Acquisition]: ...
 
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
         """The run with all its files, but with a TR and a length of 0."""
 
-    def metadata(self, acquisition: Acquisition, image: Image) -> dict[str, Any]: ...
+    def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars: ...
 
 
 def parse_space(text: str) -> dict[str, str]:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.tables import parse_table, read_numbers
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.inputs.text.tables import parse_table, read_numbers
 from bidsapp.limits import check_limit
 
 log = logging.getLogger("boldwash")

@@ -13,8 +13,8 @@ import orjson
 from bidsapp.errors import DataError
 from bidsapp.inputs.entities import is_there
 from bidsapp.inputs.sidecars import read_sidecar
-from bidsapp.inputs.tables import parse_table
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.inputs.text.tables import parse_table
 from bidsapp.limits import check_limit
 
 _OLD_NAMES = {

@@ -16,13 +16,14 @@ from bidsapp.errors import (
 )
 from bidsapp.inputs.acquisition import Acquisition, Image, Reader, choose_image, parse_space
 from bidsapp.inputs.entities import as_name, is_folder, is_there, natural, only_label, run_key
-from bidsapp.inputs.filters import Wanted, read_filter_file, select, without_repeats
-from bidsapp.inputs.fmriprep import FmriprepReader
-from bidsapp.inputs.hcp import HcpReader
-from bidsapp.inputs.hcp_names import parse_variant
 from bidsapp.inputs.headers import with_headers
-from bidsapp.inputs.layout import LAYOUTS, detect_layout, named_folders, subject_folders, subject_label
+from bidsapp.inputs.layouts.detection import LAYOUTS, detect_layout, named_folders, subject_folders, subject_label
+from bidsapp.inputs.layouts.fmriprep import FmriprepReader
+from bidsapp.inputs.layouts.hcp import HcpReader
+from bidsapp.inputs.layouts.hcp_names import parse_variant
 from bidsapp.inputs.run import Run, Selection, Unusable
+from bidsapp.inputs.run_selection import Wanted, read_filter_file, select, without_repeats
+from bidsapp.inputs.sidecars import merged
 from bidsapp.inputs.timing import PLAUSIBLE_TR_S, is_plausible
 
 _MOST_LISTED = 30
@@ -117,7 +118,8 @@ class Dataset:
         run = reader.pair(acquisition, image)
         if not read_headers:
             return run
-        metadata = reader.metadata(acquisition, image)
+        sidecars = reader.sidecars(acquisition, image)
+        run, metadata = replace(run, sidecars=tuple(sidecars)), merged(sidecars)
         is_doubtful = isinstance(reader, FmriprepReader) and reader.version == (23, 2, 0)
         if is_doubtful and metadata.get("RepetitionTime") is None and self.selection.tr_s is None:
             cause = "No sidecar gives the TR, and fMRIPrep 23.2.0 wrote wrong ones in headers"

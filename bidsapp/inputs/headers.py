@@ -6,7 +6,7 @@ from typing import Any
 
 from bidsapp.errors import DataError
 from bidsapp.images.header import Header, read_header
-from bidsapp.inputs.hcp import resolution_label
+from bidsapp.inputs.layouts.hcp import resolution_label
 from bidsapp.inputs.run import Bold, Run
 from bidsapp.inputs.timing import choose_tr, differ, is_plausible, start_time_s
 

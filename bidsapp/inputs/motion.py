@@ -7,7 +7,7 @@ import numpy as np
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.confounds import Confounds
 from bidsapp.inputs.run import Motion, Run
-from bidsapp.inputs.tables import read_numbers
+from bidsapp.inputs.text.tables import read_numbers
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 

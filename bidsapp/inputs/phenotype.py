@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.cells import MISSING, is_number
-from bidsapp.inputs.tables import Table, read_table
+from bidsapp.inputs.text.numbers import MISSING, is_number
+from bidsapp.inputs.text.tables import Table, read_table
 
 _ID_COLUMNS = (
     *("participant_id", "participantid", "participant", "participant_label", "subject_id", "subjectid", "subject"),

@@ -73,6 +73,10 @@ class Run:
     native_name: str = ""
     #: Choices made and oddities found, for the log and the sidecars.
     notes: tuple[str, ...] = ()
+    #: Which version of the image ``bold`` is, such as ``msmall`` or ``smoothAROMAnonaggr``; empty for the plain one.
+    variant: str = ""
+    #: The JSON files from which the timing was read.
+    sidecars: tuple[Path, ...] = ()
 
     @property
     def name(self) -> str:

@@ -1,5 +1,6 @@
 """A BOLD image's JSON sidecars, merged by BIDS's inheritance principle."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 from pathlib import Path
@@ -7,9 +8,11 @@ from typing import Any
 
 from bidsapp.errors import DataError
 from bidsapp.inputs.entities import BidsFile, as_name, is_there, parse_name, run_key
-from bidsapp.inputs.text import read_json
+from bidsapp.inputs.text.decoding import read_json
 
 _MOST_ENTITIES = 8
+#: What each JSON file holds. Where they disagree, the first wins.
+Sidecars = dict[Path, dict[str, Any]]
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
@@ -19,7 +22,11 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     return content
 
 
-def inherited_metadata(image: BidsFile, nearby: Sequence[BidsFile], root: Path) -> dict[str, Any]:
+def merged(sidecars: Sidecars) -> dict[str, Any]:
+    return dict(ChainMap(*sidecars.values()))
+
+
+def inherited_sidecars(image: BidsFile, nearby: Sequence[BidsFile], root: Path) -> Sidecars:
     """``nearby`` are the files of the subject's folders. The nearest and most specific sidecar wins."""
     entities = run_key(image.entities)
     applicable = [
@@ -31,14 +38,14 @@ def inherited_metadata(image: BidsFile, nearby: Sequence[BidsFile], root: Path) 
         and file.path.parent in image.path.parents
     ]
     applicable.sort(key=lambda file: (len(file.path.parts), len(file.entities), file.extension == ".json"))
-    metadata: dict[str, Any] = {}
+    found: Sidecars = {}
     for file in reversed(applicable):
         try:
-            metadata = read_sidecar(file.path) | metadata
+            found[file.path] = read_sidecar(file.path)
         except DataError:
-            if "RepetitionTime" not in metadata:
+            if "RepetitionTime" not in merged(found):
                 raise
-    return metadata
+    return found
 
 
 def _at_root(image: BidsFile, root: Path) -> Iterator[BidsFile]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.cells import parse_number
+from bidsapp.inputs.text.numbers import parse_number
 
 #: Outside this range a TR is taken to be unset, or in the wrong units.
 PLAUSIBLE_TR_S = (0.02, 20.0)

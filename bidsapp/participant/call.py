@@ -10,7 +10,7 @@ from bidsapp.connectivity.joined import joined_entities, runs_by_task
 from bidsapp.errors import BoldwashError, NothingSelectedError
 from bidsapp.execution.jobs import Job, run_jobs
 from bidsapp.inputs.dataset import Dataset, open_dataset
-from bidsapp.inputs.layout import LAYOUTS
+from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.participant.page import write_subject_report
 from bidsapp.participant.resume import planned, refuse

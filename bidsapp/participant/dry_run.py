@@ -8,7 +8,7 @@ from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import as_name
-from bidsapp.inputs.layout import LAYOUTS
+from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Unusable
 from bidsapp.participant.prepare import Prepared, prepare, run_names
 from bidsapp.participant.resume import Ledger, basis_of, planned

@@ -14,7 +14,7 @@ from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run
 from bidsapp.recipes.loading import recipe_table
 from bidsapp.recipes.schema import Recipe
-from bidsapp.spatial.parcels import Parcels, Target, check_atlas, parcels_on
+from bidsapp.spatial.atlases.parcels import Parcels, Target, check_atlas, parcels_on
 from bidsapp.store.atlases import write_atlas
 from bidsapp.store.names import Names
 from bidsapp.tasks import event_regressors

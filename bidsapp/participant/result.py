@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bidsapp.denoise.cleaned import Cleaned
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.names import Names
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from bidsapp.errors import BoldwashError, DataError, UsageError
-from bidsapp.inputs.patterns import path_for
+from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run, Unusable
 from bidsapp.participant.prepare import rest_run, run_names
 from bidsapp.recipes import steps

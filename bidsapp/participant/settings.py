@@ -9,7 +9,7 @@ from bidsapp.inputs.acquisition import ATLAS_VOLUME_SPACES
 from bidsapp.inputs.run import Run, Selection
 from bidsapp.quality.verdict import Thresholds
 from bidsapp.recipes.schema import Recipe
-from bidsapp.spatial.atlas import Atlas
+from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.tasks import Options as TaskOptions
 
 

@@ -21,7 +21,7 @@ from bidsapp.store.names import atlas_file
 if TYPE_CHECKING:
     from bidsapp.denoise.cleaned import Cleaned
     from bidsapp.participant.result import Result
-    from bidsapp.spatial.parcels import Parcels
+    from bidsapp.spatial.atlases.parcels import Parcels
 
 __all__ = ["write_anatomy", "write_pictures"]
 

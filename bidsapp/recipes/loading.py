@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from bidsapp.errors import BoldwashError, UsageError, did_you_mean
-from bidsapp.inputs.text import read_toml
+from bidsapp.inputs.text.decoding import read_toml
 from bidsapp.recipes.checking import convert, normalised
 from bidsapp.recipes.consistency import check_recipe
 from bidsapp.recipes.schema import Recipe

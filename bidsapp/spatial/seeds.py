@@ -15,14 +15,14 @@ from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.images.files import check_file, open_image
 from bidsapp.images.geometry import Vertices
 from bidsapp.inputs.run import Anatomy
-from bidsapp.spatial.atlas import Atlas, find_atlas
-from bidsapp.spatial.atlas_names import file_kind, file_label
-from bidsapp.spatial.atlas_spaces import space_name
+from bidsapp.spatial.atlases.atlas import Atlas, find_atlas
+from bidsapp.spatial.atlases.file_names import file_kind, file_label
+from bidsapp.spatial.atlases.parcellation import Label, Parcellation
+from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.spaces import space_name
+from bidsapp.spatial.atlases.surface_labels import read_label_gifti
+from bidsapp.spatial.atlases.weights import on_vertices, on_voxels
 from bidsapp.spatial.mesh_files import find_mesh
-from bidsapp.spatial.parcellation import Label, Parcellation
-from bidsapp.spatial.parcels import Parcels, Target, parcels_on
-from bidsapp.spatial.placing import on_vertices, on_voxels
-from bidsapp.spatial.surface_labels import read_label_gifti
 from bidsapp.spatial.templates import template_vertices
 
 DEFAULT_RADIUS_MM = 6.0

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from bidsapp.spatial.catalogue import bundle_dir
-from bidsapp.spatial.parcellation import HEMISPHERES
+from bidsapp.spatial.atlases.catalogue import bundle_dir
+from bidsapp.spatial.atlases.parcellation import HEMISPHERES
 
 _MESHES = {32_492: "fsLR", 10_242: "fsaverage5"}
 

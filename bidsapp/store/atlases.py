@@ -10,8 +10,8 @@ import numpy as np
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.writing import extension, pieces, write_labels
-from bidsapp.spatial.atlas import Atlas
-from bidsapp.spatial.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.atlas import Atlas
+from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 from bidsapp.store.atomic import atomic_file, write_if_changed
 from bidsapp.store.names import atlas_description, atlas_file, sidecar
 from bidsapp.store.tables import json_bytes, read_json, write_json, write_rows

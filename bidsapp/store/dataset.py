@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bidsapp.errors import BoldwashError, CannotCreateError, UsageError
-from bidsapp.inputs.hcp import results_folders
-from bidsapp.inputs.text import read_json, read_toml
+from bidsapp.inputs.layouts.hcp import results_folders
+from bidsapp.inputs.text.decoding import read_json, read_toml
 from bidsapp.recipes.loading import load_recipe, recipe_table, recipe_text
 from bidsapp.recipes.schema import Recipe
 from bidsapp.store.atomic import remove_abandoned, write_if_changed

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bidsapp.errors import BoldwashError
-from bidsapp.inputs.events_finding import find_events
+from bidsapp.inputs.events.sources import find_events
 from bidsapp.inputs.run import Run
 from bidsapp.store.records import Record
 from bidsapp.tasks.options import Options

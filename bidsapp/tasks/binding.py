@@ -15,11 +15,11 @@ from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.regression import NEGLIGIBLE, Design
 from bidsapp.errors import DataError
-from bidsapp.inputs.events import Events
-from bidsapp.inputs.events_finding import fill_pattern, read_events
-from bidsapp.inputs.events_timeline import NotListedError
+from bidsapp.inputs.events.sources import fill_pattern, read_events
+from bidsapp.inputs.events.tables import Events
+from bidsapp.inputs.events.timeline import NotListedError
 from bidsapp.inputs.run import Run
-from bidsapp.inputs.tables import read_table
+from bidsapp.inputs.text.tables import read_table
 from bidsapp.recipes import steps
 from bidsapp.recipes.consistency import fits_events
 from bidsapp.recipes.schema import Recipe

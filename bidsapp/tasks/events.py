@@ -4,8 +4,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.events import Events
-from bidsapp.inputs.events_finding import read_events
+from bidsapp.inputs.events.sources import read_events
+from bidsapp.inputs.events.tables import Events
 from bidsapp.inputs.run import Run
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
 from bidsapp.tasks.models.event_string import parse_shape

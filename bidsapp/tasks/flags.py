@@ -42,7 +42,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def options(args: argparse.Namespace) -> "Options":
-    from bidsapp.inputs.events_finding import EventSources
+    from bidsapp.inputs.events.sources import EventSources
     from bidsapp.tasks import Options
 
     if args.raw_dir is not None and not args.raw_dir.expanduser().is_dir():

@@ -20,7 +20,7 @@ from bidsapp.participant.prepare import Prepared, prepare, run_names
 from bidsapp.participant.resume import Ledger, basis_of, forget_refusal
 from bidsapp.participant.settings import Settings
 from bidsapp.recipes.schema import Recipe
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.records import Record, digest, stamps

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bidsapp.errors import UsageError
-from bidsapp.inputs.events_finding import EventSources
+from bidsapp.inputs.events.sources import EventSources
 from bidsapp.inputs.run import Run
 from bidsapp.tasks.models.schema import Model
 

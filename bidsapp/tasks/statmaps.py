@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.spatial.parcels import Parcels
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.atomic import write_bytes
 from bidsapp.store.images import save_maps
 from bidsapp.store.names import Names, sidecar

@@ -13,9 +13,9 @@ from scipy.sparse import csr_array
 from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.volumes import nearest, read_volume
-from bidsapp.spatial.atlas_files import cropped, spread
-from bidsapp.spatial.parcellation import HEMISPHERES
-from bidsapp.spatial.surface_labels import read_annot, read_label_gifti
+from bidsapp.spatial.atlases.parcellation import HEMISPHERES
+from bidsapp.spatial.atlases.readers import cropped, spread
+from bidsapp.spatial.atlases.surface_labels import read_annot, read_label_gifti
 from scripts.atlas_bundle.wheels import PACKAGES, Wheels
 
 MNI6, MNI2009 = "MNI152NLin6Asym", "MNI152NLin2009cAsym"

@@ -15,7 +15,7 @@ from bidsapp.images.cifti import read_cifti_header
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.writing import write_series
-from bidsapp.spatial.smoothing import build_smoother, smooth_series
+from bidsapp.spatial.smoothing.smoother import build_smoother, smooth_series
 from tests.benchmarks.timing import cost
 
 

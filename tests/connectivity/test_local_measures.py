@@ -11,7 +11,7 @@ from bidsapp.connectivity.local_measures import (
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.series import Budget
 from bidsapp.images.store import Store
-from bidsapp.spatial.smoothing import neighbour_sums
+from bidsapp.spatial.smoothing.smoother import neighbour_sums
 from tests.meshes import bumpy_ball, save_surface
 
 GRID = Grid((6, 5, 4), np.eye(4))

@@ -10,7 +10,7 @@ import bidsapp
 from bidsapp.images import series as series_module
 from bidsapp.participant.prepare import prepare
 from bidsapp.participant.settings import Settings
-from bidsapp.spatial.atlas import find_atlas
+from bidsapp.spatial.atlases.atlas import find_atlas
 from tests.subject import CASES, DLABEL, DSEG
 
 censored = st.sampled_from(["keep", "linear", "spline"])

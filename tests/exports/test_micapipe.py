@@ -6,8 +6,8 @@ import pytest
 
 from bidsapp.exports.micapipe_files import parcellation_name
 from bidsapp.images.geometry import Grid, Locations
-from bidsapp.spatial.atlas import find_atlas
-from bidsapp.spatial.parcels import Target, parcels_on
+from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.parcels import Target, parcels_on
 from tests.exports.running import matrix, participant
 from tests.written import error_in_sds, table
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from bidsapp.errors import DataError, UsageError
-from bidsapp.inputs.events import read_events_table
-from bidsapp.inputs.events_finding import EventSources, NoEventsError, read_events
+from bidsapp.inputs.events.sources import EventSources, NoEventsError, read_events
+from bidsapp.inputs.events.tables import read_events_table
 from bidsapp.inputs.run import Bold, Run
 
 ENTITIES = {"sub": "01", "ses": "a", "task": "mid", "run": "1"}

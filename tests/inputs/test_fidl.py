@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.events_finding import EventSources, read_events
-from bidsapp.inputs.events_timeline import NotListedError
-from bidsapp.inputs.fidl import parse_conc, parse_fidl
+from bidsapp.inputs.events.fidl import parse_conc, parse_fidl
+from bidsapp.inputs.events.sources import EventSources, read_events
+from bidsapp.inputs.events.timeline import NotListedError
 from tests.inputs.trees import found
 
 PATH = Path("/data/a.fidl")

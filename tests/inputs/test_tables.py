@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bidsapp.errors import DataError, MissingInputError
-from bidsapp.inputs.tables import parse_table, read_numbers, read_table
-from bidsapp.inputs.text import read_json, read_text, read_toml
+from bidsapp.inputs.text.decoding import read_json, read_text, read_toml
+from bidsapp.inputs.text.tables import parse_table, read_numbers, read_table
 from bidsapp.limits import LIMITS
 
 PLAIN = "onset\tduration\tname\n0.5\t2\tgagné\n12.125\tn/a\tbig loss\n"

@@ -9,8 +9,8 @@ import numpy as np
 
 from bidsapp.images.cifti import read_cifti_header
 from bidsapp.images.geometry import Grid, Locations, Vertices
-from bidsapp.spatial.atlas import find_atlas
-from bidsapp.spatial.parcels import Target, parcels_on
+from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.parcels import Target, parcels_on
 
 MNI6, MNI2009 = "MNI152NLin6Asym", "MNI152NLin2009cAsym"
 REAL_91K = "real/fmriprep/cifti-ds000005/sub-01/func/"

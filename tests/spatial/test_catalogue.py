@@ -14,9 +14,9 @@ import pytest
 
 from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.images.geometry import Grid
-from bidsapp.spatial.atlas import find_atlas
-from bidsapp.spatial.catalogue import bundle_dir, catalogue_names, named_part
-from bidsapp.spatial.parcels import check_atlas
+from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.catalogue import bundle_dir, catalogue_names, named_part
+from bidsapp.spatial.atlases.parcels import check_atlas
 from bidsapp.spatial.templates import template_surface
 from tests.spatial.atlas_helpers import (
     MNI6,

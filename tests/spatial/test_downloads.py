@@ -16,8 +16,8 @@ import pytest
 
 from bidsapp.errors import TemporaryError
 from bidsapp.images.geometry import Grid
-from bidsapp.spatial.downloads import fetch
-from bidsapp.spatial.parcellation import Download
+from bidsapp.spatial.atlases.downloads import fetch
+from bidsapp.spatial.atlases.parcellation import Download
 from tests.spatial.atlas_helpers import MNI6, MNI2009, place, volume_target
 
 CONTENT = bytes(range(256)) * 1000

@@ -4,8 +4,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bidsapp.errors import DataError
-from bidsapp.spatial.label_tables import read_labels, read_spheres
-from bidsapp.spatial.parcellation import unique_names
+from bidsapp.spatial.atlases.label_tables import read_labels, read_spheres
+from bidsapp.spatial.atlases.parcellation import unique_names
 
 reusing_the_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=200)
 

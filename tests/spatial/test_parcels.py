@@ -12,9 +12,9 @@ import pytest
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.geometry import Grid, Locations, Voxels
 from bidsapp.inputs.run import Anatomy
-from bidsapp.spatial.atlas import find_atlas
-from bidsapp.spatial.atlas_names import declared_space, file_label
-from bidsapp.spatial.parcels import Target
+from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.file_names import declared_space, file_label
+from bidsapp.spatial.atlases.parcels import Target
 from tests.spatial.atlas_helpers import (
     MNI6,
     MNI2009,

@@ -10,9 +10,9 @@ from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.series import Budget
 from bidsapp.images.writing import write_maps
-from bidsapp.spatial import smoothing_surface
 from bidsapp.spatial.mesh import Mesh
-from bidsapp.spatial.smoothing import build_smoother, smooth_series
+from bidsapp.spatial.smoothing import surface_kernel
+from bidsapp.spatial.smoothing.smoother import build_smoother, smooth_series
 from tests.benchmarks.smoothing import Noise, real_surfaces, smooth_file, workbench_command, write_noise
 from tests.meshes import bumpy_ball, save_surface
 
@@ -129,7 +129,7 @@ def test_scratch_files_change_no_number_and_leave_nothing(grayordinates, tmp_pat
     series, usable = Noise(locations, 2500), np.ones(len(locations), bool)
     x = np.hstack([block for _, block in series.blocks()])
     expected = build_smoother(locations, usable, surfaces, surface_fwhm_mm=4, volume_fwhm_mm=4).apply(x)
-    monkeypatch.setattr(smoothing_surface, "HELD_BYTES", 50_000)
+    monkeypatch.setattr(surface_kernel, "HELD_BYTES", 50_000)
     scratch = tmp_path / "scratch"
     smoother = build_smoother(locations, usable, surfaces, surface_fwhm_mm=4, volume_fwhm_mm=4, scratch_dir=scratch)
     assert scratch.is_dir()

@@ -4,8 +4,8 @@ import nibabel as nib
 import numpy as np
 
 from bidsapp.images.geometry import Grid, Locations
-from bidsapp.spatial.atlas import find_atlas
-from bidsapp.spatial.parcels import Target, parcels_on
+from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.parcels import Target, parcels_on
 from bidsapp.store.atlases import write_atlas
 from bidsapp.store.tables import read_rows
 from tests.spatial.atlas_helpers import MNI6, cifti_target, load_cifti, painted, place, save_volume, surface_target

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from scipy.signal import lfilter
 
 from bidsapp.denoise.regression import Design
-from bidsapp.inputs.events import Events
+from bidsapp.inputs.events.tables import Events
 from bidsapp.tasks.design.conditions import event_columns, with_derivatives
 from bidsapp.tasks.design.matrix import RunColumns
 from bidsapp.tasks.fit.glm import Analysis

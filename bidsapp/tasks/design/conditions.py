@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from bidsapp.denoise.regression import Design
 from bidsapp.errors import DataError, did_you_mean
-from bidsapp.inputs.events import Events, folded
+from bidsapp.inputs.events.tables import Events, folded
 from bidsapp.limits import check_limit
 from bidsapp.tasks.design.responses import response, shortest_s, temporal_derivative
 from bidsapp.tasks.models.schema import Condition, Model

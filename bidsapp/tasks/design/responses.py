@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bidsapp.inputs.fidl import NUDGE
+from bidsapp.inputs.events.fidl import NUDGE
 from bidsapp.tasks.models.schema import Condition
 
 FEAT_HRFS = ("doublegamma", "singlegamma")

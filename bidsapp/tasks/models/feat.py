@@ -6,7 +6,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from bidsapp.errors import UsageError
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
 from bidsapp.tasks.models.schema import Condition, Model, Weights
 
 _LINE = re.compile(r"set\s+(?:fmri\(([^\s()]+)\)|(\w+)(?:\([^\s()]*\))?)\s+(.*)", re.IGNORECASE)

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from bidsapp.errors import UsageError, did_you_mean
-from bidsapp.inputs.text import read_toml
+from bidsapp.inputs.text.decoding import read_toml
 from bidsapp.recipes.checking import convert
 from bidsapp.tasks.models.contrasts import bind_contrasts
 from bidsapp.tasks.models.feat import read_fsf

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.fidl import read_conc
+from bidsapp.inputs.events.fidl import read_conc
 from bidsapp.inputs.run import Run, Selection
 
 

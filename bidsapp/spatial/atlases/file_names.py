@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from bidsapp.errors import DataError, MissingInputError, UsageError
-from bidsapp.spatial.parcellation import Kind
+from bidsapp.spatial.atlases.parcellation import Kind
 
 TABLE_EXTENSIONS = (".tsv", ".csv", ".txt", ".lut", ".ctab")
 _KINDS: dict[str, Kind] = {

@@ -15,8 +15,8 @@ from bidsapp.images.series import Budget, Series
 from bidsapp.images.store import Store, frame_slices
 from bidsapp.spatial.mesh import Patch
 from bidsapp.spatial.mesh_files import find_mesh
-from bidsapp.spatial.smoothing_surface import MeshKernel, SurfaceKernel
-from bidsapp.spatial.smoothing_volume import VolumeKernel, axis_weights
+from bidsapp.spatial.smoothing.surface_kernel import MeshKernel, SurfaceKernel
+from bidsapp.spatial.smoothing.volume_kernel import VolumeKernel, axis_weights
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: Whole frames are smoothed together up to this many values.

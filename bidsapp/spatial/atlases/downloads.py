@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 
 from bidsapp.errors import BoldwashError, CannotCreateError, DataError, TemporaryError, UsageError, did_you_mean
 from bidsapp.images.volumes import volume_frames
-from bidsapp.spatial.catalogue import Part, cache_folder, catalogue_names, named_part
-from bidsapp.spatial.parcellation import Download
+from bidsapp.spatial.atlases.catalogue import Part, cache_folder, catalogue_names, named_part
+from bidsapp.spatial.atlases.parcellation import Download
 
 MIRROR_VARIABLE = "BOLDWASH_ATLAS_MIRROR"
 _TIMEOUT_S = 30

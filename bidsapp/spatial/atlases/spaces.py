@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.run import Anatomy
-from bidsapp.spatial.atlas import not_fetched
-from bidsapp.spatial.catalogue import Part
-from bidsapp.spatial.parcellation import Source
+from bidsapp.spatial.atlases.atlas import Atlas, not_fetched
+from bidsapp.spatial.atlases.catalogue import Part
+from bidsapp.spatial.atlases.parcellation import Source
 
 #: The space of the voxels in an fsLR CIFTI file.
 CIFTI_VOXELS = "MNI152NLin6Asym"
@@ -90,13 +91,26 @@ def _fits_voxels(source: Source, image_format: str, space: Mapping[str, str]) ->
     return source.space is None or source.space.lower() == name.lower()
 
 
-def _subjects_own(source: Source, anatomy: Anatomy) -> Source | None:
+def own_files(atlas: Atlas, anatomy: Anatomy) -> list[Path]:
+    """The subject's own files that placing the atlas on a run can read. They need not exist."""
+    paths = (path for part in atlas.parts for source in part.sources for path in _own_paths(source, anatomy))
+    return list(dict.fromkeys(paths))
+
+
+def _own_paths(source: Source, anatomy: Anatomy) -> tuple[Path, ...]:
     if source.kind == "aseg":
-        found = [anatomy.segmentations[key] for key in ("aseg", "aparc+aseg") if key in anatomy.segmentations]
-        return replace(source, paths=(found[0],)) if found else None
-    if anatomy.freesurfer is None:
+        return tuple(anatomy.segmentations[key] for key in ("aseg", "aparc+aseg") if key in anatomy.segmentations)[:1]
+    if source.kind == "native" and anatomy.freesurfer is not None:
+        return tuple(anatomy.freesurfer / "label" / f"{side}.{source.paths[0]}.annot" for side in ("lh", "rh"))
+    return ()
+
+
+def _subjects_own(source: Source, anatomy: Anatomy) -> Source | None:
+    paths = _own_paths(source, anatomy)
+    if not paths:
         return None
-    paths = tuple(anatomy.freesurfer / "label" / f"{side}.{source.paths[0]}.annot" for side in ("lh", "rh"))
+    if source.kind == "aseg":
+        return replace(source, paths=paths)
     for path in paths:
         if not path.exists():
             remedy = "Make it with FreeSurfer's mri_surf2surf --sval-annot, or choose a template's --space."

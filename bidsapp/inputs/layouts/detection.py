@@ -5,9 +5,9 @@ from pathlib import Path
 
 from bidsapp.errors import InvalidDatasetError
 from bidsapp.inputs.entities import is_folder, list_folder
-from bidsapp.inputs.fmriprep import FmriprepReader
-from bidsapp.inputs.hcp import results_folders
-from bidsapp.inputs.hcp_names import subject_entities
+from bidsapp.inputs.layouts.fmriprep import FmriprepReader
+from bidsapp.inputs.layouts.hcp import results_folders
+from bidsapp.inputs.layouts.hcp_names import subject_entities
 
 LAYOUTS = {"fmriprep": "fMRIPrep", "hcp": "HCP"}
 _NOT_SUBJECTS = ("sourcedata", "derivatives", "code", "logs")

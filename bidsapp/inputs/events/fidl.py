@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.cells import parse_number
-from bidsapp.inputs.events import Events, check_times
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.events.tables import Events, check_times
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.inputs.text.numbers import parse_number
 
 #: Added before rounding a time down to a frame, so that an exact multiple of the TR does not land one frame early.
 NUDGE = 1e-6

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError, did_you_mean
-from bidsapp.inputs.cells import MISSING, parse_number
-from bidsapp.inputs.tables import Table, parse_table, read_table
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.inputs.text.numbers import MISSING, parse_number
+from bidsapp.inputs.text.tables import Table, parse_table, read_table
 
 #: The one condition of a table that names none.
 UNNAMED = "trial"

@@ -11,9 +11,9 @@ import numpy as np
 
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.files import check_file, damaged, open_image
-from bidsapp.inputs.tables import read_numbers
-from bidsapp.spatial.label_tables import read_labels
-from bidsapp.spatial.parcellation import (
+from bidsapp.inputs.text.tables import read_numbers
+from bidsapp.spatial.atlases.label_tables import read_labels
+from bidsapp.spatial.atlases.parcellation import (
     HEMISPHERES,
     Label,
     Parcellation,

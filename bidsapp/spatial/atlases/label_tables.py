@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.cells import parse_number
-from bidsapp.inputs.tables import Table, parse_table, read_table
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.inputs.text.numbers import parse_number
+from bidsapp.inputs.text.tables import Table, parse_table, read_table
 from bidsapp.limits import check_limit
-from bidsapp.spatial.parcellation import Label, Parcellation, numbered
+from bidsapp.spatial.atlases.parcellation import Label, Parcellation, numbered
 
 DEFAULT_RADIUS_MM = 5.0
 _INDEX = ("index", "id", "label_id", "roi_id", "roi_label", "key", "value", "number", "no", "no.", "mics", "component")

@@ -12,8 +12,8 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.volumes import nearest, volume_frames
 from bidsapp.limits import check_limit
-from bidsapp.spatial.atlas_files import checked_weights, cropped, spread
-from bidsapp.spatial.parcellation import Parcellation
+from bidsapp.spatial.atlases.parcellation import Parcellation
+from bidsapp.spatial.atlases.readers import checked_weights, cropped, spread
 from bidsapp.spatial.templates import template_vertices
 
 #: Each of these meshes begins with the vertices of the smaller ones.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
-from bidsapp.inputs.events import Events, read_events_table, read_three_columns
-from bidsapp.inputs.events_timeline import place_on_timeline
-from bidsapp.inputs.fidl import read_fidl
+from bidsapp.inputs.events.fidl import read_fidl
+from bidsapp.inputs.events.tables import Events, read_events_table, read_three_columns
+from bidsapp.inputs.events.timeline import place_on_timeline
 from bidsapp.inputs.run import Run
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
 
 _THREE_COLUMN_SUFFIXES = (".txt", ".tsv", ".csv", ".ev", ".1d", ".dat", "")
 _ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +12,9 @@ from typing import Any
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.acquisition import Acquisition, Image, preference
 from bidsapp.inputs.entities import BidsFile, RunKey, as_name, is_fetched, list_folder, parse_name, run_key
-from bidsapp.inputs.fmriprep_anatomy import find_anatomy
+from bidsapp.inputs.layouts.fmriprep_anatomy import find_anatomy
 from bidsapp.inputs.run import Anatomy, Bold, Run
-from bidsapp.inputs.sidecars import inherited_metadata, read_sidecar
+from bidsapp.inputs.sidecars import Sidecars, inherited_sidecars, merged, read_sidecar
 
 _AROMA = "smoothAROMAnonaggr"
 #: Files that serve all echoes, or magnitude and phase, may lack these entities.
@@ -80,20 +81,19 @@ class FmriprepReader:
             files={role: found for role, found in files.items() if found},
             anatomy=self._anatomy(entities, bold, volume, confounds),
             notes=tuple(notes),
+            variant=image.variant,
         )
 
-    def metadata(self, acquisition: Acquisition, image: Image) -> dict[str, Any]:
-        sidecars = [file for file in self.func if file.suffix == "bold" and file.extension.endswith(".json")]
-        metadata = inherited_metadata(self._file(image.bold.paths[0]), sidecars, self.root)
+    def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
+        nearby = [file for file in self.func if file.suffix == "bold" and file.extension.endswith(".json")]
+        found = inherited_sidecars(self._file(image.bold.paths[0]), nearby, self.root)
         # Before 21.0, surface files had no timing of their own. It is the same in every space.
         for other in acquisition.images:
-            if "RepetitionTime" in metadata:
+            if "RepetitionTime" in merged(found):
                 break
-            try:
-                metadata = inherited_metadata(self._file(other.bold.paths[0]), sidecars, self.root) | metadata
-            except DataError:
-                continue
-        return metadata
+            with suppress(DataError):
+                found |= inherited_sidecars(self._file(other.bold.paths[0]), nearby, self.root)
+        return found
 
     def confounds(self, entities: Mapping[str, str], image: Path) -> tuple[Path, list[str]]:
         """An acquisition's confounds table, and notes on it."""
@@ -144,7 +144,7 @@ class FmriprepReader:
         for paths in hemispheres.values():
             file = self._file(paths[0])
             labels = {"suffix": "bold", "extension": file.extension, **({"desc": file.desc} if file.desc else {})}
-            variant = "" if file.desc in (None, "preproc") else str(file.desc)
+            variant = variant_of(file.path.name) or ""
             if file.extension == ".func.gii":
                 bolds = [Bold("gifti", tuple(paths), file.space)]
             elif file.is_volume:
@@ -202,6 +202,13 @@ class FmriprepReader:
         is_recent = self.version >= (20, 2) if self.version else confounds.name.endswith("_timeseries.tsv")
         own = self._matching(entities, lambda file: file.suffix == "dseg")
         return find_anatomy(self.root, entities, self.anat, own, bold, volume, trust_dseg=is_recent)
+
+
+def variant_of(file_name: str) -> str | None:
+    file = parse_name(Path(file_name))
+    if "sub" not in file.entities or not _is_bold(file):
+        return None
+    return "" if file.desc in (None, "preproc") else file.desc
 
 
 def _is_bold(file: BidsFile) -> bool:

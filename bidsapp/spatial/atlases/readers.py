@@ -10,11 +10,11 @@ from bidsapp.errors import DataError
 from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.volumes import read_volume, volume_header
-from bidsapp.inputs.tables import read_table
+from bidsapp.inputs.text.tables import read_table
 from bidsapp.limits import check_limit
-from bidsapp.spatial import surface_labels
-from bidsapp.spatial.label_tables import read_labels, read_spheres
-from bidsapp.spatial.parcellation import (
+from bidsapp.spatial.atlases import surface_labels
+from bidsapp.spatial.atlases.label_tables import read_labels, read_spheres
+from bidsapp.spatial.atlases.parcellation import (
     HEMISPHERES,
     Label,
     Parcellation,

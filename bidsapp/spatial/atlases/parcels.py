@@ -10,13 +10,13 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.inputs.run import Anatomy
 from bidsapp.limits import check_limit
-from bidsapp.spatial.atlas import Atlas
-from bidsapp.spatial.atlas_files import read_source
-from bidsapp.spatial.atlas_spaces import Choice, Space, choose, space_name
-from bidsapp.spatial.catalogue import Part
-from bidsapp.spatial.label_tables import read_labels
-from bidsapp.spatial.parcellation import Parcellation, network_of, unique_names
-from bidsapp.spatial.placing import Placed, on_structures, on_vertices, on_voxels
+from bidsapp.spatial.atlases.atlas import Atlas
+from bidsapp.spatial.atlases.catalogue import Part
+from bidsapp.spatial.atlases.label_tables import read_labels
+from bidsapp.spatial.atlases.parcellation import Parcellation, network_of, unique_names
+from bidsapp.spatial.atlases.readers import read_source
+from bidsapp.spatial.atlases.spaces import Choice, Space, choose, space_name
+from bidsapp.spatial.atlases.weights import Placed, on_structures, on_vertices, on_voxels
 
 _CACHE_SIZE = 8
 _SUBJECT_SPACES = ("fsnative", "T1w", "T2w", "anat", "individual", "scanner", "func", "boldref")

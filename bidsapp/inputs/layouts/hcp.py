@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.entities import is_fetched, is_folder, is_there, list_folder, run_key
-from bidsapp.inputs.fmriprep import FmriprepReader
-from bidsapp.inputs.hcp_names import DIRECTIONS, parse_image_name, run_entities, subject_entities
+from bidsapp.inputs.layouts.fmriprep import FmriprepReader
+from bidsapp.inputs.layouts.hcp_names import DIRECTIONS, parse_image_name, run_entities, subject_entities
 from bidsapp.inputs.run import Anatomy, Bold, Run
+from bidsapp.inputs.sidecars import Sidecars
 
 _SEGMENTATIONS = {
     "aparc+aseg": "aparc+aseg.nii.gz",
@@ -37,6 +37,12 @@ def results_folders(subject_folder: Path) -> Iterator[tuple[str | None, Path]]:
             folder = subject_folder / (session or "") / between / "MNINonLinear" / "Results"
             if is_folder(folder):
                 yield (session.removeprefix("ses-") if session else None), folder
+
+
+def variant_of(file_name: str) -> str | None:
+    # The run's own name is not known, so the longest ending that names an image counts.
+    endings = (parse_image_name(file_name[:length], file_name) for length in range(len(file_name)))
+    return next(("" if name.variant == "minimal" else name.variant for name in endings if name), None)
 
 
 def resolution_label(voxel_mm: float) -> str:
@@ -97,14 +103,15 @@ class HcpReader:
             anatomy=_anatomy(folder.parent.parent, image),
             native_name=name,
             notes=tuple(notes),
+            variant=variant_of(bold.paths[0].name) or "",
         )
 
-    def metadata(self, acquisition: Acquisition, image: Image) -> dict[str, Any]:
+    def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
         """HCP has no sidecars, but the fMRIPrep run that ciftify started from has."""
         fmriprep = None if is_there(acquisition.folder / _RUN_FILES["motion"]) else self._fmriprep(acquisition)
         for source in fmriprep.acquisitions() if fmriprep else ():
             if fmriprep and run_key(source.entities) == run_key(acquisition.entities):
-                return fmriprep.metadata(source, source.images[0])
+                return fmriprep.sidecars(source, source.images[0])
         return {}
 
     def _fmriprep(self, acquisition: Acquisition) -> FmriprepReader | None:

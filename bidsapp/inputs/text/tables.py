@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.errors import DataError, did_you_mean
-from bidsapp.inputs.cells import MISSING, decimal_mark, is_number, may_be_thousands, parse_number
-from bidsapp.inputs.text import read_text
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.inputs.text.numbers import MISSING, decimal_mark, is_number, may_be_thousands, parse_number
 
 _SPACES = " "
 _UNSPLIT = ""

@@ -9,11 +9,11 @@ from pathlib import Path
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
 from bidsapp.images.files import check_file, explained
 from bidsapp.images.geometry import Vertices
-from bidsapp.inputs.text import read_text
-from bidsapp.spatial import atlas_names
-from bidsapp.spatial.atlas_files import read_source
-from bidsapp.spatial.catalogue import Part, catalogue_names, named_part
-from bidsapp.spatial.parcellation import Source
+from bidsapp.inputs.text.decoding import read_text
+from bidsapp.spatial.atlases import file_names
+from bidsapp.spatial.atlases.catalogue import Part, catalogue_names, named_part
+from bidsapp.spatial.atlases.parcellation import Source
+from bidsapp.spatial.atlases.readers import read_source
 
 DEFAULT_ATLAS = "Schaefer200N7"
 _OWN_ANNOT = "annot:"
@@ -121,33 +121,33 @@ def _file_part(given: list[Path]) -> Part:
     volume = not surface or content.volume is not None or not all(isinstance(part, Vertices) for part in parts)
     description = f"the {len(content.labels)} parcels of {given[0].name}"
     sources = (replace(source, surface=surface, volume=volume),)
-    return Part(atlas_names.file_label(given[0]), description, sources, len(content.labels), source.digest)
+    return Part(file_names.file_label(given[0]), description, sources, len(content.labels), source.digest)
 
 
 def _describe(given: list[Path]) -> Source:
     """Sort the files into images and a table, and find those that were not given."""
     first, *others = given
-    kind = atlas_names.file_kind(first)
+    kind = file_names.file_kind(first)
     if kind is None:
         raise DataError(
             "this is not a kind of file that holds an atlas",
             "Give a .dlabel.nii, .dscalar.nii, .nii[.gz], .label.gii or .annot file, or a .tsv of spheres.",
             first,
         )
-    table = others.pop() if others and others[-1].suffix.lower() in atlas_names.TABLE_EXTENSIONS else None
-    space = atlas_names.declared_space(first)
+    table = others.pop() if others and others[-1].suffix.lower() in file_names.TABLE_EXTENSIONS else None
+    space = file_names.declared_space(first)
     if kind == "spheres":
         lines = read_text(first).split()
         if len(lines) in _VERTEX_COUNTS and all(line[:1].isdigit() and "," not in line for line in lines):
             kind = "vertices"
     paired = kind in ("annot", "gifti")
-    if [atlas_names.file_kind(other) for other in others] not in ([], [kind] * paired) or (table and kind == "spheres"):
+    if [file_names.file_kind(other) for other in others] not in ([], [kind] * paired) or (table and kind == "spheres"):
         raise UsageError(
             f"{', '.join(path.name for path in given)} are not the files of one atlas",
             "A comma gives IMAGE,TABLE or LEFT,RIGHT. Join atlases with +, or list them with spaces between.",
         )
     if paired:
-        return Source(kind, space, atlas_names.hemisphere_pair(first, *others), table)
+        return Source(kind, space, file_names.hemisphere_pair(first, *others), table)
     if table is None and kind in ("nifti", "cifti") and ".dlabel." not in first.name.lower():
-        table = atlas_names.table_beside(first)
+        table = file_names.table_beside(first)
     return Source(kind, space, (first,), table)

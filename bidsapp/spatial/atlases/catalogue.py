@@ -9,7 +9,7 @@ from typing import Any
 
 import orjson
 
-from bidsapp.spatial.parcellation import Download, Source
+from bidsapp.spatial.atlases.parcellation import Download, Source
 
 CACHE_VARIABLE = "BOLDWASH_ATLAS_CACHE"
 

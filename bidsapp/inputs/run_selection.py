@@ -12,7 +12,7 @@ from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mea
 from bidsapp.inputs.acquisition import Acquisition
 from bidsapp.inputs.entities import DERIVED_KEYS, comparable, run_key
 from bidsapp.inputs.run import Selection
-from bidsapp.inputs.text import read_json
+from bidsapp.inputs.text.decoding import read_json
 
 log = logging.getLogger("boldwash")
 

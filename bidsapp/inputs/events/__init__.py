@@ -1,0 +1,1 @@
+"""The events of a task: the files that hold them, and how a run finds its own."""

@@ -1,0 +1,1 @@
+"""The folder layouts that preprocessing tools write, one module for each."""

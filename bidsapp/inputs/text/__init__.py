@@ -1,0 +1,1 @@
+"""Text as people save it: any encoding, any separator, numbers in any notation."""

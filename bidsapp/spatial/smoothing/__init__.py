@@ -1,0 +1,1 @@
+"""Gaussian smoothing along surfaces and among voxels."""
