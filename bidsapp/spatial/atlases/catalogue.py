@@ -30,7 +30,7 @@ class Part:
 
 def bundle_dir() -> Path:
     """The bundled atlases: inside the package once installed, beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     installed = package / "data" / "atlases"
     return installed if installed.is_dir() else package.parent / "data" / "atlases"
 
