@@ -107,12 +107,12 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
 
 def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.denoise.plugins import check_plugins
-    from bidsapp.exports.running import DEFAULT_RECIPES, check_exports
+    from bidsapp.exports.registry import check_exports, implied_recipes
     from bidsapp.participant.settings import Settings
 
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
     implied = dict.fromkeys(task.default_recipes, {} if args.recipe else task.recipe_changes)
-    implied |= {DEFAULT_RECIPES[name]: {} for name in exports if name in DEFAULT_RECIPES}
+    implied |= {name: {} for name in implied_recipes(exports)}
     recipes = recipe_flags.recipes(args, {} if args.recipe else implied)
     check_exports(exports, recipes)
     plugins = tuple(path.absolute() for path in args.plugin or ())

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from bidsapp.cli import atlas_flags, habit_flags, recipe_flags, resource_flags, selection_flags
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
-from bidsapp.exports.running import FORMATS
+from bidsapp.exports.registry import FORMATS
 from bidsapp.group import flags as group_flags
 from bidsapp.quality import flags as report_flags
 from bidsapp.tasks import flags as task_flags

@@ -1,30 +1,31 @@
-"""``--export dcan``."""
+"""The MAT files of DCAN BOLD processing, over the joined runs of a task. In their masks 1 is removed."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.denoise.masks import skipped_frames
+from bidsapp.denoise.masks import THRESHOLDS_MM, frame_mask, outlier_flags, skipped_frames, threshold_masks
 from bidsapp.denoise.motion import backward_difference, measure_motion
 from bidsapp.errors import DataError
-from bidsapp.exports import dcan_files as dcan
 from bidsapp.exports import entity_folders, export_folder
-from bidsapp.exports.extras import warn
+from bidsapp.exports.format import Format
 from bidsapp.exports.gathering import Together
-from bidsapp.exports.parts import part_path, write_part
-from bidsapp.images.cifti_writing import parcel_axis
+from bidsapp.exports.matlab import Cells, mat_bytes
+from bidsapp.exports.parts import Part, part_path, write_part
+from bidsapp.exports.standard_series import warn
+from bidsapp.images.cifti_writing import cifti_header, parcel_axis, series_axis
 from bidsapp.participant.result import Result
 from bidsapp.store.names import entities_text, sidecar
 
 logger = logging.getLogger("boldwash")
 
 _DVARS_TRACES = ("dvars_before", "dvars_after_regression", "dvars_after")
-
-
-def spans(entity: str) -> bool:
-    return entity in ("run", "dir")
+DIFFERENCES = ("diff_x", "diff_y", "diff_z", "diff_arc_len_x", "diff_arc_len_y", "diff_arc_len_z")
+DVARS_KINDS = ("DVAR_pre_reg", "DVAR_post_reg", "DVAR_post_all")
+_DVARS_LIMITS = range(51)
 
 
 def export_run(result: Result) -> list[Path]:
@@ -36,9 +37,9 @@ def export_run(result: Result) -> list[Path]:
     motion = measure_motion(cleaned.data.motion, options, tr_s, cleaned.plan.n_dummy * options.restart)
     frames = slice(-len(cleaned.plan.kept), None)
     arrays = {
-        **dict(zip(dcan.DIFFERENCES, backward_difference(motion.parameters)[frames].T, strict=True)),
+        **dict(zip(DIFFERENCES, backward_difference(motion.parameters)[frames].T, strict=True)),
         "FD": traces.get("fd_censoring", motion.fd_mm[frames]),
-        **{kind: np.nan_to_num(traces[name]) for kind, name in zip(dcan.DVARS_KINDS, _DVARS_TRACES, strict=True)},
+        **{kind: np.nan_to_num(traces[name]) for kind, name in zip(DVARS_KINDS, _DVARS_TRACES, strict=True)},
         "spatial_sd": traces["spatial_sd"],
     }
     facts = {
@@ -73,14 +74,14 @@ def export_together(together: Together) -> None:
             "Export the runs of each TR to an output folder of their own.",
         )
     described = {"FramesInRuns": [len(run.arrays["FD"]) for run in runs], "RepetitionTime": trs_s[0]}
-    for ending, content in dcan.mat_files(runs):
+    for ending, content in mat_files(runs):
         together.write(folder / f"{task}_{ending}.mat", content, runs, described)
     # The series of earlier calls' atlases must fit the new masks too.
     incomplete = []
     for atlas in together.atlases():
         series, path = together.parts(atlas), folder / f"{task}_{atlas}.ptseries.nii"
         if list(series) == list(by_name):
-            together.write(path, dcan.ptseries_bytes(list(series.values()), trs_s[0]), runs, described)
+            together.write(path, ptseries_bytes(list(series.values()), trs_s[0]), runs, described)
         else:
             path.unlink(missing_ok=True)
             sidecar(path).unlink(missing_ok=True)
@@ -91,3 +92,95 @@ def export_together(together: Together) -> None:
             names.run_name,
             ", ".join(incomplete),
         )
+
+
+def mat_files(runs: Sequence[Part]) -> Iterator[tuple[str, bytes]]:
+    """The end of each file's name, and its content."""
+    task = _Task(runs)
+    kept = np.vstack([threshold_masks(run.arrays["FD"], task.skip, task.shortest_segment) for run in runs])
+    by_fd = [task.entry(limit_mm, mask) for limit_mm, mask in zip(THRESHOLDS_MM, kept.T, strict=True)]
+    yield "power_2014_FD_only", mat_bytes("motion_data", by_fd)
+
+    outliers = outlier_flags(task.traces["spatial_sd"], kept)
+    with_outliers = [
+        entry | task.kind("fd", mask) | task.kind("outlier", ~flags) | task.kind("combined", mask & ~flags)
+        for entry, mask, flags in zip(by_fd, kept.T, outliers.T, strict=True)
+    ]
+    yield "outliers_power_2014_FD_only", mat_bytes("motion_data", with_outliers)
+
+    numbers = {name: task.traces[name][:, None] for name in (*DIFFERENCES, "FD", *DVARS_KINDS)}
+    yield "motion_numbers", mat_bytes("motion_numbers", numbers)
+    yield "FD", mat_bytes("FD_data", [task.entry(limit_mm, task.widened(limit_mm)) for limit_mm in THRESHOLDS_MM])
+    shape = (len(THRESHOLDS_MM), len(_DVARS_LIMITS), len(DVARS_KINDS))
+    yield "power_2014_motion", mat_bytes("motion_data", Cells(shape, task.by_fd_and_dvars()))
+
+
+def ptseries_bytes(runs: Sequence[Part], tr_s: float) -> bytes:
+    """The joined parcel series of one atlas."""
+    values = np.vstack([run.arrays["means"] for run in runs]).astype("<f4")
+    header = cifti_header("ptseries", values.shape, series_axis(len(values), tr_s), runs[0].facts["parcel_axis"])
+    return header + values.tobytes("F")
+
+
+def format_string(kept: np.ndarray) -> str:
+    """The lengths of a mask's stretches, ``x`` after a removed one and ``+`` after a kept one: ``7x40+2x``."""
+    starts = np.flatnonzero(np.r_[True, kept[1:] != kept[:-1]])
+    stretches = zip(np.diff(starts, append=len(kept)).tolist(), kept[starts].tolist(), strict=True)
+    return "".join([f"{length}{'+' if is_kept else 'x'}" for length, is_kept in stretches])
+
+
+class _Task:
+    def __init__(self, runs: Sequence[Part]) -> None:
+        first = runs[0]
+        self.tr_s, self.skip, self.shortest_segment = (first.facts[key] for key in ("tr_s", "skip", "shortest_segment"))
+        self.traces = {name: np.concatenate([run.arrays[name] for run in runs]) for name in first.arrays}
+        self._joins = np.cumsum([len(run.arrays["FD"]) for run in runs])[:-1]
+        self._fd_mm = self.traces["FD"].round(6)
+
+    def entry(self, limit_mm: float, kept: np.ndarray, stored_as: type = float) -> dict[str, object]:
+        return {
+            "skip": self.skip,
+            "epi_TR": self.tr_s,
+            "FD_threshold": limit_mm,
+            "frame_removal": (~kept)[:, None].astype(stored_as),
+            "format_string": format_string(kept),
+            "total_frame_count": len(kept),
+            "remaining_frame_count": kept.sum(),
+            "remaining_seconds": kept.sum() * self.tr_s,
+            "remaining_frame_mean_FD": self._mean("FD", kept),
+        }
+
+    def kind(self, name: str, kept: np.ndarray) -> dict[str, object]:
+        return {
+            f"{name}_removal": (~kept)[:, None].astype(float),
+            f"{name}_format_string": format_string(kept),
+            f"remaining_{name}_count": kept.sum(),
+            f"remaining_{name}_seconds": kept.sum() * self.tr_s,
+        }
+
+    def widened(self, limit_mm: float) -> np.ndarray:
+        """No rule on stretches; one frame before each flagged one and two after it go too."""
+        runs = [np.convolve(flagged, np.ones(4))[1:-2] > 0 for flagged in np.split(self._fd_mm > limit_mm, self._joins)]
+        return np.concatenate([frame_mask(flagged, self.skip, 0) for flagged in runs])
+
+    def by_fd_and_dvars(self) -> Iterator[dict[str, object]]:
+        for kind in DVARS_KINDS:
+            for limit in _DVARS_LIMITS:
+                for limit_mm in THRESHOLDS_MM:
+                    runs = np.split((self._fd_mm > limit_mm) | (self.traces[kind] > limit), self._joins)
+                    kept = np.concatenate([frame_mask(flagged, self.skip, self.shortest_segment) for flagged in runs])
+                    added = {"DVAR_threshold": limit, "remaining_frame_mean_DVAR": self._mean(kind, kept)}
+                    yield self.entry(limit_mm, kept, np.uint8) | added
+
+    def _mean(self, name: str, kept: np.ndarray) -> float:
+        return self.traces[name][kept].mean() if kept.any() else np.nan
+
+
+FORMAT = Format(
+    export_run,
+    implied_recipe="dcan",
+    needs="threshold_masks = true",
+    accepts=lambda recipe: recipe.output.threshold_masks,
+    spans=lambda entity: entity in ("run", "dir"),
+    export_together=export_together,
+)

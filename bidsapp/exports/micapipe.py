@@ -1,8 +1,9 @@
-"""``--export micapipe``."""
+"""micapipe's text files: their names, their order of columns and their numbers."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,49 +11,88 @@ from scipy.sparse import csr_array
 
 from bidsapp.denoise.cleaned import Cleaned
 from bidsapp.errors import MissingInputError
-from bidsapp.exports import extras
-from bidsapp.exports import micapipe_files as micapipe
-from bidsapp.exports.micapipe_files import write_numbers
-from bidsapp.exports.mindy_files import STRUCTURES as ALL_STRUCTURES
+from bidsapp.exports import entity_folders, export_folder, standard_series
+from bidsapp.exports.format import Format
+from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.writing import series_frames
 from bidsapp.participant.result import Result
 from bidsapp.spatial.atlases.atlas import Atlas, find_atlas
 from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.store.atomic import atomic_file
+from bidsapp.store.names import Names, entities_text, space_label
 from bidsapp.store.tables import write_json
 
 _SIGNALS = {"pve_CSF": "csf", "pve_GM": "gm", "pve_WM": "wm", "global": "global"}
 _WALL = "medial_wall"
+STRUCTURES = tuple(
+    f"{name}_{side}"
+    for side in ("LEFT", "RIGHT")
+    for name in ("THALAMUS", "CAUDATE", "PUTAMEN", "PALLIDUM", "HIPPOCAMPUS", "AMYGDALA", "ACCUMBENS")
+)
+N_CEREBELLAR = 34
+
+
+@dataclasses.dataclass(frozen=True)
+class Files:
+    """micapipe has one run in a session. Each further run therefore gets a whole tree of its own."""
+
+    names: Names
+
+    @property
+    def space(self) -> str:
+        space = self.names.space
+        if space.get("space") == "fsLR" and space.get("den", "32k") in ("32k", "91k"):
+            return "conte69-32k"
+        return (space_label(space) or "native") + (f"-{space['den']}" if "den" in space else "")
+
+    def surface(self, ending: str) -> Path:
+        return self._path("surfaces", f"rsfmri_{ending}")
+
+    def volumetric(self, ending: str) -> Path:
+        return self._path("volumetric", f"space-rsfmri_{ending}")
+
+    def of_atlas(self, label: str, what: str) -> Path:
+        return self.surface(f"space-{self.space}_atlas-{parcellation_name(label)}_desc-{what}.txt")
+
+    def _path(self, folder: str, ending: str) -> Path:
+        source = self.names.source
+        acquisition = entities_text({key: value for key, value in source.items() if key not in ("sub", "ses")})[1:]
+        subject = entity_folders(source, "sub", "ses")
+        top = export_folder(self.names.root, "micapipe", self.names.recipe) / acquisition
+        return top / subject / "func" / folder / f"{'_'.join(subject.parts)}_{ending}"
 
 
 def export_run(result: Result) -> list[Path]:
     cleaned = result.cleaned
     if not cleaned.plan.cleans:
         return []
-    files, notes = micapipe.Files(result.names), list(cleaned.notes)
+    files, notes = Files(result.names), list(cleaned.notes)
     written = _write_confounds(cleaned, files, notes)
 
-    subcortex = extras.standard_parcels(cleaned, find_atlas("Subcortex14"), notes)
+    subcortex = standard_series.standard_parcels(cleaned, find_atlas("Subcortex14"), notes)
     cerebellum = _cerebellum(result, notes)
-    lobules = cerebellum.names if cerebellum else [f"cerebellum{n + 1}" for n in range(micapipe.N_CEREBELLAR)]
+    lobules = cerebellum.names if cerebellum else [f"cerebellum{n + 1}" for n in range(N_CEREBELLAR)]
     deep = []
-    for name, parcels, labels in ("subcortical", subcortex, micapipe.STRUCTURES), ("cerebellum", cerebellum, lobules):
-        before = extras.named_means(cleaned, parcels, labels, notes, extras.before_regression(cleaned))
+    for name, parcels, labels in ("subcortical", subcortex, STRUCTURES), ("cerebellum", cerebellum, lobules):
+        before = standard_series.named_means(
+            cleaned, parcels, labels, notes, standard_series.before_regression(cleaned)
+        )
         written.append(write_numbers(files.volumetric(f"desc-singleecho_timeseries_{name}.txt"), before))
-        deep.append(extras.named_means(cleaned, parcels, labels, notes))
+        deep.append(standard_series.named_means(cleaned, parcels, labels, notes))
 
     columns = {}
     for parcels in result.parcels:
-        cortex = extras.cortical(parcels, cleaned.locations, [*ALL_STRUCTURES, *lobules], notes)
+        cortex = standard_series.cortical(parcels, cleaned.locations, [*SUBCORTEX19, *lobules], notes)
         labels, means = _with_walls(cleaned, parcels, cortex, result.means[parcels.label])
-        labels, series = [*micapipe.STRUCTURES, *lobules, *labels], np.hstack([*deep, means])
+        labels, series = [*STRUCTURES, *lobules, *labels], np.hstack([*deep, means])
         lost = np.isnan(series).all(axis=0)
         columns[parcels.label] = {"Columns": labels, "ColumnsOfZeros": np.array(labels)[lost].tolist()}
-        matrix = micapipe.upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)]))
+        matrix = upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)]))
         written.append(write_numbers(files.of_atlas(parcels.label, "timeseries"), series, 12))
         written.append(write_numbers(files.of_atlas(parcels.label, "FC"), matrix))
 
-    if extras.on_surface(cleaned.locations).any():
+    if standard_series.on_surface(cleaned.locations).any():
         n_frames = len(cleaned.plan.kept)
         sd = np.where(cleaned.covered, cleaned.raw_sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
         written.append(
@@ -62,7 +102,9 @@ def export_run(result: Result) -> list[Path]:
             path = files.surface(f"space-{files.space}_desc-timeseries_clean.txt")
             written.append(write_numbers(path, _vertex_rows(cleaned, np.hstack(deep))))
     else:
-        extras.warn(cleaned, "The micapipe export has no vertex series and no tSNR, as the input is a volume.", notes)
+        standard_series.warn(
+            cleaned, "The micapipe export has no vertex series and no tSNR, as the input is a volume.", notes
+        )
 
     # One card for each atlas, so that a later call with another atlas takes nothing away.
     for label, described in columns.items():
@@ -78,7 +120,7 @@ def _cerebellum(result: Result, notes: list[str]) -> Parcels | None:
         for atlas in result.settings.atlases
         for part in atlas.parts
         if len(atlas.parts) > 1
-        and part.n_parcels == micapipe.N_CEREBELLAR
+        and part.n_parcels == N_CEREBELLAR
         and not any(source.surface for source in part.sources)
     ]
     try:
@@ -88,13 +130,13 @@ def _cerebellum(result: Result, notes: list[str]) -> Parcels | None:
             "The 34 cerebellar columns of the micapipe export are 0, as the atlas SUIT34 has not been downloaded. "
             "Run `boldwash --fetch-atlases SUIT34`, then this command with --overwrite."
         )
-        extras.warn(result.cleaned, note, notes)
+        standard_series.warn(result.cleaned, note, notes)
         return None
     notes.append(f"The cerebellar columns are those of {atlas.label}.")
-    return extras.standard_parcels(result.cleaned, atlas, notes, in_volume=True)
+    return standard_series.standard_parcels(result.cleaned, atlas, notes, in_volume=True)
 
 
-def _write_confounds(cleaned: Cleaned, files: micapipe.Files, notes: list[str]) -> list[Path]:
+def _write_confounds(cleaned: Cleaned, files: Files, notes: list[str]) -> list[Path]:
     plan = cleaned.plan
     fd_mm = plan.traces.get("fd_censoring", cleaned.data.plain_fd_mm[plan.n_dummy :])
     written = [write_numbers(files.volumetric("metric_FD.1D"), fd_mm)]
@@ -104,7 +146,7 @@ def _write_confounds(cleaned: Cleaned, files: micapipe.Files, notes: list[str]) 
     else:
         written.append(write_numbers(spikes, np.equal.outer(np.arange(len(fd_mm)), np.flatnonzero(~plan.kept)), 0))
     for name, term in _SIGNALS.items():
-        if signal := extras.regressors(cleaned, [term], notes):
+        if signal := standard_series.regressors(cleaned, [term], notes):
             written.append(write_numbers(files.volumetric(f"{name}.txt"), signal.values))
     return written
 
@@ -153,3 +195,35 @@ def _vertex_rows(cleaned: Cleaned, deep: np.ndarray) -> Iterator[np.ndarray]:
     with contextlib.closing(series_frames(cleaned.series(), cleaned.data.context.budget)) as frames:
         for start, frame in zip(deep, frames, strict=True):
             yield np.concatenate([start, _whole_meshes(cleaned.locations, frame)])
+
+
+def parcellation_name(label: str) -> str:
+    """micapipe's own name for each of its atlases, such as ``schaefer-400``. Any other keeps its label."""
+    if not label.lower().startswith("micapipe") or "+" in label:
+        return label
+    return re.sub(r"^(schaefer|vosdewael|glasser|aparc)(?=.)", r"\1-", label.lower().removeprefix("micapipe")) or label
+
+
+def upper_connectome(series: np.ndarray) -> np.ndarray:
+    """Pearson's r with 0 under the diagonal. A column with no signal has 0 throughout, the diagonal included."""
+    centred = series - series.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    unit = np.divide(centred, lengths, out=np.zeros_like(centred), where=lengths > 0)
+    return np.triu(unit.T @ unit)
+
+
+def write_numbers(path: Path, rows: Iterable[np.ndarray], decimals: int = 6) -> Path:
+    """Space-separated rows with no header. What is undefined is written as 0."""
+    with atomic_file(path) as file:
+        for row in rows:
+            values = np.nan_to_num(np.atleast_1d(row)).tolist()
+            file.write((f"%.{decimals}f " * len(values) % tuple(values))[:-1].encode() + b"\n")
+    return path
+
+
+FORMAT = Format(
+    export_run,
+    implied_recipe="micapipe",
+    needs="a fourier step or fd_boxplot = true",
+    accepts=lambda recipe: any(step.kind == "fourier" for step in recipe.steps) or recipe.censor.fd_boxplot,
+)

@@ -1,10 +1,10 @@
-"""``--export mindy``."""
+"""MINDy's struct ``X``: all the runs of a subject on one atlas."""
 
 import contextlib
 import dataclasses
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +13,16 @@ from bidsapp.denoise.censoring import fd_limit
 from bidsapp.denoise.cleaned import Cleaned
 from bidsapp.denoise.regression import Design
 from bidsapp.errors import DataError
-from bidsapp.exports import entity_folders, export_folder, extras
-from bidsapp.exports import mindy_files as mindy
+from bidsapp.exports import entity_folders, export_folder, standard_series
+from bidsapp.exports.format import Format
 from bidsapp.exports.gathering import Together
-from bidsapp.exports.matlab import field_names, mat_bytes
-from bidsapp.exports.parts import part_path, write_part
+from bidsapp.exports.matlab import Structs, field_names, mat_bytes
+from bidsapp.exports.parts import Part, part_path, write_part
+from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.inputs.events.sources import NoEventsError, read_events
 from bidsapp.participant.result import Result
 from bidsapp.recipes.consistency import MOTION_AXES
+from bidsapp.recipes.schema import Recipe
 from bidsapp.recipes.steps import Regress
 from bidsapp.recipes.terms import parse_term
 from bidsapp.spatial.atlases.atlas import find_atlas
@@ -29,34 +31,36 @@ logger = logging.getLogger("boldwash")
 
 _MOTION = (*MOTION_AXES, *(f"{axis}_derivative1" for axis in MOTION_AXES))
 _COMPONENTS = tuple(f"{mask}_comp_cor_{index:02d}" for mask in ("wm", "csf") for index in range(5))
+REST = "Rest"
+REGRESSORS = ("MV", "CompCor", "GSR")
+_EMPTY = np.empty((0, 0))
 
-
-def spans(entity: str) -> bool:
-    return entity not in ("sub", "ses")
+#: What is known of a run, and what of it on one atlas.
+RunParts = tuple[Part, Part]
 
 
 def export_run(result: Result) -> list[Path]:
     cleaned, names = result.cleaned, result.names
     run, plan, options = cleaned.run, cleaned.plan, cleaned.recipe.censor
     notes: list[str] = []
-    fit_at = extras.before_regression(cleaned)
+    fit_at = standard_series.before_regression(cleaned)
     fitted = plan.stages[fit_at] if plan.cleans else None
     design = fitted.design if fitted else None
 
-    subcortex = extras.standard_parcels(cleaned, find_atlas("Subcortex19"), notes)
+    subcortex = standard_series.standard_parcels(cleaned, find_atlas("Subcortex19"), notes)
     deep_after, deep_before = (
-        extras.named_means(cleaned, subcortex, mindy.STRUCTURES, notes, stop) for stop in (None, fit_at)
+        standard_series.named_means(cleaned, subcortex, SUBCORTEX19, notes, stop) for stop in (None, fit_at)
     )
     written = []
     for parcels in result.parcels:
         own_notes: list[str] = []
-        cortex = extras.cortical(parcels, cleaned.locations, mindy.STRUCTURES, own_notes)
+        cortex = standard_series.cortical(parcels, cleaned.locations, SUBCORTEX19, own_notes)
         labels = [name for name, keep in zip(parcels.names, cortex, strict=True) if keep]
-        after, before = (extras.named_means(cleaned, parcels, labels, notes, stop) for stop in (None, fit_at))
+        after, before = (standard_series.named_means(cleaned, parcels, labels, notes, stop) for stop in (None, fit_at))
         arrays = {"Dat": np.hstack([after, deep_after]).T}
         if fitted and fitted.fit and design:
             arrays |= _slope_fields(design.names, fitted.fit.slopes(np.hstack([before, deep_before])))
-        rows = {"rows": [*labels, *mindy.STRUCTURES], "notes": own_notes}
+        rows = {"rows": [*labels, *SUBCORTEX19], "notes": own_notes}
         written.append(write_part(part_path(names, "mindy", parcels.label), rows, arrays))
 
     dvars = plan.traces["dvars_censoring"]
@@ -93,13 +97,13 @@ def export_together(together: Together) -> None:
     by_name, names = together.parts(), together.names
     folder = export_folder(names.root, "mindy", names.recipe) / entity_folders(names.source, "ses")
     for atlas in together.atlases():
-        tasks = mindy.by_task([(by_name[name], part) for name, part in together.parts(atlas).items()])
+        tasks = by_task([(by_name[name], part) for name, part in together.parts(atlas).items()])
         pairs = [pair for group in tasks.values() for pair in group]
         if not pairs:
             continue
         runs, rows = [run for run, _ in pairs], pairs[0][1].facts["rows"]
         notes = [note for pair in pairs for part in pair for note in part.facts["notes"]]
-        rest = [run.facts["name"] for run, _ in tasks[mindy.REST]]
+        rest = [run.facts["name"] for run, _ in tasks[REST]]
         if absent := sorted({run.facts["rest_run"] for run in runs} - {"", *rest}):
             notes.append(f"TaskMatch is NaN where the rest run is not in this file: {', '.join(absent)}.")
             logger.warning("%s: %s", names.run_name, notes[-1])
@@ -109,8 +113,8 @@ def export_together(together: Together) -> None:
             "Rows": rows,
             "Notes": list(dict.fromkeys(notes)),
         }
-        path = folder / mindy.file_name(names.source["sub"], atlas, len(rows) - len(mindy.STRUCTURES))
-        together.write(path, mat_bytes("X", mindy.struct_x(tasks)), runs, described)
+        path = folder / file_name(names.source["sub"], atlas, len(rows) - len(SUBCORTEX19))
+        together.write(path, mat_bytes("X", struct_x(tasks)), runs, described)
 
 
 def _columns(
@@ -119,7 +123,7 @@ def _columns(
     """Columns of the design. A level that does not fit them saves them all the same."""
     if design and set(names) <= set(design.names):
         return design.values[:, [design.names.index(name) for name in names]]
-    measured = extras.regressors(cleaned, terms, notes)
+    measured = standard_series.regressors(cleaned, terms, notes)
     return measured.values if measured else np.full((len(cleaned.plan.kept), len(names)), np.nan)
 
 
@@ -153,7 +157,7 @@ def _task_name(cleaned: Cleaned) -> str:
     run = cleaned.run
     hcp = re.match(r"tfMRI_([A-Za-z0-9]+)", run.native_name)
     task = run.entities.get("task", "task")
-    return mindy.REST if run.is_rest else hcp[1] if hcp and hcp[1].lower() == task.lower() else task
+    return REST if run.is_rest else hcp[1] if hcp and hcp[1].lower() == task.lower() else task
 
 
 def _rest_run(cleaned: Cleaned) -> str:
@@ -171,9 +175,69 @@ def _events(result: Result, notes: list[str]) -> dict[str, list[list[float]]]:
     try:
         events, _ = read_events(dataclasses.replace(cleaned.run, start_time_s=None), result.settings.task.sources)
     except NoEventsError as error:
-        extras.warn(cleaned, f"The export has no EVs: {error.cause}.", notes)
+        standard_series.warn(cleaned, f"The export has no EVs: {error.cause}.", notes)
         return {}
     onsets_s = events.onsets_s - cleaned.plan.n_dummy * cleaned.run.tr_s
     rows = np.column_stack([onsets_s, events.durations_s, events.amplitudes])
     fields = zip(field_names(events.conditions), events.conditions, strict=True)
     return {field: rows[events.kinds == condition].tolist() for field, condition in fields}
+
+
+def file_name(subject: str, atlas: str, n_parcels: int) -> Path:
+    """The name gives only the hundreds of parcels, so each family of atlases has a folder of its own."""
+    family = re.sub(rf"(?<!\d){n_parcels}(?!\d)", "", atlas, count=1) if n_parcels % 100 == 0 else atlas
+    return Path(family or atlas, f"sub{subject}Y{n_parcels // 100:02d}_All.mat")
+
+
+def by_task(runs: Sequence[RunParts]) -> dict[str, list[RunParts]]:
+    """Rest first, even if there is none, then the tasks by name."""
+    names = dict.fromkeys([REST, *sorted(run.facts["task"] for run, _ in runs)])
+    return {name: [parts for parts in runs if parts[0].facts["task"] == name] for name in names}
+
+
+def struct_x(tasks: Mapping[str, Sequence[RunParts]]) -> dict[str, object]:
+    groups = [[run for run, _ in parts] for parts in tasks.values()]
+    on_atlas = [[atlas.arrays for _, atlas in parts] for parts in tasks.values()]
+    rest_numbers = {run.facts["name"]: number for number, run in enumerate(groups[0], 1)}
+    return {
+        "TaskName": list(tasks),
+        "Dat": [[arrays["Dat"] for arrays in group] for group in on_atlas],
+        "regs": Structs(["run"], [{"run": Structs(REGRESSORS, [run.arrays for run in group])} for group in groups]),
+        "RegW": [[{key: arrays[key] for key in arrays if key != "Dat"} for arrays in group] for group in on_atlas],
+        "switches": [_switches(group) for group in groups],
+        "EV": [_EMPTY, *([_event_fields(run) for run in group] for group in groups[1:])],
+        "QC": [_quality(group) for group in groups],
+        "TaskMatch": [[rest_numbers.get(run.facts["rest_run"], np.nan) for run in group] for group in groups[1:]],
+    }
+
+
+def _switches(runs: Sequence[Part]) -> dict[str, object]:
+    """One value for each setting, or one for each run where they differ, as TRs may."""
+    listed = {key: [run.facts["switches"][key] for run in runs] for run in runs[:1] for key in run.facts["switches"]}
+    return {key: np.array(values if len(set(values)) > 1 else values[0], float) for key, values in listed.items()}
+
+
+def _event_fields(run: Part) -> dict[str, object]:
+    return {name: np.array(rows, float).reshape(-1, 3) for name, rows in run.facts["events"].items()}
+
+
+def _quality(runs: Sequence[Part]) -> dict[str, object]:
+    return {
+        "frames": np.array([(~run.arrays["tmask"]).sum() for run in runs], float),
+        "excluded": np.array([run.facts["excluded"] for run in runs], bool),
+        "run": Structs(("tmask", "FD", "DV", "DVcut"), [run.arrays for run in runs]),
+    }
+
+
+def _accepts(recipe: Recipe) -> bool:
+    return [step.kind for step in recipe.steps].count("regress") == 1 and recipe.censor.dvars_kind == "relative"
+
+
+FORMAT = Format(
+    export_run,
+    implied_recipe="mindy",
+    needs='one regress step and dvars_kind = "relative"',
+    accepts=_accepts,
+    spans=lambda entity: entity not in ("sub", "ses"),
+    export_together=export_together,
+)

@@ -13,7 +13,7 @@ from bidsapp.connectivity.maps import write_maps
 from bidsapp.cores import spread
 from bidsapp.denoise.cleaned import Cleaned
 from bidsapp.errors import BoldwashError, DataError
-from bidsapp.exports.running import export_run
+from bidsapp.exports.registry import export_run
 from bidsapp.inputs.run import Run
 from bidsapp.participant.prepare import Prepared, prepare, run_names
 from bidsapp.participant.result import Result

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from bidsapp.connectivity.joined import join_runs, runs_by_task
 from bidsapp.errors import BoldwashError, TemporaryError, WriteError
-from bidsapp.exports.running import export_subject
+from bidsapp.exports.registry import export_subject
 from bidsapp.inputs.run import Run
 from bidsapp.participant.page import write_subject_report
 from bidsapp.participant.resume import forget_refusal, refuse

@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.exports.micapipe_files import parcellation_name
+from bidsapp.exports.micapipe import parcellation_name
 from bidsapp.images.geometry import Grid, Locations
 from bidsapp.spatial.atlases.atlas import find_atlas
 from bidsapp.spatial.atlases.parcels import Target, parcels_on

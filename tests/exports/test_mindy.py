@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from bidsapp.exports.mindy_files import file_name
+from bidsapp.exports.mindy import file_name
 from tests.exports.running import exported, matrix, octave, participant
 from tests.written import error_in_sds, table
 

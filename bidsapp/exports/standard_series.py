@@ -20,6 +20,11 @@ from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 
 logger = logging.getLogger("boldwash")
 
+_PAIRS = ("ACCUMBENS", "AMYGDALA", "CAUDATE", "HIPPOCAMPUS", "PALLIDUM", "PUTAMEN", "THALAMUS", "CEREBELLUM")
+_SIDED = [f"{name}_{side}" for name in (*_PAIRS, "DIENCEPHALON_VENTRAL") for side in ("LEFT", "RIGHT")]
+#: All that is not cortex, in MINDy's order. CIFTI files have the cerebellum and the diencephalon earlier.
+SUBCORTEX19 = (*_SIDED[:4], "BRAIN_STEM", *_SIDED[4:])
+
 
 def before_regression(cleaned: Cleaned) -> int:
     """The number of steps before the first regression."""
