@@ -14,7 +14,7 @@ from bidsapp.group.page import CohortView, PredictionView
 from bidsapp.group.reading import Nodes
 from bidsapp.group.statistics import prediction
 from bidsapp.group.statistics.edges import network_edges
-from bidsapp.group.statistics.models import FILTER_P, VARIANTS
+from bidsapp.group.statistics.predictors import FILTER_P, VARIANTS
 from bidsapp.inputs.phenotype import Phenotypes, read_phenotypes
 
 logger = logging.getLogger("boldwash")

@@ -26,7 +26,7 @@ from bidsapp.recipes.schema import Recipe
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
 from bidsapp.tasks.design.matrix import RunColumns
 from bidsapp.tasks.events import PREFIX
-from bidsapp.tasks.fit.glm import Analysis
+from bidsapp.tasks.fit.glm import BoundModel
 from bidsapp.tasks.models.schema import Condition, Model
 from bidsapp.tasks.options import Options
 
@@ -55,7 +55,7 @@ class TaskInputs:
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    analysis: Analysis
+    analysis: BoundModel
     #: The runs that are fitted.
     cleaned: list[Cleaned]
     #: How many of the recipe's stages come before the fit.
@@ -142,7 +142,7 @@ def bind(inputs: TaskInputs, every: Sequence[Cleaned]) -> Bound | None:
     ]
     columns = [_columns(inputs, index, every[index], stop, notes) for index in used]
     try:
-        analysis = Analysis(model, inputs.conditions, columns, [every[index].run.name for index in used])
+        analysis = BoundModel(model, inputs.conditions, columns, [every[index].run.name for index in used])
     except DataError as error:
         raise DataError(error.cause, error.remedy, inputs.runs[0].bold.paths[0].parent) from None
     return Bound(analysis, [every[index] for index in used], stop, list(dict.fromkeys(notes + analysis.notes)))

@@ -11,7 +11,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.series import Series
 from bidsapp.tasks.fit.estimates import Estimates, Sink, estimate, pieces
-from bidsapp.tasks.fit.glm import Analysis
+from bidsapp.tasks.fit.glm import BoundModel
 
 
 class Common:
@@ -62,7 +62,7 @@ def _voxel_numbers(locations: Locations) -> np.ndarray:
 
 
 def fit_dense(
-    analysis: Analysis,
+    analysis: BoundModel,
     common: Common,
     means: Sequence[np.ndarray],
     midthickness: Mapping[str, Path],
@@ -80,11 +80,15 @@ def fit_dense(
 
 
 def _pooled_lags(
-    analysis: Analysis, common: Common, means: Sequence[np.ndarray], midthickness: Mapping[str, Path], notes: list[str]
+    analysis: BoundModel,
+    common: Common,
+    means: Sequence[np.ndarray],
+    midthickness: Mapping[str, Path],
+    notes: list[str],
 ) -> list[np.ndarray]:
     """Each run's fitted locations x lags of autocorrelation, smoothed over space."""
     from bidsapp.spatial.mesh_files import find_mesh
-    from bidsapp.tasks.fit.pooling import pool_in_volume, pool_on_surface
+    from bidsapp.tasks.fit.neighbourhoods import pool_in_volume, pool_on_surface
 
     def measure(piece: tuple[slice, list[np.ndarray]]) -> list[np.ndarray]:
         """Beside the lags, the middle frame less the mean."""

@@ -88,7 +88,7 @@ def _models(args: argparse.Namespace) -> tuple[list["Model"], tuple[str, ...]]:
 
     from msgspec.structs import replace
 
-    from bidsapp.tasks.models.loading import load_model, preset_of
+    from bidsapp.tasks.models.files import load_model, preset_of
     from bidsapp.tasks.models.schema import Model
 
     if not args.glm:

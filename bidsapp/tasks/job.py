@@ -30,7 +30,7 @@ from bidsapp.tasks.binding import Bound, TaskInputs, bind, read_inputs, regresso
 from bidsapp.tasks.dense import Common, fit_dense
 from bidsapp.tasks.fit.estimates import estimate
 from bidsapp.tasks.methods import describe
-from bidsapp.tasks.models.loading import model_table
+from bidsapp.tasks.models.files import model_table
 from bidsapp.tasks.models.schema import Model
 from bidsapp.tasks.statmaps import write_dense_estimates, write_design, write_parcel_estimates
 

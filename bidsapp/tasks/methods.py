@@ -8,7 +8,7 @@ from bidsapp.recipes.loading import recipe_table
 from bidsapp.recipes.methods import listed
 from bidsapp.recipes.references import reference
 from bidsapp.tasks.binding import Bound, TaskInputs
-from bidsapp.tasks.models.loading import model_table
+from bidsapp.tasks.models.files import model_table
 from bidsapp.tasks.models.schema import Condition
 from bidsapp.version import FORMAT_VERSION, __version__
 

@@ -50,7 +50,7 @@ def fit_ours(root):
     from bidsapp.images.writing import write_maps
     from bidsapp.tasks.dense import Common, fit_dense
     from bidsapp.tasks.design.matrix import RunColumns
-    from bidsapp.tasks.fit.glm import Analysis
+    from bidsapp.tasks.fit.glm import BoundModel
     from bidsapp.tasks.models.schema import Model
 
     names, values = read_design(root)
@@ -58,7 +58,7 @@ def fit_ours(root):
     nuisance, events = Design(names[:first], values[:, :first]), Design(names[first:], values[:, first:])
     columns = RunColumns(np.ones(N_FRAMES, bool), 0, 0, nuisance, events, Design.join([], N_FRAMES))
     with repeatable(len(os.sched_getaffinity(0))):
-        analysis = Analysis(Model(trend=False, contrasts={"ab": "a - b"}), [], [columns], [STEM])
+        analysis = BoundModel(Model(trend=False, contrasts={"ab": "a - b"}), [], [columns], [STEM])
         series = open_series((root / IMAGE,), "cifti", Budget())
         mean = np.concatenate([block.mean(axis=0) for _, block in series.blocks()])
         (estimates,) = fit_dense(analysis, Common([series], [np.isfinite(mean)], root), [mean], {}, [])

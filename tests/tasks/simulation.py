@@ -8,7 +8,7 @@ from bidsapp.denoise.regression import Design
 from bidsapp.inputs.events.tables import Events
 from bidsapp.tasks.design.conditions import event_columns, with_derivatives
 from bidsapp.tasks.design.matrix import RunColumns
-from bidsapp.tasks.fit.glm import Analysis
+from bidsapp.tasks.fit.glm import BoundModel
 from bidsapp.tasks.models.schema import Model
 
 TR = 0.8
@@ -48,7 +48,7 @@ def analysis_of(noise, n_frames=400, kind="blocks"):
     drifts = rng.standard_normal((n_frames, 0 if bare else 6)).cumsum(axis=0)
     nuisance = Design(tuple(f"drift{n}" for n in range(drifts.shape[1])), drifts)
     run = RunColumns(np.ones(n_frames, bool), 0, 0, nuisance, columns, Design.join([], n_frames))
-    return Analysis(model, bound, [run], ["run"])
+    return BoundModel(model, bound, [run], ["run"])
 
 
 def by_definition(x, y):

@@ -10,7 +10,7 @@ from bidsapp.spatial.mesh import Mesh
 from bidsapp.spatial.templates import template_surface
 from bidsapp.tasks.fit.film import Film
 from bidsapp.tasks.fit.inference import f_to_z, t_to_z
-from bidsapp.tasks.fit.pooling import pool_in_volume, pool_on_surface
+from bidsapp.tasks.fit.neighbourhoods import pool_in_volume, pool_on_surface
 from tests.tasks.simulation import analysis_of, ar1, by_definition
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bidsapp.errors import UsageError
 from bidsapp.tasks.models.feat import parse_fsf
-from bidsapp.tasks.models.loading import load_model
+from bidsapp.tasks.models.files import load_model
 from bidsapp.tasks.models.schema import Condition
 from tests.tasks.feat_template import template
 

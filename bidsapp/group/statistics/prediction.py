@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsapp.connectivity.measures import standardise
 from bidsapp.cores import spread
-from bidsapp.group.statistics.models import MODELS, VARIANTS, fit_linear
+from bidsapp.group.statistics.predictors import MODELS, VARIANTS, fit_linear
 
 FEWEST_TO_TRAIN = 6
 _ORDERS_AT_ONCE = 1000

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.cores import spread
 from bidsapp.images.series import block_slices
-from bidsapp.tasks.fit.glm import LEVELS, Analysis, BlockFit
+from bidsapp.tasks.fit.glm import LEVELS, BlockFit, BoundModel
 from bidsapp.tasks.fit.inference import f_to_z, t_to_z, z_to_p
 
 #: Gives each run's frames x series for a slice of the series.
@@ -20,7 +20,7 @@ Sink = Callable[[slice, Sequence[np.ndarray]], None]
 class Estimates:
     """Of the whole task or of one run. ``rows`` number the analysis's regressors and t contrasts that are held."""
 
-    analysis: Analysis
+    analysis: BoundModel
     rows: list[int]
     dofs: np.ndarray
     effects: np.ndarray
@@ -53,7 +53,7 @@ class Estimates:
 
 
 def estimate(
-    analysis: Analysis,
+    analysis: BoundModel,
     read: Reader,
     n_series: int,
     rows: Sequence[int],
@@ -89,7 +89,7 @@ def estimate(
     return results
 
 
-def pieces(analysis: Analysis, read: Reader, n_series: int) -> Iterator[tuple[slice, list[np.ndarray]]]:
+def pieces(analysis: BoundModel, read: Reader, n_series: int) -> Iterator[tuple[slice, list[np.ndarray]]]:
     """Series are read in blocks, and fitted in the narrower pieces that the analysis asks for."""
     for block in block_slices(n_series, max(len(run.fitted) for run in analysis.runs)):
         series, size = read(block), block.stop - block.start

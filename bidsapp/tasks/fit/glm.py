@@ -33,7 +33,7 @@ class BlockFit:
     residuals: list[np.ndarray]
 
 
-class Analysis:
+class BoundModel:
     """``regressors`` and then the t ``contrasts`` are the rows of every answer; ``tests`` are the F contrasts."""
 
     def __init__(
