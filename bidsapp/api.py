@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bidsapp.connectivity.measures import connectome
 from bidsapp.cores import repeatable
 from bidsapp.denoise.array_data import ArrayData
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.run_data import Context
 from bidsapp.errors import DataError, UsageError
 from bidsapp.images.series import block_slices
@@ -105,7 +105,7 @@ def denoise_run(
     )
     with repeatable(), prepare(run, settings) as prepared:
         cleaned, (parcels,) = _unless_excluded(prepared.clean(loaded)), prepared.parcels
-        return _denoised(cleaned, cleaned.parcel_means(parcels), parcels.names, prepared.metadata(cleaned)["Notes"])
+        return _denoised(cleaned, cleaned.parcels.means(parcels), parcels.names, prepared.metadata(cleaned)["Notes"])
 
 
 def denoise_array(
@@ -135,21 +135,21 @@ def denoise_array(
     if len(columns) < len(list(confounds)):
         raise UsageError("two confounds have one name, or two spellings of it", "Rename or remove one.")
     with repeatable(), ArrayData(values, tr_s, columns, loaded, Context(plugins=tuple(map(Path, plugins)))) as source:
-        cleaned = _unless_excluded(Cleaned(source, loaded))
-        plan, covered = cleaned.plan, np.flatnonzero(cleaned.covered)
+        cleaned = _unless_excluded(Cleaning(source, loaded))
+        plan, covered = cleaned.plan, np.flatnonzero(cleaned.coverage.covered)
         result = np.full((len(plan.kept), values.shape[1]), np.nan)
         for block in block_slices(len(covered), len(values)):
             result[:, covered[block]] = plan.chain()(values[plan.n_dummy :, covered[block]], covered[block])
         return _denoised(cleaned, result, [], cleaned.notes)
 
 
-def _unless_excluded(cleaned: Cleaned) -> Cleaned:
+def _unless_excluded(cleaned: Cleaning) -> Cleaning:
     if not cleaned.plan.cleans:
         raise DataError(cleaned.plan.exclusion, "Relax the recipe's censoring.", cleaned.run.bold.paths[0])
     return cleaned
 
 
-def _denoised(cleaned: Cleaned, series: np.ndarray, names: Iterable[str], notes: list[str]) -> Denoised:
+def _denoised(cleaned: Cleaning, series: np.ndarray, names: Iterable[str], notes: list[str]) -> Denoised:
     plan, design = cleaned.plan, cleaned.plan.design
     freedom: dict[str, int] = {}
     for item, count in cleaned.freedom.items:

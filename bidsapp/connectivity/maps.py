@@ -14,7 +14,8 @@ from msgspec.structs import replace
 from bidsapp.connectivity.boldmaps import save_boldmap, save_parcel_boldmap
 from bidsapp.connectivity.connectomes import Options
 from bidsapp.connectivity.seed_maps import write_seed_maps
-from bidsapp.denoise.cleaned import Cleaned, after_chain
+from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.dense import after_chain
 from bidsapp.denoise.measures import LocationLevels
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
@@ -42,7 +43,7 @@ class _Image:
     covered: np.ndarray
     raw_mean: np.ndarray
     raw_sd: np.ndarray
-    series: Callable[[Cleaned], Series]
+    series: Callable[[Cleaning], Series]
 
 
 def write_maps(result: "Result", options: Options) -> list[Path]:
@@ -52,17 +53,27 @@ def write_maps(result: "Result", options: Options) -> list[Path]:
     wanted = {*options.maps, *cleaned.recipe.output.maps}
     if not wanted:
         return written
-    images = [_Image(cleaned.locations, cleaned.covered, cleaned.raw_mean, cleaned.raw_sd, Cleaned.series)]
+    images = [
+        _Image(
+            cleaned.locations,
+            cleaned.coverage.covered,
+            cleaned.coverage.raw.mean,
+            cleaned.coverage.raw.sd,
+            lambda by: by.dense.series(),
+        )
+    ]
     if any(weights is not None for parcels in result.parcels for weights in parcels.weights[1:]):
         images.append(_volume_beside(cleaned))
-    masks = [cleaned.covered & cleaned.in_parcels, *(image.covered for image in images[1:])]
+    masks = [cleaned.coverage.covered & cleaned.coverage.in_parcels, *(image.covered for image in images[1:])]
     for maps in zip(*(_maps(cleaned, image, wanted, options.alff_band_hz) for image in images), strict=True):
         stat, values, entries = maps[0]
         metadata = {**result.metadata, **entries}
-        if stat == "tsnr" and np.median(np.abs(values[cleaned.covered])) < _LEAST_TSNR:
+        if stat == "tsnr" and np.median(np.abs(values[cleaned.coverage.covered])) < _LEAST_TSNR:
             metadata["Notes"] = [*metadata["Notes"], "The input's mean has been removed, so its tSNR means nothing."]
             logger.warning("%s, %s: %s", result.names.run_name, result.names.recipe, metadata["Notes"][-1])
-        written += save_boldmap(result.names, stat, np.where(cleaned.covered, values, 0), cleaned.locations, metadata)
+        written += save_boldmap(
+            result.names, stat, np.where(cleaned.coverage.covered, values, 0), cleaned.locations, metadata
+        )
         averaged = [np.where(mask, values, np.nan) for mask, (_, values, _) in zip(masks, maps, strict=True)]
         for parcels in result.parcels:
             has_series = np.isfinite(result.means[parcels.label]).any(axis=0)
@@ -82,20 +93,20 @@ def _parcel_means(parcels: Parcels, maps: list[np.ndarray]) -> np.ndarray:
     return sums / np.where(totals > 0, totals, np.nan)
 
 
-def _volume_beside(cleaned: Cleaned) -> _Image:
+def _volume_beside(cleaned: Cleaning) -> _Image:
     """The volume that gives a GIFTI run its subcortical parcels. As for their series, it is not smoothed."""
     volume, skip = cleaned.data.volume(), cleaned.plan.n_dummy
     assert volume is not None
     levels = volume.scanner.ask(LocationLevels(skip))()
     covered = levels.covered & volume.brain
 
-    def series(by: Cleaned) -> Series:
+    def series(by: Cleaning) -> Series:
         return after_chain(volume.series, by.plan.chain(), covered, skip)
 
     return _Image(volume.locations, covered, levels.mean, levels.sd, series)
 
 
-def _maps(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+def _maps(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
     from bidsapp.connectivity.local_measures import regional_homogeneity, temporal_snr
     from bidsapp.spatial.smoothing.smoother import neighbour_sums
 
@@ -114,7 +125,7 @@ def _maps(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[floa
         yield "reho", values, {"Description": description, "FramesUsed": int(kept.sum())}
 
 
-def _amplitudes(cleaned: Cleaned, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
+def _amplitudes(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
     from bidsapp.connectivity.local_measures import in_band, low_frequency_amplitudes
 
     kept, tr_s = cleaned.plan.kept, cleaned.run.tr_s
@@ -161,8 +172,8 @@ def without_low_pass(recipe: Recipe) -> Recipe:
     return replace(recipe, step=steps) if on_data else recipe
 
 
-def _cleaned_by(recipe: Recipe, cleaned: Cleaned) -> contextlib.AbstractContextManager[Cleaned]:
+def _cleaned_by(recipe: Recipe, cleaned: Cleaning) -> contextlib.AbstractContextManager[Cleaning]:
     """The same run under a variant of its recipe."""
     if recipe == cleaned.recipe:
         return contextlib.nullcontext(cleaned)
-    return contextlib.closing(Cleaned(cleaned.data, recipe))
+    return contextlib.closing(Cleaning(cleaned.data, recipe))

@@ -28,7 +28,7 @@ def write_seed_maps(result: "Result", options: Options) -> list[Path]:
     seeds = np.column_stack([series[use] for series, _ in found])
     to_locations = None
     if "locations" in options.seed_targets:
-        blocks = (block for _, block in cleaned.series().blocks())
+        blocks = (block for _, block in cleaned.dense.series().blocks())
         to_locations = np.hstack(list(spread(lambda block: correlate(seeds, block[use]), blocks)))
     all_parcels = result.parcels if "parcels" in options.seed_targets else []
     to_parcels = [correlate(seeds, result.means[parcels.label][use]) for parcels in all_parcels]
@@ -64,7 +64,7 @@ def _seed_series(seed: Seed, result: "Result") -> tuple[np.ndarray, list[str]]:
         if seed.atlas and run.bold.format == "gifti" and run.volume and (volume := cleaned.data.volume()):
             targets.append(Target(run.volume.space, volume.locations))
         region = place_seed(seed, targets, run.anatomy)
-        return cleaned.parcel_means(region)[:, 0], list(region.notes)
+        return cleaned.parcels.means(region)[:, 0], list(region.notes)
     for spelling in (str, str.lower):
         for parcels in result.parcels:
             names = list(map(spelling, parcels.names))

@@ -1,11 +1,12 @@
 """Users' own Python steps. A recipe only names one; the code comes from ``--plugin`` or an installed entry point."""
 
+import hashlib
 import importlib.metadata
 import inspect
 import sys
 import threading
 import types
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -75,12 +76,35 @@ def check_plugins(recipes: Iterable[Recipe], files: tuple[Path, ...]) -> None:
     """Fail before any run is read if a file or a function that is named does not exist."""
     for path in files:
         _load(path)
-    for step in (step for recipe in recipes for step in recipe.steps):
+    for recipe in recipes:
+        for name in _named_in(recipe):
+            find_plugin(name, files)
+
+
+def _named_in(recipe: Recipe) -> Iterator[str]:
+    for step in recipe.steps:
         if isinstance(step, Plugin):
-            find_plugin(step.function, files)
+            yield step.function
         for term in map(parse_term, step.regressors if isinstance(step, Regress) else ()):
             if term.source == "plugin" and term.arguments:
-                find_plugin(term.arguments[0], files)
+                yield term.arguments[0]
+
+
+def plugin_digests(recipe: Recipe, files: tuple[Path, ...]) -> dict[str, str]:
+    """For each plug-in function that a recipe names, a digest of the contents of the file that defines it."""
+    return {name: hashlib.sha256(_source_of(name, files)).hexdigest() for name in _named_in(recipe)}
+
+
+def _source_of(name: str, files: tuple[Path, ...]) -> bytes:
+    function = find_plugin(name, files)
+    for path in reversed(files):
+        if name in _load(path):
+            return path.read_bytes()
+    entry = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)[name]
+    # An entry point may name a package that only imports the function.
+    modules = (inspect.getmodule(inspect.unwrap(function)), sys.modules.get(entry.module))
+    paths = dict.fromkeys(getattr(module, "__file__", None) for module in modules)
+    return b"".join(Path(path).read_bytes() for path in paths if path and Path(path).is_file())
 
 
 def call_plugin(function: Callable[..., Any], shape: tuple[int, ...], *arguments: Any, **options: Any) -> np.ndarray:

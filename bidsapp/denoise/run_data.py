@@ -55,12 +55,18 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         self.run, self.context = run, context
         self._recipes = recipes
         self._images: dict[tuple[Path, ...], Image] = {}
+        self._opened: dict[Path, None] = {}
 
     def __exit__(self, *_: object) -> None:
         for image in self._images.values():
             image.series.close()
         self._images.clear()
         self.__dict__.pop("computed", None)
+
+    @property
+    def opened(self) -> list[Path]:
+        """The BOLD images of this run that have been opened so far, those closed since included."""
+        return list(self._opened)
 
     @property
     def image(self) -> Image:
@@ -90,6 +96,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
             if self.context.dry:
                 image.series = image.scanner.series = _Unread(image.series)
             self._images[bold.paths] = image
+            self._opened.update(dict.fromkeys(bold.paths))
         return self._images[bold.paths]
 
     @cached_property

@@ -32,7 +32,7 @@ def export_run(result: Result) -> list[Path]:
     cleaned, names = result.cleaned, result.names
     if not cleaned.plan.cleans:
         return []
-    recipe, tr_s, traces = cleaned.recipe, cleaned.run.tr_s, cleaned.traces
+    recipe, tr_s, traces = cleaned.recipe, cleaned.run.tr_s, cleaned.qc.traces
     options = replace(recipe.motion, rotation_unit="degrees", filter_regressors=True)
     motion = measure_motion(cleaned.data.motion, options, tr_s, cleaned.plan.n_dummy * options.restart)
     frames = slice(-len(cleaned.plan.kept), None)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.errors import MissingInputError
 from bidsapp.exports import entity_folders, export_folder, standard_series
 from bidsapp.exports.format import Format
@@ -94,9 +94,11 @@ def export_run(result: Result) -> list[Path]:
 
     if standard_series.on_surface(cleaned.locations).any():
         n_frames = len(cleaned.plan.kept)
-        sd = np.where(cleaned.covered, cleaned.raw_sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
+        sd = np.where(cleaned.coverage.covered, cleaned.coverage.raw.sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
         written.append(
-            write_numbers(files.surface("desc-tSNR.txt"), _whole_meshes(cleaned.locations, cleaned.raw_mean / sd))
+            write_numbers(
+                files.surface("desc-tSNR.txt"), _whole_meshes(cleaned.locations, cleaned.coverage.raw.mean / sd)
+            )
         )
         if files.space != "fsnative":
             path = files.surface(f"space-{files.space}_desc-timeseries_clean.txt")
@@ -136,7 +138,7 @@ def _cerebellum(result: Result, notes: list[str]) -> Parcels | None:
     return standard_series.standard_parcels(result.cleaned, atlas, notes, in_volume=True)
 
 
-def _write_confounds(cleaned: Cleaned, files: Files, notes: list[str]) -> list[Path]:
+def _write_confounds(cleaned: Cleaning, files: Files, notes: list[str]) -> list[Path]:
     plan = cleaned.plan
     fd_mm = plan.traces.get("fd_censoring", cleaned.data.plain_fd_mm[plan.n_dummy :])
     written = [write_numbers(files.volumetric("metric_FD.1D"), fd_mm)]
@@ -152,7 +154,7 @@ def _write_confounds(cleaned: Cleaned, files: Files, notes: list[str]) -> list[P
 
 
 def _with_walls(
-    cleaned: Cleaned, parcels: Parcels, cortex: np.ndarray, means: np.ndarray
+    cleaned: Cleaning, parcels: Parcels, cortex: np.ndarray, means: np.ndarray
 ) -> tuple[list[str], np.ndarray]:
     """The cortical columns after the medial wall's: one wall on a template, and one before each native hemisphere."""
     labels, means = np.array(parcels.names)[cortex].tolist(), means[:, cortex]
@@ -178,7 +180,7 @@ def _with_walls(
         parcels, label=f"{parcels.label} wall", names=names, weights=(csr_array(members),), full_weight=sizes
     )
     joined = np.insert(np.array(labels, object), places, names).tolist()
-    return joined, np.insert(means, places, cleaned.parcel_means(walls), axis=1)
+    return joined, np.insert(means, places, cleaned.parcels.means(walls), axis=1)
 
 
 def _whole_meshes(locations: Locations, values: np.ndarray) -> np.ndarray:
@@ -191,8 +193,8 @@ def _whole_meshes(locations: Locations, values: np.ndarray) -> np.ndarray:
     return np.concatenate([meshes[structure] for structure in sorted(meshes)])
 
 
-def _vertex_rows(cleaned: Cleaned, deep: np.ndarray) -> Iterator[np.ndarray]:
-    with contextlib.closing(series_frames(cleaned.series(), cleaned.data.context.budget)) as frames:
+def _vertex_rows(cleaned: Cleaning, deep: np.ndarray) -> Iterator[np.ndarray]:
+    with contextlib.closing(series_frames(cleaned.dense.series(), cleaned.data.context.budget)) as frames:
         for start, frame in zip(deep, frames, strict=True):
             yield np.concatenate([start, _whole_meshes(cleaned.locations, frame)])
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.denoise.censoring import fd_limit
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.regression import Design
 from bidsapp.errors import DataError
 from bidsapp.exports import entity_folders, export_folder, standard_series
@@ -118,7 +118,7 @@ def export_together(together: Together) -> None:
 
 
 def _columns(
-    cleaned: Cleaned, design: Design | None, names: Sequence[str], terms: Sequence[str], notes: list[str]
+    cleaned: Cleaning, design: Design | None, names: Sequence[str], terms: Sequence[str], notes: list[str]
 ) -> np.ndarray:
     """Columns of the design. A level that does not fit them saves them all the same."""
     if design and set(names) <= set(design.names):
@@ -147,20 +147,20 @@ def _slope_fields(names: Sequence[str], slopes: np.ndarray) -> dict[str, np.ndar
     }
 
 
-def _level(cleaned: Cleaned) -> int:
+def _level(cleaned: Cleaning) -> int:
     (step,) = (step for step in cleaned.recipe.steps if isinstance(step, Regress))
     sources = {parse_term(text).source.lower() for text in step.regressors}
     return 2 * ("compcor" in sources) + bool(sources & {"gm", "global"})
 
 
-def _task_name(cleaned: Cleaned) -> str:
+def _task_name(cleaned: Cleaning) -> str:
     run = cleaned.run
     hcp = re.match(r"tfMRI_([A-Za-z0-9]+)", run.native_name)
     task = run.entities.get("task", "task")
     return REST if run.is_rest else hcp[1] if hcp and hcp[1].lower() == task.lower() else task
 
 
-def _rest_run(cleaned: Cleaned) -> str:
+def _rest_run(cleaned: Cleaning) -> str:
     find = cleaned.data.context.rest_run
     scaled = any(getattr(step, "reference", "") == "rest" for step in cleaned.recipe.steps)
     if find and scaled and not cleaned.run.is_rest:

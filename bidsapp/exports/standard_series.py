@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.sparse import csr_array
 
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.planning import make_plan
 from bidsapp.denoise.regression import Design
 from bidsapp.errors import DataError
@@ -26,13 +26,13 @@ _SIDED = [f"{name}_{side}" for name in (*_PAIRS, "DIENCEPHALON_VENTRAL") for sid
 SUBCORTEX19 = (*_SIDED[:4], "BRAIN_STEM", *_SIDED[4:])
 
 
-def before_regression(cleaned: Cleaned) -> int:
+def before_regression(cleaned: Cleaning) -> int:
     """The number of steps before the first regression."""
     steps = cleaned.recipe.steps
     return next((index for index, step in enumerate(steps) if isinstance(step, Regress)), len(steps))
 
 
-def regressors(cleaned: Cleaned, terms: Sequence[str], notes: list[str]) -> Design | None:
+def regressors(cleaned: Cleaning, terms: Sequence[str], notes: list[str]) -> Design | None:
     """The columns that the recipe's first regression would get for ``terms``, or None if this run cannot give them."""
     recipe = cleaned.recipe
     earlier = [step for step in recipe.steps[: before_regression(cleaned)] if {"tissue", "motion"} & set(step.to)]
@@ -47,7 +47,7 @@ def regressors(cleaned: Cleaned, terms: Sequence[str], notes: list[str]) -> Desi
     return plan.stages[-1].design if plan.cleans else None
 
 
-def standard_parcels(cleaned: Cleaned, atlas: Atlas, notes: list[str], *, in_volume: bool = False) -> Parcels | None:
+def standard_parcels(cleaned: Cleaning, atlas: Atlas, notes: list[str], *, in_volume: bool = False) -> Parcels | None:
     """A further atlas on this run, or None if it has no such space. ``in_volume`` prefers the volume to CIFTI."""
     run, data = cleaned.run, cleaned.data
     targets = [Target(run.bold.space, cleaned.locations)]
@@ -66,13 +66,13 @@ def standard_parcels(cleaned: Cleaned, atlas: Atlas, notes: list[str], *, in_vol
 
 
 def named_means(
-    cleaned: Cleaned, parcels: Parcels | None, names: Sequence[str], notes: list[str], stop: int | None = None
+    cleaned: Cleaning, parcels: Parcels | None, names: Sequence[str], notes: list[str], stop: int | None = None
 ) -> np.ndarray:
     """Frames x ``names``, NaN where there is no such parcel."""
     values = np.full((len(cleaned.plan.kept), len(names)), np.nan)
     if parcels is not None and cleaned.plan.cleans:
         try:
-            means = dict(zip(parcels.names, cleaned.parcel_means(parcels, stop).T, strict=True))
+            means = dict(zip(parcels.names, cleaned.parcels.means(parcels, stop).T, strict=True))
         except DataError as error:
             warn(cleaned, f"The export has no values for {parcels.label}: {error.cause}.", notes)
             return values
@@ -98,7 +98,7 @@ def cortical(parcels: Parcels, locations: Locations, others: Collection[str], no
     return keep & ~deep
 
 
-def warn(cleaned: Cleaned, note: str, notes: list[str]) -> None:
+def warn(cleaned: Cleaning, note: str, notes: list[str]) -> None:
     if note not in notes:
         notes.append(note)
         logger.warning("%s, %s: %s", cleaned.run.name, cleaned.recipe.label, note)

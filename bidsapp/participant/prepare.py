@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bidsapp.denoise.cleaned import Cleaned, ask_basics
+from bidsapp.denoise.cleaning import Cleaning, ask_basics
 from bidsapp.denoise.run_data import Context, RunData
 from bidsapp.errors import DataError
 from bidsapp.inputs.dataset import open_dataset
@@ -29,7 +29,7 @@ class Prepared:
 
     def __init__(self, data: RunData, recipes: Sequence[Recipe], settings: "Settings") -> None:
         self.data, self.run, self._recipes, self._settings = data, data.run, recipes, settings
-        self._cleaned: list[Cleaned] = []
+        self._cleaned: list[Cleaning] = []
 
     @cached_property
     def targets(self) -> list[Target]:
@@ -48,7 +48,7 @@ class Prepared:
     def parcels(self) -> list[Parcels]:
         return [parcels_on(atlas, self.targets, self.run.anatomy) for atlas in self._settings.atlases]
 
-    def clean(self, recipe: Recipe) -> Cleaned:
+    def clean(self, recipe: Recipe) -> Cleaning:
         if not self._cleaned:
             parcels = self.parcels
             for each in self._recipes:
@@ -56,7 +56,7 @@ class Prepared:
                     ask_basics(self.data, each, parcels)
             if self.data.table is None:
                 _ = self.data.computed
-        self._cleaned.append(Cleaned(self.data, recipe))
+        self._cleaned.append(Cleaning(self.data, recipe))
         return self._cleaned[-1]
 
     def write_atlases(self) -> None:
@@ -66,7 +66,7 @@ class Prepared:
     def names(self, recipe: Recipe) -> Names:
         return run_names(self.run, recipe.label, self._settings.output_dir)
 
-    def metadata(self, cleaned: Cleaned) -> dict[str, Any]:
+    def metadata(self, cleaned: Cleaning) -> dict[str, Any]:
         run = self.run
         volume_notes = self.data.computed.notes if self.data.table is None else ()
         atlas_notes = [note for parcels in self.parcels for note in parcels.notes]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.names import Names
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Result:
     names: Names
-    cleaned: Cleaned
+    cleaned: Cleaning
     parcels: list[Parcels]
     #: By atlas label: frames after the dummy frames x parcels. Empty for a run that was excluded and not cleaned.
     means: dict[str, np.ndarray]

@@ -11,7 +11,7 @@ import numpy as np
 from bidsapp.connectivity.connectomes import write_connectomes, write_parcel_series
 from bidsapp.connectivity.maps import write_maps
 from bidsapp.cores import spread
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.exports.registry import export_run
 from bidsapp.inputs.run import Run
@@ -72,13 +72,13 @@ def process_run(run: Run, settings: Settings) -> list[Record]:
 def _clean_and_write(prepared: Prepared, waiting: list[tuple[Recipe, Ledger]], settings: Settings) -> list[Record]:
     # Every recipe is planned before any parcel mean is taken, so that one pass serves them all.
     records = []
-    planned: list[tuple[Ledger, Cleaned, dict[str, Callable[[], np.ndarray]]]] = []
+    planned: list[tuple[Ledger, Cleaning, dict[str, Callable[[], np.ndarray]]]] = []
     for recipe, ledger in waiting:
         try:
             cleaned = prepared.clean(recipe)
-            asked = {p.label: cleaned.ask_parcel_means(p) for p in prepared.parcels if cleaned.plan.cleans}
+            asked = {p.label: cleaned.parcels.ask_means(p) for p in prepared.parcels if cleaned.plan.cleans}
             for parcels in prepared.parcels:
-                cleaned.ask_parcel_means(parcels, 0)  # for the report
+                cleaned.parcels.ask_means(parcels, 0)  # for the report
             planned.append((ledger, cleaned, asked))
         except BoldwashError as error:
             records.append(ledger.refuse(error))
@@ -89,7 +89,11 @@ def _clean_and_write(prepared: Prepared, waiting: list[tuple[Recipe, Ledger]], s
         try:
             means = {label: answer() for label, answer in asked.items()}
             result = Result(ledger.names, cleaned, prepared.parcels, means, prepared.metadata(cleaned), settings)
-            _ = cleaned.traces, cleaned.covered, prepared.data.columns  # whatever can refuse does so before any writing
+            _ = (
+                cleaned.qc.traces,
+                cleaned.coverage.covered,
+                prepared.data.columns,
+            )  # whatever can refuse does so before any writing
             ledger.begin()
             if not shared:
                 prepared.write_atlases()
@@ -116,7 +120,7 @@ def _write(result: Result) -> list[Path]:
         for written in spread(lambda write: write(), writers):
             files += written
         if cleaned.plan.cleans and settings.dense:
-            series, budget = cleaned.finished_series(), settings.resources.budget
+            series, budget = cleaned.dense.finished(), settings.resources.budget
             files += save_series(result.names, series, cleaned.run.tr_s, budget, about)
         return [*files, *run_tables.write_frame_tables(result), *run_tables.write_quality(result)]
     except DataError as error:

@@ -19,7 +19,7 @@ from bidsapp.reports.sheets import Sheet, sheets_of
 from bidsapp.store.names import atlas_file
 
 if TYPE_CHECKING:
-    from bidsapp.denoise.cleaned import Cleaned
+    from bidsapp.denoise.cleaning import Cleaning
     from bidsapp.participant.result import Result
     from bidsapp.spatial.atlases.parcels import Parcels
 
@@ -46,7 +46,7 @@ def write_pictures(result: "Result") -> list[Path]:
     for parcels in result.parcels:
         atlases[parcels.label] = _atlas(result, parcels, sheets)
     design = plan.design
-    shared = (plan.n_dummy, cleaned.covered.tobytes())
+    shared = (plan.n_dummy, cleaned.coverage.covered.tobytes())
     content = {
         "carpets": _carpets(cleaned, result.parcels, shared),
         "design": figures.design_picture(design.names, design.values, plan.kept) if design.names else None,
@@ -59,7 +59,7 @@ def write_pictures(result: "Result") -> list[Path]:
     return [path]
 
 
-def _once(cleaned: "Cleaned", key: Hashable, make: Callable[[], T]) -> T:
+def _once(cleaned: "Cleaning", key: Hashable, make: Callable[[], T]) -> T:
     made = _shared.setdefault(cleaned.data, {})
     if key not in made:
         made[key] = make()
@@ -77,12 +77,12 @@ def _labels(parcels: "Parcels", n_locations: int) -> np.ndarray:
     return labels
 
 
-def _groups(cleaned: "Cleaned", all_parcels: "list[Parcels]", columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _groups(cleaned: "Cleaning", all_parcels: "list[Parcels]", columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The order of sampled locations in a carpet, and the tissue, network or structure of each in that order."""
     locations = cleaned.locations
     classes = None
     with contextlib.suppress(*UNREADABLE):  # the picture of the reference says what could not be read
-        classes = cleaned.tissue_classes()
+        classes = cleaned.qc.tissue_classes()
     if classes is not None:
         found, ranking = [_TISSUES[number] for number in classes[columns]], [*_TISSUES[1:], _TISSUES[0]]
     else:
@@ -104,8 +104,8 @@ def _groups(cleaned: "Cleaned", all_parcels: "list[Parcels]", columns: np.ndarra
     return order, [found[i] for i in order]
 
 
-def _carpets(cleaned: "Cleaned", all_parcels: "list[Parcels]", shared: Hashable) -> dict[str, Any] | None:
-    columns, before, after = cleaned.sample()
+def _carpets(cleaned: "Cleaning", all_parcels: "list[Parcels]", shared: Hashable) -> dict[str, Any] | None:
+    columns, before, after = cleaned.qc.sample
     if not len(columns):
         return None
     key = (shared, columns.tobytes(), *(parcels.label for parcels in all_parcels))
@@ -113,7 +113,7 @@ def _carpets(cleaned: "Cleaned", all_parcels: "list[Parcels]", shared: Hashable)
     every = np.ones(len(before), bool)
     return {
         "n_sampled": len(columns),
-        "n_covered": int(cleaned.covered.sum()),
+        "n_covered": int(cleaned.coverage.covered.sum()),
         "before": _once(
             cleaned, ("carpet", key), lambda: figures.carpet(before[:, order], groups, every, detrend=True)
         ),
@@ -121,7 +121,7 @@ def _carpets(cleaned: "Cleaned", all_parcels: "list[Parcels]", shared: Hashable)
     }
 
 
-def _spectrum(cleaned: "Cleaned") -> dict[str, Any] | None:
+def _spectrum(cleaned: "Cleaning") -> dict[str, Any] | None:
     motion = cleaned.data.motion_if_any
     if motion is None:
         return None
@@ -129,13 +129,15 @@ def _spectrum(cleaned: "Cleaned") -> dict[str, Any] | None:
     return figures.motion_spectrum(parameters_mm, cleaned.run.tr_s)
 
 
-def _brain(cleaned: "Cleaned", sheets: dict[str, Sheet]) -> dict[str, Any]:
-    covered = cleaned.covered
-    mean = np.where(covered, cleaned.raw_mean, 0)
-    tsnr = np.divide(mean, cleaned.raw_sd, out=np.zeros(len(mean)), where=covered & (cleaned.raw_sd > 0))
+def _brain(cleaned: "Cleaning", sheets: dict[str, Sheet]) -> dict[str, Any]:
+    covered = cleaned.coverage.covered
+    mean = np.where(covered, cleaned.coverage.raw.mean, 0)
+    tsnr = np.divide(
+        mean, cleaned.coverage.raw.sd, out=np.zeros(len(mean)), where=covered & (cleaned.coverage.raw.sd > 0)
+    )
     # Data that were centred before they came to us have neither a mean to show nor a tSNR.
     centred = np.isnan(median_tsnr(cleaned))
-    maps = {"sd": np.where(covered, cleaned.raw_sd, 0)} if centred else {"tsnr": tsnr, "mean": mean}
+    maps = {"sd": np.where(covered, cleaned.coverage.raw.sd, 0)} if centred else {"tsnr": tsnr, "mean": mean}
     rounded = {kind: figures.levels(values) for kind, values in maps.items()}
     return {
         "layout": {name: sheet.layout for name, sheet in sheets.items()},
@@ -148,12 +150,12 @@ def _brain(cleaned: "Cleaned", sheets: dict[str, Sheet]) -> dict[str, Any]:
     }
 
 
-def _reference(cleaned: "Cleaned", sheets: dict[str, Sheet]) -> dict[str, Any] | None:
+def _reference(cleaned: "Cleaning", sheets: dict[str, Sheet]) -> dict[str, Any] | None:
     if cleaned.locations.format != "nifti" or "volume" not in sheets:
         return reference_picture(cleaned.run)
     sheet, grid = sheets["volume"], cleaned.locations.grid
     assert sheet.slices and grid
-    return reference_picture(cleaned.run, (sheet.slices, grid, sheet.paint(cleaned.raw_mean)))
+    return reference_picture(cleaned.run, (sheet.slices, grid, sheet.paint(cleaned.coverage.raw.mean)))
 
 
 def _painted(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> dict[str, np.ndarray]:
@@ -174,7 +176,7 @@ def _painted(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> 
 
 def _atlas(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> dict[str, Any]:
     cleaned, order = result.cleaned, figures.network_order(parcels.networks)
-    coverage, least = cleaned.coverage(parcels), result.settings.min_coverage
+    coverage, least = cleaned.coverage.share(parcels), result.settings.min_coverage
     content = {
         "names": parcels.names,
         "networks": parcels.networks,
@@ -187,7 +189,7 @@ def _atlas(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> di
     if parcels.label not in result.means:
         return content
     after = figures.edges_of(result.means[parcels.label][np.ix_(cleaned.connectome_frames, order)])
-    raw = cleaned.parcel_means(parcels, 0)
+    raw = cleaned.parcels.means(parcels, 0)
     key = ("edges", parcels.label, len(raw), raw[[0, -1]].tobytes())
     return {
         **content,

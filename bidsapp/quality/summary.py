@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.freedom import LOW_DOF
 
 HIGH_FD_MM = 0.2
@@ -49,8 +49,8 @@ class Quality:
     exclusion_reason: str | None
 
 
-def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
-    plan, traces, freedom, run = cleaned.plan, cleaned.traces, cleaned.freedom, cleaned.run
+def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
+    plan, traces, freedom, run = cleaned.plan, cleaned.qc.traces, cleaned.freedom, cleaned.run
     fd_mm = _known(traces["framewise_displacement"])
     motion = cleaned.data.motion_if_any
     rms_mm = np.empty(0) if motion is None or motion.rms_mm is None else motion.rms_mm[max(plan.n_dummy, 1) :]
@@ -85,9 +85,13 @@ def summarise(cleaned: Cleaned, parcels_lost: int) -> Quality:
     )
 
 
-def median_tsnr(cleaned: Cleaned) -> float:
+def median_tsnr(cleaned: Cleaning) -> float:
     """NaN for data that came without their mean, which a median under 1 is taken to show."""
-    tsnr = float(np.median(cleaned.raw_mean[cleaned.covered] / cleaned.raw_sd[cleaned.covered]))
+    tsnr = float(
+        np.median(
+            cleaned.coverage.raw.mean[cleaned.coverage.covered] / cleaned.coverage.raw.sd[cleaned.coverage.covered]
+        )
+    )
     return tsnr if tsnr >= 1 else np.nan
 
 

@@ -56,9 +56,9 @@ def write_frame_tables(result: Result) -> list[Path]:
     names, cleaned, metadata = result.names, result.cleaned, result.metadata
     plan = cleaned.plan
     files = write_outliers(names, np.r_[np.ones(plan.n_dummy, bool), ~plan.kept], metadata)
-    exact = "spatial_sd" in cleaned.traces
-    about = {"DVARSAfterFrom": "all locations" if exact else f"a sample of {len(cleaned.sample()[0])} locations"}
-    files += write_columns(names.path("frames"), cleaned.traces, {**about, **metadata})
+    exact = "spatial_sd" in cleaned.qc.traces
+    about = {"DVARSAfterFrom": "all locations" if exact else f"a sample of {len(cleaned.qc.sample[0])} locations"}
+    files += write_columns(names.path("frames"), cleaned.qc.traces, {**about, **metadata})
     design = plan.design
     if design.names:
         about = {"Description": "The columns as they were fitted, with a row for each frame after the dummy frames."}
@@ -66,7 +66,7 @@ def write_frame_tables(result: Result) -> list[Path]:
             names.path("design"), dict(zip(design.names, design.values.T, strict=True)), {**about, **metadata}
         )
     if exact:
-        files += write_masks(names, [cleaned.traces], cleaned.recipe, cleaned.run.tr_s, metadata)
+        files += write_masks(names, [cleaned.qc.traces], cleaned.recipe, cleaned.run.tr_s, metadata)
     return files
 
 
@@ -90,7 +90,9 @@ def write_coverage(result: Result) -> list[Path]:
     files = []
     for parcels in result.parcels:
         path = result.names.path("coverage", atlas=parcels.label)
-        write_matrix(path, ["coverage"], result.cleaned.coverage(parcels, whole_brain=True)[:, None], parcels.names)
+        write_matrix(
+            path, ["coverage"], result.cleaned.coverage.share(parcels, whole_brain=True)[:, None], parcels.names
+        )
         about = "The share of each parcel that lies in the brain mask, is finite and varies over time."
         write_json(sidecar(path), {"coverage": {"Description": about}, "Sources": result.metadata["Sources"]})
         files += [path, sidecar(path)]
@@ -100,7 +102,7 @@ def write_coverage(result: Result) -> list[Path]:
 def write_quality(result: Result) -> list[Path]:
     names, cleaned, settings = result.names, result.cleaned, result.settings
     run, recipe, plan = cleaned.run, cleaned.recipe, cleaned.plan
-    coverages = [cleaned.coverage(parcels) for parcels in result.parcels]
+    coverages = [cleaned.coverage.share(parcels) for parcels in result.parcels]
     lost = sum(int(np.sum((coverage < settings.min_coverage) | (coverage == 0))) for coverage in coverages)
     row = {
         "participant_id": f"sub-{run.entities['sub']}",

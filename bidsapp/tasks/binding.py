@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.regression import NEGLIGIBLE, Design
@@ -57,7 +57,7 @@ class TaskInputs:
 class Bound:
     analysis: BoundModel
     #: The runs that are fitted.
-    cleaned: list[Cleaned]
+    cleaned: list[Cleaning]
     #: How many of the recipe's stages come before the fit.
     stop: int
     notes: list[str]
@@ -122,7 +122,7 @@ def _customs(runs: Sequence[Run], paths: Sequence[Path]) -> list[Design]:
     return designs
 
 
-def bind(inputs: TaskInputs, every: Sequence[Cleaned]) -> Bound | None:
+def bind(inputs: TaskInputs, every: Sequence[Cleaning]) -> Bound | None:
     """``every`` is each of the inputs' runs under the recipe. None if the recipe excludes them all."""
     model, recipe = inputs.model, every[0].recipe
     used = [index for index, cleaned in enumerate(every) if not cleaned.plan.exclusion]
@@ -157,7 +157,7 @@ def _last_regression(plan: Plan) -> int:
     return max(everywhere, default=len(plan.stages))
 
 
-def _columns(inputs: TaskInputs, index: int, cleaned: Cleaned, stop: int, notes: list[str]) -> RunColumns:
+def _columns(inputs: TaskInputs, index: int, cleaned: Cleaning, stop: int, notes: list[str]) -> RunColumns:
     run, plan, conditions = cleaned.run, cleaned.plan, inputs.conditions
     n_frames = len(plan.kept)
 

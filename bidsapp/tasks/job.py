@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.connectivity.joined import joined_entities, task_entities
-from bidsapp.denoise.cleaned import Cleaned
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError, UsageError
 from bidsapp.images.series import Budget
@@ -147,7 +147,7 @@ def _opened(
 @contextlib.contextmanager
 def _bound(inputs: TaskInputs, prepared: Sequence[Prepared], recipe: Recipe) -> Iterator[Bound | None]:
     with contextlib.ExitStack() as stack:
-        yield bind(inputs, [stack.enter_context(contextlib.closing(Cleaned(each.data, recipe))) for each in prepared])
+        yield bind(inputs, [stack.enter_context(contextlib.closing(Cleaning(each.data, recipe))) for each in prepared])
 
 
 def _summary(bound: Bound) -> str:
@@ -167,12 +167,14 @@ def _fit(
         log.warning("%s: no model is fitted, as every run is marked excluded.", where)
         return ledger.finish([], (), "excluded", "every run of the task is marked excluded")
     by_run = {each.run.name: each.parcels for each in prepared}
-    asked = [[each.ask_parcel_means(p, bound.stop) for p in by_run[each.run.name]] for each in bound.cleaned]
+    asked = [[each.parcels.ask_means(p, bound.stop) for p in by_run[each.run.name]] for each in bound.cleaned]
     means = [[answer() for answer in of_atlas] for of_atlas in zip(*asked, strict=True)]
     common = None
     if settings.dense:
-        series = [cleaned.series(bound.stop) for cleaned in bound.cleaned]
-        common = Common(series, [each.covered for each in bound.cleaned], bound.cleaned[0].run.bold.paths[0].parent)
+        series = [cleaned.dense.series(bound.stop) for cleaned in bound.cleaned]
+        common = Common(
+            series, [each.coverage.covered for each in bound.cleaned], bound.cleaned[0].run.bold.paths[0].parent
+        )
 
     ledger.begin()
     writer = _Writer(names, inputs, bound, settings)
@@ -255,7 +257,10 @@ class _Writer:
                     spaced[:, at - at[0]] = block
                     store.write(slice(int(at[0]), int(at[-1]) + 1), spaced)
 
-            means, surfaces = [each.raw_mean for each in bound.cleaned], bound.cleaned[0].run.anatomy.midthickness
+            means, surfaces = (
+                [each.coverage.raw.mean for each in bound.cleaned],
+                bound.cleaned[0].run.anatomy.midthickness,
+            )
             results = fit_dense(bound.analysis, common, means, surfaces, bound.notes, keep if stores else None)
             metadata, files = describe(self._inputs, bound, dense=True), []
             for (names, about), estimates in zip(self._levels(metadata), results, strict=True):

@@ -76,16 +76,18 @@ def test_parcel_first_equals_dense_first(listed, censor, file_format):
             assert "would spread" in str(error) or "left n/a" in str(error)
             return
         (parcels,) = prepared.parcels
-        weights = parcels.weights[0].toarray() * cleaned.covered
+        weights = parcels.weights[0].toarray() * cleaned.coverage.covered
         weights /= weights.sum(axis=1, keepdims=True)
         everywhere = slice(0, len(cleaned.locations))
-        raw = cleaned.raw.read(everywhere)[cleaned.plan.n_dummy :, cleaned.covered]
-        step_by_step = cleaned.plan.chain()(raw, np.flatnonzero(cleaned.covered)) @ weights[:, cleaned.covered].T
-        by_matrix = cleaned.series().read(everywhere).astype(float) @ weights.T
+        raw = cleaned.data.image.series.read(everywhere)[cleaned.plan.n_dummy :, cleaned.coverage.covered]
+        step_by_step = (
+            cleaned.plan.chain()(raw, np.flatnonzero(cleaned.coverage.covered)) @ weights[:, cleaned.coverage.covered].T
+        )
+        by_matrix = cleaned.dense.series().read(everywhere).astype(float) @ weights.T
         tolerance = 1e-3 * np.nanstd(step_by_step[cleaned.plan.kept], axis=0).min() + 2e-7 * np.nanmax(
             np.abs(step_by_step)
         )
-        np.testing.assert_allclose(cleaned.parcel_means(parcels), step_by_step, rtol=0, atol=tolerance)
+        np.testing.assert_allclose(cleaned.parcels.means(parcels), step_by_step, rtol=0, atol=tolerance)
         np.testing.assert_allclose(by_matrix, step_by_step, rtol=0, atol=tolerance)
 
 
@@ -93,7 +95,7 @@ def test_the_size_of_a_block_changes_nothing(monkeypatch):
     def cleaned(name):
         recipe = bidsapp.load_recipe(name)
         with opened(recipe, "nifti") as prepared:
-            return prepared.clean(recipe).parcel_means(prepared.parcels[0])
+            return prepared.clean(recipe).parcels.means(prepared.parcels[0])
 
     names = ("mindy", "finn", "siegel", "qunex32", "acompcor")
     whole = [cleaned(name) for name in names]
@@ -110,6 +112,6 @@ def test_many_recipes_and_atlases_take_one_pass():
     )
     with prepare(run, settings) as prepared:
         for cleaned in [prepared.clean(recipe) for recipe in recipes]:
-            assert cleaned.parcel_means(prepared.parcels[0]).shape == (300, 31)
-            assert len(cleaned.traces["dvars_after"]) == 300
+            assert cleaned.parcels.means(prepared.parcels[0]).shape == (300, 31)
+            assert len(cleaned.qc.traces["dvars_after"]) == 300
         assert prepared.data.image.scanner.passes == 1

@@ -1,0 +1,75 @@
+"""A run under one recipe: its plan, and what can be made from it, each part when it is first asked for."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bidsapp.denoise.coverage import Coverage
+from bidsapp.denoise.dense import DenseSeries
+from bidsapp.denoise.freedom import Freedom, count_freedom
+from bidsapp.denoise.measures import FrameMoments, LocationLevels, Sample, WeightedSums
+from bidsapp.denoise.parcel_means import ParcelMeans
+from bidsapp.denoise.planning import cleaned_locations, make_plan
+from bidsapp.denoise.qc_traces import QcTraces
+from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.smoothing import RunSmoothing
+from bidsapp.recipes.schema import Recipe
+from bidsapp.spatial.atlases.parcels import Parcels
+
+
+def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> None:
+    """Queue the sums that need no plan, so that a pass which planning sets off gathers them too."""
+    skip, inside, ask = data.n_dummy(recipe), cleaned_locations(data, recipe, []), data.image.scanner.ask
+    ask(LocationLevels(skip))
+    ask(FrameMoments(inside, skip, spread=True))
+    ask(Sample(inside, skip, data.run.n_frames))
+    for parcels in () if recipe.smoothing.is_on else all_parcels:
+        if parcels.weights[0] is not None:
+            ask(WeightedSums(parcels.label, parcels.weights[0], inside, skip))
+
+
+class Cleaning:
+    """Where a part takes ``stop``, that counts the plan's stages: 0 is before cleaning, and None after all of it."""
+
+    def __init__(self, data: RunData, recipe: Recipe) -> None:
+        self.data, self.run, self.recipe = data, data.run, recipe
+        self.plan = make_plan(data, recipe)
+        self.locations = data.image.locations
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage(self.data, self.recipe, self.plan)
+
+    @cached_property
+    def smoothing(self) -> RunSmoothing | None:
+        """None if the recipe does not smooth."""
+        return RunSmoothing(self.data, self.recipe.smoothing, self.coverage) if self.recipe.smoothing.is_on else None
+
+    @cached_property
+    def parcels(self) -> ParcelMeans:
+        return ParcelMeans(self.data, self.plan, self.coverage, self.smoothing)
+
+    @cached_property
+    def dense(self) -> DenseSeries:
+        return DenseSeries(self.data, self.recipe, self.plan, self.coverage, self.smoothing)
+
+    @cached_property
+    def qc(self) -> QcTraces:
+        return QcTraces(self.data, self.recipe, self.plan)
+
+    @property
+    def connectome_frames(self) -> np.ndarray:
+        return self.plan.kept if self.recipe.output.connectome_frames == "kept" else ~self.plan.unusable
+
+    @cached_property
+    def freedom(self) -> Freedom:
+        return count_freedom(self.plan.stages, self.plan.kept, self.run.tr_s)
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.plan.notes, *(self.smoothing.smoother.notes if self.plan.cleans and self.smoothing else ())]
+
+    def close(self) -> None:
+        """Release the smoothed images, if any were made."""
+        if "dense" in vars(self):
+            self.dense.close()
