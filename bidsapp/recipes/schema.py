@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from bidsapp.recipes.fields import LOWEST_HZ, Table, doc
 from bidsapp.recipes.steps import Step
-from bidsapp.version import FORMAT_VERSION
+from bidsapp.version import RECIPE_VERSION
 
 Axis = Literal["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 Expand = Annotated[
@@ -212,7 +212,7 @@ class Recipe(Table, frozen=True, kw_only=True):
     """A denoising pipeline as data. Make one with `load_recipe`."""
 
     label: str = ""
-    format_version: Annotated[int, doc("The version of this file format.", ge=1)] = FORMAT_VERSION
+    format_version: Annotated[int, doc("The version of this file format.", ge=1)] = RECIPE_VERSION
     description: Annotated[str, doc("One line for lists, reports and `descriptions.tsv`.")] = ""
     references: Annotated[tuple[str, ...], doc("DOIs or citations for the methods paragraph.")] = ()
     tables: Annotated[dict[str, str], doc("Your own regressor tables, as name = path pattern.")] = {}  # noqa: RUF012

@@ -3,7 +3,7 @@
 from typing import Annotated, Literal
 
 from bidsapp.recipes.fields import Table, doc
-from bidsapp.version import FORMAT_VERSION
+from bidsapp.version import RECIPE_VERSION
 
 Hrf = Literal["spm", "boynton", "gamma", "doublegamma", "singlegamma", "boxcar", "fir"]
 Mode = Literal["r0", "r1", "r2", "fixed"]
@@ -61,7 +61,7 @@ class Condition(Table, frozen=True, kw_only=True):
 class Model(Table, frozen=True, kw_only=True):
     """What is fitted to the runs of a task. Make one with `load_model` or `parse_event_string`."""
 
-    format_version: Annotated[int, doc("The version of this file format.", ge=1)] = FORMAT_VERSION
+    format_version: Annotated[int, doc("The version of this file format.", ge=1)] = RECIPE_VERSION
     description: Annotated[str, doc("One line for the sidecars.")] = ""
     tasks: Annotated[tuple[str, ...], doc("The tasks that it is for. Empty is all.")] = ()
     recipe: Annotated[str, doc("The recipe to use when the command names none.")] = ""
