@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp import errors
-from bidsapp.cli.parser import LEVELS, build_parser
+from bidsapp.cli.parser import LEVELS, build_parser, long_name
 from bidsapp.version import __version__
 
 #: The inputs that the BIDS Apps execution specification names. Help shows the first three as plain words.
@@ -50,16 +50,12 @@ def descriptor() -> str:
     return json.dumps(content, indent=2)
 
 
-def _long_flag(action: argparse.Action) -> str:
-    return next((name for name in action.option_strings if name.startswith("--")), "")
-
-
 def _is_listed(action: argparse.Action) -> bool:
-    return _long_flag(action) in _SPECIFIED or (bool(_long_flag(action)) and action.help != argparse.SUPPRESS)
+    return long_name(action) in _SPECIFIED or (bool(long_name(action)) and action.help != argparse.SUPPRESS)
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:
-    flag = _long_flag(action)
+    flag = long_name(action)
     entry: dict[str, Any] = {
         "id": flag.title().replace("-", ""),
         "name": flag[2:].replace("-", " "),

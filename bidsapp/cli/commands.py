@@ -3,19 +3,25 @@
 import argparse
 import io
 import logging
+import os
 import shlex
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bidsapp.cli import atlas_flags, habit_flags, recipe_flags, resource_flags, selection_flags
+from bidsapp.cli import foreign_flags
+from bidsapp.cli.array_arguments import array_arguments
 from bidsapp.cli.console import progress_bar
 from bidsapp.cli.parser import parse
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.cores import repeatable
-from bidsapp.errors import UsageError
+from bidsapp.errors import NothingSelectedError, UsageError
+from bidsapp.execution import flags as resource_flags
 from bidsapp.group import flags as group_flags
+from bidsapp.inputs import flags as selection_flags
 from bidsapp.quality import flags as report_flags
+from bidsapp.recipes import flags as recipe_flags
+from bidsapp.spatial.atlases import flags as atlas_flags
 from bidsapp.tasks import flags as task_flags
 
 if TYPE_CHECKING:
@@ -28,14 +34,13 @@ def run_command(words: Sequence[str]) -> int:
     args = parse(words)
     if args.verbose:
         log.setLevel(logging.DEBUG)
-    habit_flags.check(args)
+    foreign_flags.check(args)
     with repeatable():
-        if args.list_recipes or args.show_recipe:
-            _print_recipes(args)
+        if recipe_flags.run_action(args):
             return 0
         if args.demo:
             return _demo(args)
-        if atlas_flags.run_action(args) or resource_flags.run_action(args, words):
+        if atlas_flags.run_action(args) or _printed_for_machines(args, words) or resource_flags.run_action(args):
             return 0
         if not (args.input_dir and args.output_dir and args.analysis_level):
             raise UsageError(
@@ -57,17 +62,40 @@ def _check_folders(args: argparse.Namespace) -> None:
         check_outside_input(args.work_dir, args.input_dir, "--work-dir")
 
 
-def _print_recipes(args: argparse.Namespace) -> None:
-    from bidsapp.recipes.loading import load_recipe, preset_names, recipe_text
+def _printed_for_machines(args: argparse.Namespace, words: Sequence[str]) -> bool:
+    """Print the Boutiques descriptor or a job script if asked to; say whether that was done."""
+    if args.boutiques:
+        from bidsapp.cli.boutiques import descriptor
 
-    if args.show_recipe:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8 in any locale
-        args.recipe = [args.show_recipe]  # so that flags such as --fd-thresh change it, as they would in a call
-        print(recipe_text(recipe_flags.recipes(args, {})[0], defaults=False), end="")
-        return
-    for name in preset_names():
-        print(f"{name:<14} {load_recipe(name).description}{' (the default)' * (name == recipe_flags.DEFAULT_RECIPE)}")
+        print(descriptor())
+    elif args.job_script:
+        print(_job_script(args, words), end="")
+    return bool(args.boutiques or args.job_script)
+
+
+def _job_script(args: argparse.Namespace, words: Sequence[str]) -> str:
+    from bidsapp.execution.array_script import job_script
+    from bidsapp.inputs.dataset import open_dataset
+    from bidsapp.store.dataset import check_output_folder
+
+    resources = resource_flags.resources(args)
+    if not (args.input_dir and args.output_dir and args.analysis_level == "participant"):
+        raise UsageError(
+            "--job-script needs INPUT, OUTPUT and the level participant", "The script runs the group level as well."
+        )
+    if args.dry_run:
+        raise UsageError("--dry-run and --job-script do not go together", "A script is only printed, never submitted.")
+    if not args.container and "BOLDWASH_IN_IMAGE" in os.environ:
+        raise UsageError("the jobs must be told how to run this image", "Add --container 'apptainer run IMAGE.sif'.")
+    log.setLevel(logging.WARNING)  # lesser lines go to standard output, like the script
+    # A misspelt recipe or atlas is found now, and not by every task after its wait in the queue.
+    settings_of(args, words)
+    dataset = open_dataset(args.input_dir, selection_flags.selection(args))
+    check_output_folder(args.output_dir, dataset.root)
+    subjects = dataset.subjects()
+    if not subjects:
+        raise NothingSelectedError("there is no subject to submit", "Check the input folder.", args.input_dir)
+    return job_script(args.job_script, resources, subjects, *array_arguments(args, words))
 
 
 def _demo(args: argparse.Namespace) -> int:

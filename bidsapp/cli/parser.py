@@ -1,19 +1,25 @@
 """The flags of the command, and reading them as people type them."""
 
 import argparse
+import contextlib
 import logging
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bidsapp.cli import atlas_flags, habit_flags, recipe_flags, resource_flags, selection_flags
+from bidsapp.cli import foreign_flags
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
-from bidsapp.exports.registry import FORMATS
+from bidsapp.execution import flags as resource_flags
+from bidsapp.flag_values import whole
 from bidsapp.group import flags as group_flags
+from bidsapp.inputs import flags as selection_flags
+from bidsapp.participant import flags as participant_flags
 from bidsapp.quality import flags as report_flags
+from bidsapp.recipes import flags as recipe_flags
+from bidsapp.spatial.atlases import flags as atlas_flags
 from bidsapp.tasks import flags as task_flags
 from bidsapp.version import __version__
 
@@ -49,12 +55,19 @@ class _Formatter(argparse.RawDescriptionHelpFormatter):
         if not action.option_strings:
             return super()._format_action_invocation(action)
         values = self._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
-        return " ".join([_long_name(action), re.sub(r"^(.+) \[\1 \.\.\.\]$", r"\1 ...", values)]).strip()
+        return " ".join([long_name(action), re.sub(r"^(.+) \[\1 \.\.\.\]$", r"\1 ...", values)]).strip()
 
 
 class Parser(argparse.ArgumentParser):
     #: The level to which a flag belongs, where the other level has no use for it.
     only_at: dict[argparse.Action, str]
+
+    @contextlib.contextmanager
+    def for_level(self, level: str) -> Iterator[None]:
+        """The flags that are added within the block belong to this level."""
+        n_before = len(self._actions)
+        yield
+        self.only_at.update(dict.fromkeys(self._actions[n_before:], level))
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(message, "See boldwash --help.")
@@ -84,50 +97,39 @@ def build_parser() -> Parser:
     add("--version", action="version", version=f"boldwash {__version__}", help="show the version")
     add("--demo", type=_folder, metavar="DIR", help="simulate a small cohort in DIR and process it")
     add("-v", "--verbose", action="count", default=0, help="say more, and show where a failure arose")
-    add("--random-seed", type=_seed, default=0, metavar="N", help="seed of all that is random (default: 0)")
+    add(
+        "--random-seed",
+        type=whole(0, 2**32 - 1),
+        default=0,
+        metavar="N",
+        help="seed of all that is random (default: 0)",
+    )
     add("--config-file", type=Path, metavar="FILE", help="a TOML or JSON file of flags; typed flags win")
     add("--invocation", type=Path, metavar="FILE", help=hidden)
     add("--input-dataset", type=_folder, help=hidden)
     add("--output-location", type=_folder, help=hidden)
     add("--analysis-level", dest="level_flag", help=hidden)
 
-    add = parser.add_argument_group("recipes and outputs").add_argument
-    names = ("--recipe", "--recipes", "-p", "--nuisance-regressors", "--denoise-strategy")
-    add(*names, nargs="+", action="extend", metavar="NAME|FILE", help="presets or TOML files (default: scrubgsr)")
-    add("--list-recipes", action="store_true", help="list the presets")
-    add("--show-recipe", metavar="NAME", help="print a recipe as TOML, to save and change")
-    add("--overwrite", action="store_true", help="redo finished work, also under a label whose settings changed")
-    switch: dict[str, Any] = {"nargs": "?", "const": True, "default": False, "type": recipe_flags.yes_or_no}
-    for action in (
-        add("--dense", action="store_true", help="also write the cleaned image"),
-        add(
-            "--export",
-            nargs="+",
-            action="extend",
-            type=str.lower,
-            choices=FORMATS,
-            metavar="FORMAT",
-            help=f"also write another tool's files: {', '.join(FORMATS)}",
-        ),
-        add("-m", "--combine-runs", **switch, metavar="y|n", help="also join each task's cleaned runs"),
-        add("--plugin", nargs="+", action="extend", type=Path, metavar="FILE.py", help="Python functions for recipes"),
-        add("--dry-run", action="store_true", help="show what would be used or refused, and write nothing"),
-        add("--stop-on-first-crash", action="store_true", help="stop at the first refusal"),
-    ):
-        parser.only_at[action] = "participant"
-
-    modules = (selection_flags, atlas_flags, recipe_flags, analysis_flags, task_flags, report_flags, group_flags)
-    levels = {
-        recipe_flags: "participant",
-        analysis_flags: "participant",
-        task_flags: "participant",
-        group_flags: "group",
-    }
-    for module in (*modules, resource_flags, habit_flags):
-        n_before = len(parser._actions)
-        module.add_flags(parser)
-        if module in levels:
-            parser.only_at.update(dict.fromkeys(parser._actions[n_before:], levels[module]))
+    group = parser.add_argument_group("recipes and outputs")
+    recipe_flags.add_choice_flags(group)
+    group.add_argument(
+        "--overwrite", action="store_true", help="redo finished work, also under a label whose settings changed"
+    )
+    with parser.for_level("participant"):
+        participant_flags.add_flags(group)
+    selection_flags.add_flags(parser)
+    atlas_flags.add_flags(parser)
+    with parser.for_level("participant"):
+        recipe_flags.add_flags(parser)
+        analysis_flags.add_flags(parser)
+        task_flags.add_flags(parser)
+    report_flags.add_flags(parser)
+    with parser.for_level("group"):
+        group_flags.add_flags(parser)
+    group = parser.add_argument_group("cores, memory and clusters")
+    resource_flags.add_flags(group)
+    group.add_argument("--boutiques", action="store_true", help="print the Boutiques descriptor, and stop")
+    foreign_flags.add_flags(parser)
     return parser
 
 
@@ -135,12 +137,6 @@ def _folder(text: str) -> Path:
     if not text:  # an unset shell variable must not mean the current folder
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser raises where ~name is no user)
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0 to 4294967295")
-    return int(text)
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -177,7 +173,7 @@ def _check_effect(parser: Parser, args: argparse.Namespace) -> None:
     for action in parser._actions:
         if not (action.option_strings and _is_given(action, args)) or args.job_script:
             continue
-        flag, level = _long_name(action), parser.only_at.get(action)
+        flag, level = long_name(action), parser.only_at.get(action)
         if args.demo and action.dest not in _WITH_DEMO:
             remedy = "Run the demo without it, then repeat one of the commands that it prints with the flag."
             raise UsageError(f"--demo does not take {flag}", remedy)
@@ -187,8 +183,9 @@ def _check_effect(parser: Parser, args: argparse.Namespace) -> None:
             log.warning("%s changes nothing under --reports-only, which draws what is there.", flag)
 
 
-def _long_name(action: argparse.Action) -> str:
-    return next(name for name in action.option_strings if name.startswith("--"))
+def long_name(action: argparse.Action) -> str:
+    """The first long spelling of a flag; empty for a plain word."""
+    return next((name for name in action.option_strings if name.startswith("--")), "")
 
 
 def _parse(parser: Parser, words: Sequence[str]) -> argparse.Namespace:

@@ -1,11 +1,11 @@
 """Flags for connectomes, seeds and maps."""
 
 import argparse
-import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError, did_you_mean
+from bidsapp.flag_values import LIST, positive
 
 if TYPE_CHECKING:
     from bidsapp.connectivity.connectomes import Options
@@ -27,65 +27,51 @@ def _one_of(choices: tuple[str, ...], spellings: Mapping[str, str] | None = None
     return parse
 
 
-def _positive(text: str) -> float:
-    try:
-        number = float(text)
-    except ValueError:
-        number = math.nan
-    if not 0 < number < 1e6:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a positive number below a million")
-    return number
-
-
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("connectivity and maps")
-    group.add_argument(
+    add = parser.add_argument_group("connectivity and maps").add_argument
+    add(
         "--connectivity",
-        nargs="+",
-        action="extend",
+        **LIST,
         type=_one_of(_KINDS, _OTHER_SPELLINGS),
         metavar="KIND",
         help=f"connectomes to write beside Pearson's: {', '.join(_KINDS[1:])}",
     )
-    group.add_argument(
+    add(
         "--exact-time",
-        nargs="+",
-        action="extend",
-        type=_positive,
+        **LIST,
+        type=positive,
         metavar="SECONDS",
         help="also make connectomes from exactly this much kept data",
     )
-    group.add_argument(
+    add(
         "--exact-time-frames",
         choices=("random", "first"),
         default="random",
         help="draw those frames by --random-seed (default), or take the first",
     )
-    group.add_argument(
+    add(
         "--seed-map",
-        nargs="+",
-        action="extend",
+        **LIST,
         metavar="SEED",
         help="correlate a seed: [LABEL=] then a mask file, a parcel's name, or X,Y,Z[,RADIUS] in mm",
     )
-    group.add_argument(
+    add(
         "--seed-to",
         choices=("parcels", "locations", "both"),
         default="both",
         help="what seeds are correlated with (default: both)",
     )
-    group.add_argument(
+    add(
         "--maps",
-        nargs="+",
-        action="extend",
+        **LIST,
         type=_one_of(_MAPS),
         metavar="MAP",
         help=f"maps to write, with their parcel means: {', '.join(_MAPS)}",
     )
-    group.add_argument(
+    add(
         "--alff-band",
         nargs=2,
-        type=_positive,
+        type=positive,
         metavar=("LOW", "HIGH"),
         help="the band of ALFF and fALFF in Hz (default: 0.01 0.08)",
     )
@@ -105,7 +91,7 @@ def options(args: argparse.Namespace) -> "Options":
         kinds=tuple(kind for kind in _KINDS if kind in (args.connectivity or ())),
         exact_times_s=exact_times_s,
         exact_time_frames=args.exact_time_frames,
-        random_seed=getattr(args, "random_seed", 0) if exact_times_s else 0,
+        random_seed=args.random_seed if exact_times_s else 0,
         seeds=parse_seeds(args.seed_map or ()),
         seed_targets=Options.seed_targets if args.seed_to == "both" else (args.seed_to,),
         maps=tuple(name for name in _MAPS if name in (args.maps or ())),

@@ -8,7 +8,7 @@ import contextlib
 import pickle
 from multiprocessing.connection import wait
 
-from bidsapp.execution.job import Job, JobQueue, log, lost, out_of_memory
+from bidsapp.execution.job_queue import Job, JobQueue, log, lost, out_of_memory
 from bidsapp.execution.machine import WATCH_S, resident_mb
 from bidsapp.execution.resources import PARENT_MB, Resources
 from bidsapp.execution.worker import LOG, WorkerProcess

@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection, Pipe
 
 from bidsapp.cores import ONE_THREAD
 from bidsapp.errors import TemporaryError
-from bidsapp.execution.job import attempt, log, unexpected
+from bidsapp.execution.job_queue import attempt, log, unexpected
 
 #: The first byte of a worker's message. A pickled log record or outcome follows.
 LOG, DONE = b"L", b"D"

@@ -2,10 +2,10 @@
 
 import argparse
 import dataclasses
-import math
 from pathlib import Path
 
 from bidsapp.errors import UsageError
+from bidsapp.flag_values import LIST, amount, distinct, share, whole
 from bidsapp.group.options import FEATURES, MODELS, Options
 from bidsapp.group.statistics.exclusion import RULES
 
@@ -14,28 +14,7 @@ _FOR_PREDICTION = (
     *("phenotype", "predict_model", "predict_from", "deconfound", "family", "folds"),
     *("networks", "without_networks", "permutations"),
 )
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) > 100_000:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0 to 100000")
-    return int(text)
-
-
-def _limit(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a number of 0 or more")
-    return value
-
-
-def _share(text: str) -> float:
-    if _limit(text) > 1:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a share from 0 to 1; write 20% as 0.2")
-    return float(text)
+_count = whole(0, 100_000)
 
 
 def _folds(text: str) -> str:
@@ -46,15 +25,11 @@ def _folds(text: str) -> str:
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("group level").add_argument
-
-    def add_list(flag: str, metavar: str, text: str) -> None:
-        add(flag, nargs="+", action="extend", metavar=metavar, help=text)
-
     add("--exclusion", choices=RULES, default="none", help="leave out runs by this rule (default: only report them)")
-    add("--exclude-mean-fd", type=_limit, metavar="MM", help="leave out runs whose mean FD is over this")
-    add("--exclude-max-fd", type=_limit, metavar="MM", help="... with any FD over this")
-    add("--exclude-high-fd-share", type=_share, metavar="SHARE", help="... with more frames over 0.2 mm than this")
-    add("--exclude-minutes", type=_limit, metavar="MIN", help="... with fewer minutes left than this")
+    add("--exclude-mean-fd", type=amount, metavar="MM", help="leave out runs whose mean FD is over this")
+    add("--exclude-max-fd", type=amount, metavar="MM", help="... with any FD over this")
+    add("--exclude-high-fd-share", type=share, metavar="SHARE", help="... with more frames over 0.2 mm than this")
+    add("--exclude-minutes", type=amount, metavar="MIN", help="... with fewer minutes left than this")
     add("--participants-tsv", type=Path, metavar="FILE", help="age and sex (default: INPUT/participants.tsv)")
     add("--bootstraps", type=_count, default=Options.bootstraps, metavar="N", help="resamples (default: %(default)s)")
     add(
@@ -66,14 +41,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--no-tangent", action="store_true", help="skip tangent-space connectivity")
     add("--phenotype", type=Path, metavar="FILE", help="a table of scores, a row per subject")
-    add_list("--predict", "COLUMN", "predict these scores from connectivity")
-    add("--predict-model", nargs="+", action="extend", type=str.lower, choices=MODELS, help="default: elnet")
+    add("--predict", **LIST, metavar="COLUMN", help="predict these scores from connectivity")
+    add("--predict-model", **LIST, type=str.lower, choices=MODELS, help="default: elnet")
     add("--predict-from", type=str.lower, choices=FEATURES, help="the kind of edges (default: fisherz)")
-    add_list("--deconfound", "COLUMN", "regress these out of the score, within each fold; mean_fd is always known")
+    add(
+        "--deconfound",
+        **LIST,
+        metavar="COLUMN",
+        help="regress these out of the score, within each fold; mean_fd is always known",
+    )
     add("--family", metavar="COLUMN", help="subjects who share this value stay in one fold")
     add("--folds", type=_folds, metavar="N|family", help="N grouped folds, or leave one family out (default: 10)")
-    add_list("--networks", "NAME", "predict from the edges among these networks only")
-    add_list("--without-networks", "NAME", "predict without the edges that touch these networks")
+    add("--networks", **LIST, metavar="NAME", help="predict from the edges among these networks only")
+    add("--without-networks", **LIST, metavar="NAME", help="predict without the edges that touch these networks")
     add("--permutations", type=_count, default=0, metavar="N", help="shuffles for the p value of a prediction")
 
 
@@ -90,27 +70,23 @@ def options(args: argparse.Namespace) -> Options:
     }
     rule = dataclasses.replace(RULES[args.exclusion], **{key: at for key, at in limits.items() if at is not None})
     return Options(
-        recipes=_unique(args.recipe),
-        atlases=_unique(args.atlas),
+        recipes=distinct(args.recipe),
+        atlases=distinct(args.atlas),
         rule=rule,
         participants_tsv=args.participants_tsv,
         bootstraps=args.bootstraps,
         modularity_repeats=args.modularity_repeats,
         tangent=not args.no_tangent,
         phenotype=args.phenotype,
-        predict=_unique(args.predict),
-        models=_unique(args.predict_model) or Options.models,
+        predict=distinct(args.predict),
+        models=distinct(args.predict_model) or Options.models,
         features=args.predict_from or Options.features,
-        deconfound=_unique(args.deconfound),
+        deconfound=distinct(args.deconfound),
         family=args.family,
         folds=None if args.folds in _LEAVE_ONE_OUT else int(args.folds or Options.folds or 0),
-        networks=_unique(args.networks),
-        without_networks=_unique(args.without_networks),
+        networks=distinct(args.networks),
+        without_networks=distinct(args.without_networks),
         permutations=args.permutations,
         seed=args.random_seed,
         threads=args.nprocs,
     )
-
-
-def _unique(values: list[str] | None) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(str, values or ())))

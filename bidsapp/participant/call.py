@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bidsapp.connectivity.joined import joined_entities, runs_by_task
 from bidsapp.errors import BoldwashError, NothingSelectedError
-from bidsapp.execution.jobs import Job, run_jobs
+from bidsapp.execution.runner import Job, run_jobs
 from bidsapp.inputs.dataset import Dataset, open_dataset
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable

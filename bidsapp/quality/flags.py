@@ -1,18 +1,16 @@
 """The flags of the subject report."""
 
 import argparse
-import math
 
 from bidsapp.errors import UsageError, did_you_mean
+from bidsapp.flag_values import amount
 from bidsapp.quality.verdict import MEASURES, Thresholds
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reports")
-    group.add_argument(
-        "--reports-only", action="store_true", help="draw the reports again from OUTPUT; no BOLD file is read"
-    )
-    group.add_argument(
+    add = parser.add_argument_group("reports").add_argument
+    add("--reports-only", action="store_true", help="draw the reports again from OUTPUT; no BOLD file is read")
+    add(
         "--qc-threshold",
         nargs=3,
         action="append",
@@ -41,9 +39,7 @@ def _limit(name: str, text: str) -> float | None:
     if text.lower() in ("off", "none"):
         return None
     try:
-        limit = float(text.removesuffix("%") if name.startswith("percent") else text)
-    except ValueError:
-        limit = math.nan
-    if not 0 <= limit < math.inf:
-        raise UsageError(f"--qc-threshold {name}: '{text}' is no limit", "Give a number of 0 or more, or 'off'.")
-    return limit
+        return amount(text.removesuffix("%") if name.startswith("percent") else text)
+    except argparse.ArgumentTypeError:
+        cause = f"--qc-threshold {name}: '{text}' is no limit"
+        raise UsageError(cause, "Give a number of 0 or more, or 'off'.") from None

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsapp.errors import MissingInputError, UsageError
+from bidsapp.flag_values import LIST
 
 if TYPE_CHECKING:
     from bidsapp.tasks import Options
@@ -13,12 +14,10 @@ if TYPE_CHECKING:
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("task fMRI")
-    add = group.add_argument
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add = parser.add_argument_group("task fMRI").add_argument
     add("--event-string", "--eventstring", metavar="S", help="fit a QuNex model, such as 'win:boynton|loss:boynton'")
-    add("--glm", metavar="[TASK=]FILE", help="fit a TOML model, a FEAT .fsf template or the preset abcdtask", **many)
-    add("--contrast", metavar="NAME=SUM", help="add a t contrast, such as 'reward=win-loss'", **many)
+    add("--glm", metavar="[TASK=]FILE", help="fit a TOML model, a FEAT .fsf template or the preset abcdtask", **LIST)
+    add("--contrast", metavar="NAME=SUM", help="add a t contrast, such as 'reward=win-loss'", **LIST)
     add("--noise-model", type=str.lower, choices=("ols", "film"), help="replace the model's noise model")
     add(
         "--glm-mode",
@@ -34,7 +33,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--fidl",
         metavar="PATH",
         help="events.tsv, .fidl or three-column files, or a folder; {sub}, {ses}, {task} and {run} are filled in",
-        **many,
+        **LIST,
     )
     add("--conc", metavar="FILE", help="the order of the runs on a .fidl file's time line")
     add("--condition-column", metavar="NAME", help="the column of events.tsv that names conditions (trial_type)")

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from bidsapp.cli import recipe_flags
 from bidsapp.cli.parser import parse
+from bidsapp.recipes import flags as recipe_flags
 from bidsapp.recipes.loading import load_recipe, preset_names
 from tests.subject import CASES, DLABEL, copy_fmriprep
 

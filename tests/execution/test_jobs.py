@@ -10,8 +10,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bidsapp.errors import BoldwashError, DataError, TemporaryError
-from bidsapp.execution.jobs import Job, run_jobs
 from bidsapp.execution.resources import Resources
+from bidsapp.execution.runner import Job, run_jobs
 from tests.execution import sample_jobs
 from tests.execution.cluster.hosts import wait_for
 
@@ -141,7 +141,7 @@ def test_an_error_in_the_parent_stops_the_workers(tmp_path):
 
 PARENT = """
 import sys, signal, pathlib
-from bidsapp.execution.jobs import Job, run_jobs
+from bidsapp.execution.runner import Job, run_jobs
 from bidsapp.execution.resources import Resources
 from tests.execution.sample_jobs import write_until_released
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -3,8 +3,6 @@
 from importlib.util import find_spec
 
 from bidsapp.errors import UsageError
-from bidsapp.execution.job import JobQueue
-from bidsapp.execution.resources import Resources
 
 
 def require_dask() -> None:
@@ -13,11 +11,3 @@ def require_dask() -> None:
             "--scheduler needs Dask, which is not installed",
             "Install boldwash with its extra (pip install '.[cluster]'), or use --job-script, which needs nothing.",
         )
-
-
-def run_on_cluster(queue: JobQueue, resources: Resources) -> None:
-    require_dask()
-    if queue.waiting(1):
-        from bidsapp.execution.cluster.dispatch import dispatch
-
-        dispatch(queue, resources)

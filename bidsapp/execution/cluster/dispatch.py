@@ -15,8 +15,8 @@ from distributed import Client, Future, KilledWorker
 
 from bidsapp.errors import BoldwashError, TemporaryError, UsageError
 from bidsapp.execution.cluster.fleet import Fleet, start_fleet
-from bidsapp.execution.cluster.task import end_call, run_task
-from bidsapp.execution.job import Job, JobQueue, log, lost
+from bidsapp.execution.cluster.processes import end_call, run_task
+from bidsapp.execution.job_queue import Job, JobQueue, log, lost
 from bidsapp.execution.resources import BATCH_SYSTEMS, Resources
 from bidsapp.execution.worker import LOG
 from bidsapp.version import __version__

@@ -16,9 +16,9 @@ from typing import Any
 from distributed import Security, SpecCluster
 
 from bidsapp.errors import CannotCreateError, TemporaryError, UsageError
-from bidsapp.execution.batch import SYSTEMS, boldwash_command, quote, submit_command
+from bidsapp.execution.batch_systems import SYSTEMS, boldwash_command, quote, submit_command
 from bidsapp.execution.cluster.nodes import Scheduler, listening_address, write_ticket
-from bidsapp.execution.job import log
+from bidsapp.execution.job_queue import log
 from bidsapp.execution.resources import Resources
 
 #: After this many batch jobs in a row have ended without joining, more would fail alike.

@@ -17,7 +17,7 @@ from distributed.comm import get_address_host
 from distributed.utils import get_ip
 
 from bidsapp.errors import TemporaryError, UsageError
-from bidsapp.execution.job import log
+from bidsapp.execution.job_queue import log
 
 #: How long a worker tries to reach its scheduler. A batch job that starts after its caller is gone ends then.
 _CONNECT_S = 60

@@ -1,15 +1,9 @@
 """--job-script: the command line that was typed, turned into those of the array's tasks and of the group job."""
 
 import argparse
-import logging
-import os
 from collections.abc import Iterator, Sequence
 
-from bidsapp.cli.commands import settings_of
 from bidsapp.cli.parser import Parser, build_parser, words_in
-from bidsapp.errors import NothingSelectedError, UsageError
-from bidsapp.execution.job_script import job_script
-from bidsapp.execution.resources import Resources
 
 #: Flags whose work the script does, or which it writes anew.
 _CONSUMED = {
@@ -19,26 +13,8 @@ _CONSUMED = {
 }
 
 
-def submission_script(args: argparse.Namespace, words: Sequence[str], resources: Resources) -> str:
-    from bidsapp.inputs.dataset import open_dataset
-    from bidsapp.store.dataset import check_output_folder
-
-    if not (args.input_dir and args.output_dir and args.analysis_level == "participant"):
-        raise UsageError(
-            "--job-script needs INPUT, OUTPUT and the level participant", "The script runs the group level as well."
-        )
-    if args.dry_run:
-        raise UsageError("--dry-run and --job-script do not go together", "A script is only printed, never submitted.")
-    if not args.container and "BOLDWASH_IN_IMAGE" in os.environ:
-        raise UsageError("the jobs must be told how to run this image", "Add --container 'apptainer run IMAGE.sif'.")
-    logging.getLogger("boldwash").setLevel(logging.WARNING)  # lesser lines go to standard output, like the script
-    # A misspelt recipe or atlas is found now, and not by every task after its wait in the queue.
-    dataset = open_dataset(args.input_dir, settings_of(args, words).selection)
-    check_output_folder(args.output_dir, dataset.root)
-    subjects = dataset.subjects()
-    if not subjects:
-        raise NothingSelectedError("there is no subject to submit", "Check the input folder.", args.input_dir)
-
+def array_arguments(args: argparse.Namespace, words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The arguments of the participant level, without its subjects, and those of the group level."""
     parser = build_parser()
     flags = list(_flags(parser, words))
     if settings_file := args.invocation or args.config_file:
@@ -54,7 +30,7 @@ def submission_script(args: argparse.Namespace, words: Sequence[str], resources:
 
     participant = arguments("participant", _CONSUMED | {"participant_label"})
     group = arguments("group", _CONSUMED | {"recipe", "atlas", "overwrite", "reports_only"})
-    return job_script(args.job_script, resources, subjects, participant, group)
+    return participant, group
 
 
 def _flags(parser: Parser, words: Sequence[str]) -> Iterator[tuple[argparse.Action, list[str]]]:

@@ -7,7 +7,7 @@ import os
 import re
 import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from bidsapp.cores import repeatable
@@ -15,18 +15,20 @@ from bidsapp.errors import CannotCreateError, UsageError, did_you_mean
 from bidsapp.execution.cluster import require_dask
 from bidsapp.execution.machine import memory_limit, usable_cores, usable_memory_mb
 from bidsapp.execution.resources import BATCH_SYSTEMS, JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
+from bidsapp.flag_values import whole
 
 log = logging.getLogger("boldwash")
 
 _UNITS_MB = {"k": 2**-10, "m": 1, "g": 2**10, "t": 2**20}
+_count = whole(1, 999_999, "1 up")
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("cores, memory and clusters").add_argument
+def add_flags(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
     add("--nprocs", "--nthreads", "--n-cpus", type=_count, metavar="N", help="cores to use (default: all allowed)")
     add("--omp-nthreads", type=_count, metavar="N", help="most cores for one run (default: the idle ones, up to 4)")
     add("--mem-mb", "--mem", type=_megabytes, metavar="SIZE", help="memory limit of the whole call: MB, or as in 8G")
-    add("--mem-gb", dest="mem_mb", type=_gigabytes, metavar="GB", help=argparse.SUPPRESS)
+    add("--mem-gb", dest="mem_mb", type=lambda text: _megabytes(text, "g"), metavar="GB", help=argparse.SUPPRESS)
     add("-w", "--work-dir", type=Path, metavar="DIR", help="folder for scratch files (default: the temporary folder)")
     add("--scheduler", type=_scheduler, metavar="S", help="run on a cluster: slurm, sge, pbs, lsf or tcp://HOST:PORT")
     add("--job-script", type=str.lower, choices=BATCH_SYSTEMS, help="print a script that submits a job array, and stop")
@@ -43,7 +45,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="further batch option: --job-option=--qos=long",
     )
     add("--scheduler-host", metavar="HOST", help="name, address or interface by which workers reach this machine")
-    add("--boutiques", action="store_true", help="print the Boutiques descriptor, and stop")
     # What the batch jobs of --scheduler run. A flag, because an image is entered through the command line.
     add("--cluster-worker", nargs=2, help=argparse.SUPPRESS)
 
@@ -81,24 +82,14 @@ def limited(args: argparse.Namespace) -> Iterator[None]:
         yield
 
 
-def run_action(args: argparse.Namespace, argv: Sequence[str]) -> bool:
-    """Print a job script or the Boutiques descriptor, or be a cluster's worker; say whether that was asked for."""
-    if args.boutiques:
-        from bidsapp.cli.boutiques import descriptor
-
-        print(descriptor())
-    elif args.job_script:
-        from bidsapp.cli.submission import submission_script
-
-        print(submission_script(args, argv, resources(args)), end="")
-    elif args.cluster_worker:
+def run_action(args: argparse.Namespace) -> bool:
+    """Be a cluster's worker if asked to; say whether that was done."""
+    if args.cluster_worker:
         require_dask()
         from bidsapp.execution.cluster.nodes import serve
 
         serve(Path(args.cluster_worker[0]), args.cluster_worker[1])
-    else:
-        return False
-    return True
+    return bool(args.cluster_worker)
 
 
 def _cluster(args: argparse.Namespace) -> Cluster:
@@ -119,7 +110,7 @@ def _cluster(args: argparse.Namespace) -> Cluster:
         container=args.container or (),
         options=tuple(word for option in args.job_option or () for word in option),
         host=args.scheduler_host,
-        log_dir=Path(getattr(args, "output_dir", None) or ".").absolute() / "logs" / "jobs",
+        log_dir=Path(args.output_dir or ".").absolute() / "logs" / "jobs",
     )
 
 
@@ -133,12 +124,6 @@ def _check_work_dir(folder: Path) -> None:
         ) from None
 
 
-def _count(text: str) -> int:
-    if not re.fullmatch(r"\d{1,6}", text.strip()) or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 up")
-    return int(text)
-
-
 def _megabytes(text: str, unit: str = "m") -> float:
     match = re.fullmatch(r"(\d{1,15}(?:\.\d*)?|\.\d+)\s*(?:([kmgt])(?:i?b)?)?", text.strip().lower())
     if not match:
@@ -149,10 +134,6 @@ def _megabytes(text: str, unit: str = "m") -> float:
             f"{size_mb:g} MB is too little to start in; a run needs about {JOB_MB} MB. Write gigabytes as 8G"
         )
     return size_mb
-
-
-def _gigabytes(text: str) -> float:
-    return _megabytes(text, "g")
 
 
 def _seconds(text: str) -> int:

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from bidsapp.execution.job_script import job_script
+from bidsapp.execution.array_script import job_script
 from bidsapp.execution.resources import Cluster, Resources
 from tests.execution.cluster.cohort import AWKWARD, make_cohort
 from tests.execution.stand_ins import SYSTEMS, install_submitter, words_of

@@ -3,8 +3,8 @@ import argparse
 import numpy as np
 import pytest
 
-from bidsapp.cli import atlas_flags
 from bidsapp.errors import UsageError
+from bidsapp.spatial.atlases import flags as atlas_flags
 from tests.spatial.atlas_helpers import save_annot, save_volume
 
 

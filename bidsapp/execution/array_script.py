@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from bidsapp.execution.batch import SYSTEMS, boldwash_command, quote, submit_command
+from bidsapp.execution.batch_systems import SYSTEMS, boldwash_command, quote, submit_command
 from bidsapp.execution.resources import Resources
 from bidsapp.version import __version__
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
+from bidsapp.flag_values import LIST, distinct
 
 if TYPE_CHECKING:
     from bidsapp.inputs.run import Selection
@@ -33,11 +34,11 @@ _INPUT_TYPES = {
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("choosing runs")
+    add = parser.add_argument_group("choosing runs").add_argument
 
     def labels(*flags: str, dest: str, help: str, metavar: str = "LABEL") -> None:
-        group.add_argument(flags[0], dest=dest, nargs="+", action="extend", metavar=metavar, help=help)
-        group.add_argument(*flags[1:], dest=dest, nargs="+", action="extend", help=argparse.SUPPRESS)
+        add(flags[0], dest=dest, **LIST, metavar=metavar, help=help)
+        add(*flags[1:], dest=dest, **LIST, help=argparse.SUPPRESS)
 
     labels(
         *("--participant-label", "--participant-labels", "--subject-label"),
@@ -49,8 +50,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     for key, flags in _ENTITY_FLAGS.items():
         likewise = "runs; likewise --acq-label, --dir-label, --rec-label, --ce-label and --echo-index"
         labels(*flags, dest=f"{key}_filter", metavar="N", help=likewise if key == "run" else argparse.SUPPRESS)
-    group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="JSON of pybids filters, as in fMRIPrep")
-    group.add_argument(
+    add("--bids-filter-file", type=Path, metavar="FILE", help="JSON of pybids filters, as in fMRIPrep")
+    add(
         "--file-format",
         type=str.lower,
         choices=("auto", "cifti", "nifti", "gifti"),
@@ -58,29 +59,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help="auto (the default), cifti, nifti or gifti",
     )
-    group.add_argument(
-        "--space", dest="space", action="append", help="the image's space, such as MNI152NLin6Asym:res-2"
-    )
-    group.add_argument("--output-spaces", dest="space", nargs="+", action="extend", help=argparse.SUPPRESS)
-    group.add_argument(
+    add("--space", dest="space", action="append", help="the image's space, such as MNI152NLin6Asym:res-2")
+    add("--output-spaces", dest="space", **LIST, help=argparse.SUPPRESS)
+    add(
         "--input-type",
         type=str.lower,
         choices=tuple(_INPUT_TYPES),
         metavar="TYPE",
         help="fmriprep or hcp (default: detected)",
     )
-    group.add_argument(
+    add(
         "--hcp-variant",
         metavar="NAME",
         help="minimal, msmall, fix, msmallfix, [msmall]rclean or [msmall]tclean (default: the least cleaned)",
     )
-    group.add_argument("--tr", type=float, metavar="SECONDS", help="repetition time of runs whose sidecar has none")
+    add("--tr", type=float, metavar="SECONDS", help="repetition time of runs whose sidecar has none")
 
 
 def selection(args: argparse.Namespace) -> "Selection":
     from bidsapp.inputs.run import Selection
 
-    spaces = list(dict.fromkeys(args.space or ()))
+    spaces = distinct(args.space)
     if len(spaces) > 1:
         raise UsageError(
             f"One space is cleaned at a time, and {len(spaces)} were given",
@@ -108,7 +107,7 @@ def _labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
         # A label has no dot or slash, so a file that merely shares its name with one is never read.
         is_file = re.search(r"[./]", value.rstrip("/")) and not os.path.isdir(value)  # noqa: PTH112
         words += _listed_in(Path(value)) if is_file else re.split(r"[,\s]+", Path(value).name)
-    labels = tuple(dict.fromkeys(word.removeprefix(f"{key}-") for word in words if word))
+    labels = distinct(word.removeprefix(f"{key}-") for word in words if word)
     if values and not (labels and all(labels)):
         # An unset shell variable must not select everything.
         raise UsageError(f"An empty {key}- label was given", "Give a label, or leave the flag out to take all.")

@@ -1,11 +1,13 @@
 """Flags that choose recipes or change them, XCP-D's among them."""
 
 import argparse
-import math
+import io
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsapp.errors import UsageError
+from bidsapp.flag_values import LIST, amount, yes_or_no
 
 if TYPE_CHECKING:
     from bidsapp.recipes.schema import Recipe
@@ -15,49 +17,58 @@ _OUTPUT_TYPES = {"censored": "drop", "interpolated": "interpolate", "auto": None
 _MOTION_FILTERS = {"notch": "notch", "lp": "butterworth_lowpass", "none": "none"}
 
 
-def yes_or_no(text: str) -> bool:
-    """XCP-D writes its switches as ``--despike y``."""
-    if text.lower() not in ("y", "yes", "true", "1", "n", "no", "false", "0"):
-        raise argparse.ArgumentTypeError(f"'{text}' is neither y nor n")
-    return text.lower() in ("y", "yes", "true", "1")
-
-
-def _amount(text: str) -> float:
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"'{text}' is not a number of 0 or more")
-
-
 def _dummies(text: str) -> int | str:
     if text.lower() != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"'{text}' is neither auto nor a whole number")
     return int(text) if text.isdecimal() else "auto"
 
 
+def add_choice_flags(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    names = ("--recipe", "--recipes", "-p", "--nuisance-regressors", "--denoise-strategy")
+    add(*names, **LIST, metavar="NAME|FILE", help="presets or TOML files (default: scrubgsr)")
+    add("--list-recipes", action="store_true", help="list the presets")
+    add("--show-recipe", metavar="NAME", help="print a recipe as TOML, to save and change")
+
+
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("changes to every recipe in the call").add_argument
     add("--dummy-scans", "--dummy-frames", type=_dummies, metavar="auto|N", help="frames to drop at the start")
-    add("-f", "--fd-thresh", type=_amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
-    add("--min-time", type=_amount, metavar="S", help="exclude runs with less time kept than this")
+    add("-f", "--fd-thresh", type=amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
+    add("--min-time", type=amount, metavar="S", help="exclude runs with less time kept than this")
     add("--censored-frames", choices=("interpolate", "nan", "drop"), type=str.lower, help="what censored rows hold")
-    add("--smoothing", "--smoothing-fwhm", type=_amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
+    add("--smoothing", "--smoothing-fwhm", type=amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
     add("--despike", nargs="?", const=True, type=yes_or_no, metavar="y|n", help="despike before all other steps")
-    add("--extra-regressors", nargs="+", action="extend", metavar="NAME", help="confounds columns or patterns to add")
+    add("--extra-regressors", **LIST, metavar="NAME", help="confounds columns or patterns to add")
     add("--custom-confounds", type=Path, metavar="PATH", help="your own regressors: a TSV, a path pattern or a folder")
-    add("--lower-bpf", "--high-pass", type=_amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
-    add("--upper-bpf", "--low-pass", type=_amount, metavar="HZ", help="its upper edge; 0 is open")
+    add("--lower-bpf", "--high-pass", type=amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
+    add("--upper-bpf", "--low-pass", type=amount, metavar="HZ", help="its upper edge; 0 is open")
     add("--motion-filter-type", choices=_MOTION_FILTERS, type=str.lower, help="filter motion against breathing")
-    add("--band-stop-min", type=_amount, metavar="BPM", help="that filter's lower edge, in breaths a minute")
-    add("--band-stop-max", type=_amount, metavar="BPM", help="its upper edge")
+    add("--band-stop-min", type=amount, metavar="BPM", help="that filter's lower edge, in breaths a minute")
+    add("--band-stop-max", type=amount, metavar="BPM", help="its upper edge")
     hidden = argparse.SUPPRESS
     add("--bpf-order", type=int, help=hidden)
     add("--disable-bandpass-filter", action="store_true", help=hidden)
     add("--motion-filter-order", type=int, help=hidden)
-    add("-r", "--head-radius", type=_amount, help=hidden)
+    add("-r", "--head-radius", type=amount, help=hidden)
     add("--output-type", choices=_OUTPUT_TYPES, type=str.lower, help=hidden)
+
+
+def run_action(args: argparse.Namespace) -> bool:
+    """Show or list recipes if asked to; say whether that was done."""
+    if not (args.list_recipes or args.show_recipe):
+        return False
+    from bidsapp.recipes.loading import load_recipe, preset_names, recipe_text
+
+    if args.show_recipe:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8 in any locale
+        args.recipe = [args.show_recipe]  # so that flags such as --fd-thresh change it, as they would in a call
+        print(recipe_text(recipes(args, {})[0], defaults=False), end="")
+        return True
+    for name in preset_names():
+        print(f"{name:<14} {load_recipe(name).description}{' (the default)' * (name == DEFAULT_RECIPE)}")
+    return True
 
 
 def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple["Recipe", ...]:
@@ -100,9 +111,8 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
         "tables": {"custom": args.custom_confounds and str(args.custom_confounds)},
     }
     if width:
-        tables["smoothing"]["radius_voxels"] = (
-            0  # a kernel cut for the recipe's own width may be too short for this one
-        )
+        # A kernel cut for the recipe's own width may be too short for this one.
+        tables["smoothing"]["radius_voxels"] = 0
     changes: dict[str, Any] = {
         name: given for name, table in tables.items() if (given := {k: v for k, v in table.items() if v is not None})
     }

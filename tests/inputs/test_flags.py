@@ -2,8 +2,8 @@ import argparse
 
 import pytest
 
-from bidsapp.cli import selection_flags
 from bidsapp.errors import UsageError
+from bidsapp.inputs import flags as selection_flags
 from bidsapp.inputs.run import Selection
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from bidsapp.execution.job import Job, JobQueue, OnDone, attempt
+from bidsapp.execution.cluster import require_dask
+from bidsapp.execution.job_queue import Job, JobQueue, OnDone, attempt
 from bidsapp.execution.resources import Resources
 
 __all__ = ["Job", "run_jobs"]
@@ -15,9 +16,11 @@ def run_jobs(jobs: Iterable[Job], on_done: OnDone, resources: Resources) -> None
     """
     queue = JobQueue(jobs, on_done)
     if resources.scheduler:
-        from bidsapp.execution.cluster import run_on_cluster
+        require_dask()
+        if queue.waiting(1):
+            from bidsapp.execution.cluster.dispatch import dispatch
 
-        run_on_cluster(queue, resources)
+            dispatch(queue, resources)
         return
     limit_mb = resources.own_limit_mb()
     # Starting workers takes longer than many a job, so they are started only once two jobs can run together.

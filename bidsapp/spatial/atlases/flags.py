@@ -5,38 +5,36 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
+from bidsapp.flag_values import LIST, fraction
 
 if TYPE_CHECKING:
     from bidsapp.spatial.atlases.atlas import Atlas
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("atlases")
-    group.add_argument(
+    add = parser.add_argument_group("atlases").add_argument
+    add(
         "--atlas",
         "--atlases",
-        nargs="+",
-        action="extend",
+        **LIST,
         metavar="NAME|FILE",
         help="atlases by name or file; A+B joins two in one matrix (default: Schaefer200N7)",
     )
-    group.add_argument(
+    add(
         "--min-coverage",
-        type=_fraction,
+        type=fraction,
         default=0.5,
         metavar="FRACTION",
         help="a parcel with less of it covered by signal is n/a (default: 0.5)",
     )
-    group.add_argument(
+    add(
         "--atlas-cache",
         type=Path,
         metavar="DIR",
         help="where downloaded atlases are kept (default: $BOLDWASH_ATLAS_CACHE, or ~/.cache/boldwash/atlases)",
     )
-    group.add_argument("--list-atlases", action="store_true", help="list the atlases known by name, and exit")
-    group.add_argument(
-        "--fetch-atlases", nargs="*", metavar="NAME", help="download these atlases (all, if none is named), and exit"
-    )
+    add("--list-atlases", action="store_true", help="list the atlases known by name, and exit")
+    add("--fetch-atlases", nargs="*", metavar="NAME", help="download these atlases (all, if none is named), and exit")
 
 
 def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
@@ -84,12 +82,3 @@ def _listing(cache_dir: Path | None) -> str:
     lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:<{widths[2]}}  {d}" for a, b, c, d in rows]
     legend = "fsLR is the 32k mesh, as CIFTI or GIFTI. 'own' is the subject's FreeSurfer output. A+B joins atlases."
     return "\n".join([*lines, "", legend, f"Downloads are kept in {cache_folder(cache_dir)}"])
-
-
-def _fraction(text: str) -> float:
-    try:
-        if 0 <= (value := float(text)) <= 1:
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"'{text}' is not a fraction from 0 to 1, such as 0.5")
