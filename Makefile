@@ -7,7 +7,7 @@ BIN := .venv/bin
 help:
 	@echo "make demo       process a simulated cohort in demo/"
 	@echo "make test       run the tests (TESTS=tests/store for some)"
-	@echo "make lint       check style, types and the layers"
+	@echo "make lint       check style, types, the layers and import circles"
 	@echo "make bench      run the benchmark"
 	@echo "make lock       pin the image's dependencies anew (LOCK=--upgrade for the newest)"
 	@echo "make boutiques  write the Boutiques descriptor anew"
@@ -23,6 +23,7 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python scripts/import_circles.py bidsapp
 
 bench: .venv/has-test
 	$(BIN)/python -m tests.benchmarks
