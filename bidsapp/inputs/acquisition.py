@@ -4,12 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from bidsapp.errors import DataError, NothingSelectedError, UsageError
 from bidsapp.inputs.entities import SPACE_KEYS, as_name, comparable, is_fetched, natural
-from bidsapp.inputs.run import Bold, Run, Selection
-from bidsapp.inputs.sidecars import Sidecars
+from bidsapp.inputs.run import Bold, Selection
 
 FORMAT_NAMES = {"cifti": "CIFTI", "nifti": "NIfTI", "gifti": "GIFTI"}
 ATLAS_VOLUME_SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
@@ -40,17 +39,6 @@ class Acquisition:
     #: The folder that holds the images.
     folder: Path
     native_name: str = ""
-
-
-class Reader(Protocol):
-    """One subject of a layout. Only ``sidecars`` opens files."""
-
-    def acquisitions(self) -> list[Acquisition]: ...
-
-    def pair(self, acquisition: Acquisition, image: Image) -> Run:
-        """The run with all its files, but with a TR and a length of 0."""
-
-    def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars: ...
 
 
 def parse_space(text: str) -> dict[str, str]:

@@ -14,16 +14,14 @@ from bidsapp.errors import (
     NothingSelectedError,
     UsageError,
 )
-from bidsapp.inputs.acquisition import Acquisition, Image, Reader, choose_image, parse_space
+from bidsapp.inputs.acquisition import Acquisition, Image, choose_image, parse_space
 from bidsapp.inputs.entities import as_name, is_folder, is_there, natural, only_label, run_key
 from bidsapp.inputs.headers import with_headers
-from bidsapp.inputs.layouts.detection import LAYOUTS, detect_layout, named_folders, subject_folders, subject_label
-from bidsapp.inputs.layouts.fmriprep import FmriprepReader
-from bidsapp.inputs.layouts.hcp import HcpReader
-from bidsapp.inputs.layouts.hcp_names import parse_variant
+from bidsapp.inputs.layouts.detection import LAYOUTS, detect_layout, named_folders, subject_folders
+from bidsapp.inputs.layouts.reader import Reader
+from bidsapp.inputs.layouts.registry import READERS, variant_of
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.run_selection import Wanted, read_filter_file, select, without_repeats
-from bidsapp.inputs.sidecars import merged
 from bidsapp.inputs.timing import PLAUSIBLE_TR_S, is_plausible
 
 _MOST_LISTED = 30
@@ -32,7 +30,7 @@ _MOST_LISTED = 30
 @dataclass(frozen=True)
 class Dataset:
     root: Path
-    #: ``fmriprep`` or ``hcp``.
+    #: The layout's name, such as ``fmriprep``.
     layout: str
     selection: Selection
     query: Mapping[str, Wanted]
@@ -105,26 +103,19 @@ class Dataset:
         folders = _selected_folders(self.root, self.selection) or subject_folders(self.root, self.layout)
         by_label: dict[str, list[Path]] = {}
         for folder in folders:
-            by_label.setdefault(subject_label(folder, self.layout), []).append(folder)
+            by_label.setdefault(READERS[self.layout].subject_label(folder), []).append(folder)
         return by_label
 
     def _reader(self, subject: str) -> Reader:
-        if self.layout == "fmriprep":
-            return FmriprepReader(self.root, subject)
         folders = self._folders.get(subject) if self.selection.participants else None
-        return HcpReader(self.root, folders or named_folders(self.root, subject) or self._folders.get(subject, []))
+        folders = folders or named_folders(self.root, subject) or self._folders.get(subject, [])
+        return READERS[self.layout](self.root, subject, folders)
 
     def _run(self, reader: Reader, acquisition: Acquisition, image: Image, read_headers: bool) -> Run:
-        run = reader.pair(acquisition, image)
+        run = replace(reader.pair(acquisition, image), variant=variant_of(image.bold.paths[0].name))
         if not read_headers:
             return run
-        sidecars = reader.sidecars(acquisition, image)
-        run, metadata = replace(run, sidecars=tuple(sidecars)), merged(sidecars)
-        is_doubtful = isinstance(reader, FmriprepReader) and reader.version == (23, 2, 0)
-        if is_doubtful and metadata.get("RepetitionTime") is None and self.selection.tr_s is None:
-            cause = "No sidecar gives the TR, and fMRIPrep 23.2.0 wrote wrong ones in headers"
-            raise DataError(cause, "Restore the JSON sidecar, or give the TR with --tr.", run.bold.paths[0])
-        return with_headers(run, metadata, self.selection.tr_s, expects_sidecar=self.layout == "fmriprep")
+        return with_headers(run, reader, reader.sidecars(acquisition, image), self.selection.tr_s)
 
 
 def open_dataset(root: str | Path, selection: Selection | None = None) -> Dataset:
@@ -132,7 +123,8 @@ def open_dataset(root: str | Path, selection: Selection | None = None) -> Datase
     root = Path(root).expanduser().absolute()
     if ".." in root.parts:
         root = root.resolve()
-    selection = _checked(selection or Selection())
+    selection = selection or Selection()
+    _check(selection)
     query = read_filter_file(selection.filter_file) if selection.filter_file else {}
     if not is_folder(root):
         if is_there(root) and not root.is_symlink():
@@ -143,12 +135,10 @@ def open_dataset(root: str | Path, selection: Selection | None = None) -> Datase
         layout = detect_layout(root, folders, selection.input_type)
     except DataError as error:
         raise InvalidDatasetError(error.cause, error.remedy, error.path) from None
-    if layout != "hcp" and selection.hcp_variant:
-        raise UsageError("--hcp-variant is for HCP's layout, and this folder has fMRIPrep's", "Leave it out.", root)
-    return Dataset(root, layout, selection, query)
+    return Dataset(root, layout, READERS[layout].checked(selection, root), query)
 
 
-def _checked(selection: Selection) -> Selection:
+def _check(selection: Selection) -> None:
     if selection.space is not None:
         parse_space(selection.space)
     if selection.input_type not in (None, *LAYOUTS):
@@ -156,7 +146,6 @@ def _checked(selection: Selection) -> Selection:
     if selection.tr_s is not None and not is_plausible(selection.tr_s):
         low, high = PLAUSIBLE_TR_S
         raise UsageError(f"{selection.tr_s:g} is not a TR in seconds", f"Give --tr between {low:g} and {high:g}.")
-    return replace(selection, hcp_variant=parse_variant(selection.hcp_variant) if selection.hcp_variant else None)
 
 
 def _selected_folders(root: Path, selection: Selection) -> list[Path]:
@@ -168,11 +157,15 @@ def _selected_folders(root: Path, selection: Selection) -> list[Path]:
             return []
         for label, folders in found.items():
             bare = label.removeprefix("sub-")
-            found[label] = folders or [f for f in present if bare in (subject_label(f, "hcp"), only_label(f.name))]
+            found[label] = folders or [folder for folder in present if bare in _labels_of(folder)]
         if unknown := [label for label, folders in found.items() if not folders]:
             labels = [folder.name.removeprefix("sub-") for folder in present]
             raise NothingSelectedError(f"There is no participant {_some(unknown)}", f"Present: {_some(labels)}.", root)
     return list(dict.fromkeys(folder for folders in found.values() for folder in folders))
+
+
+def _labels_of(folder: Path) -> set[str]:
+    return {only_label(folder.name), *(reader.subject_label(folder) for reader in READERS.values())}
 
 
 def _check_name(acquisition: Acquisition, namesakes: int) -> None:

@@ -5,13 +5,11 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, distinct
-
-if TYPE_CHECKING:
-    from bidsapp.inputs.run import Selection
+from bidsapp.inputs.layouts.registry import INPUT_TYPES, READERS
+from bidsapp.inputs.run import Selection
 
 #: The BIDS Apps specification's entity filters. Help shows the first and mentions the rest.
 _ENTITY_FLAGS = {
@@ -21,15 +19,6 @@ _ENTITY_FLAGS = {
     "rec": ("--reconstruction-label", "--rec-label"),
     "ce": ("--ceagent-label", "--ce-label"),
     "echo": ("--echo-index", "--echo-idx"),
-}
-_INPUT_TYPES = {
-    "auto": None,
-    "fmriprep": "fmriprep",
-    "nibabies": "fmriprep",
-    "hcp": "hcp",
-    "dcan": "hcp",
-    "abcd": "hcp",
-    "ciftify": "hcp",
 }
 
 
@@ -64,9 +53,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--input-type",
         type=str.lower,
-        choices=tuple(_INPUT_TYPES),
+        choices=("auto", *INPUT_TYPES),
         metavar="TYPE",
-        help="fmriprep or hcp (default: detected)",
+        help=f"{' or '.join(READERS)} (default: detected)",
     )
     add(
         "--hcp-variant",
@@ -76,9 +65,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--tr", type=float, metavar="SECONDS", help="repetition time of runs whose sidecar has none")
 
 
-def selection(args: argparse.Namespace) -> "Selection":
-    from bidsapp.inputs.run import Selection
-
+def selection(args: argparse.Namespace) -> Selection:
     spaces = distinct(args.space)
     if len(spaces) > 1:
         raise UsageError(
@@ -95,7 +82,7 @@ def selection(args: argparse.Namespace) -> "Selection":
         file_format=args.file_format,
         space=spaces[0] if spaces else None,
         hcp_variant=args.hcp_variant,
-        input_type=_INPUT_TYPES[args.input_type or "auto"],
+        input_type=INPUT_TYPES.get(args.input_type),
         tr_s=args.tr,
     )
 

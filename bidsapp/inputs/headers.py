@@ -1,20 +1,22 @@
 """Complete a run that was paired by names alone with what its headers and sidecars say."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from bidsapp.errors import DataError
 from bidsapp.images.header import Header, read_header
-from bidsapp.inputs.layouts.hcp import resolution_label
+from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Bold, Run
+from bidsapp.inputs.sidecars import Sidecars, merged
 from bidsapp.inputs.timing import choose_tr, differ, is_plausible, start_time_s
 
 _MESHES = {10_242: {"space": "fsaverage5"}, 40_962: {"space": "fsaverage6"}, 32_492: {"space": "fsLR", "den": "91k"}}
 
 
-def with_headers(run: Run, metadata: Mapping[str, Any], flag_tr_s: float | None, *, expects_sidecar: bool) -> Run:
-    bold, path = run.bold, run.bold.paths[0]
+def with_headers(run: Run, reader: Reader, sidecars: Sidecars, flag_tr_s: float | None) -> Run:
+    bold, path, metadata = run.bold, run.bold.paths[0], merged(sidecars)
+    from_header = metadata.get("RepetitionTime") is None and flag_tr_s is None
+    if from_header:
+        reader.check_header_tr(run)
     header = read_header(bold.paths, bold.format)
     if header.n_frames < 2:
         raise DataError("The image has a single frame, so it is not a time series", "Check the file.", path)
@@ -23,18 +25,17 @@ def with_headers(run: Run, metadata: Mapping[str, Any], flag_tr_s: float | None,
 
     header_tr_s = header.tr_s
     notes: list[str] = []
-    from_header = metadata.get("RepetitionTime") is None and flag_tr_s is None
     if from_header and run.volume not in (None, bold):
         header_tr_s, notes = _compare_with_volume(run, header_tr_s)
     tr_s, disagreements = choose_tr(metadata, header_tr_s, flag_tr_s, path)
-    if from_header and expects_sidecar:
+    if from_header and reader.expects_sidecars:
         doubt = ", which is also what programs write when they do not know it. Check it" if tr_s == 1 else ""
         notes.append(f"No sidecar gives the TR, so the header's {tr_s:g} s was used{doubt}; --tr sets another.")
 
     if bold.format == "cifti" and not bold.space and header.mesh_sizes:
         bold = replace(bold, space=_MESHES.get(header.mesh_sizes[0], {}))
-    elif bold.format == "nifti" and run.native_name and header.grid is not None:
-        bold = replace(bold, space={**bold.space, "res": resolution_label(float(header.grid.voxel_mm.mean()))})
+    elif bold.format == "nifti" and header.grid is not None:
+        bold = replace(bold, space=reader.volume_space(bold.space, float(header.grid.voxel_mm.mean())))
     return replace(
         run,
         bold=bold,
@@ -43,6 +44,7 @@ def with_headers(run: Run, metadata: Mapping[str, Any], flag_tr_s: float | None,
         n_frames=header.n_frames,
         start_time_s=start_time_s(metadata, path),
         notes=(*run.notes, *notes, *disagreements),
+        sidecars=tuple(sidecars),
     )
 
 

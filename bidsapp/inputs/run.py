@@ -1,13 +1,18 @@
 """One acquisition, as every reader returns it. Nothing downstream knows the folder layout."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from bidsapp.errors import BoldwashError
-from bidsapp.images.geometry import Format
+
+if TYPE_CHECKING:  # --help lists the layouts, which make runs, and must not wait for NumPy
+    import numpy as np
+
+    from bidsapp.images.geometry import Format
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Anatomy:
     #: The subject's FreeSurfer folder, which holds ``label/`` and ``surf/``.
     freesurfer: Path | None = None
     #: The images and segmentations in the anatomy's own space, for the report.
-    own: "Anatomy | None" = None
+    own: Anatomy | None = None
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ class Selection:
     file_format: str = "auto"
     space: str | None = None
     hcp_variant: str | None = None
-    #: ``fmriprep`` or ``hcp``; None detects it from the folder.
+    #: A layout's name, such as ``fmriprep``; None detects it from the folder.
     input_type: str | None = None
     #: Replaces the header's TR. A sidecar that contradicts it refuses the run.
     tr_s: float | None = None

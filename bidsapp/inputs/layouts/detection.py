@@ -1,22 +1,16 @@
-"""Which layout a folder has, where its subjects are, and what to say of a folder that is neither."""
+"""Which layout a folder has, where its subjects are, and what to say of a folder that has none."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 from bidsapp.errors import InvalidDatasetError
 from bidsapp.inputs.entities import is_folder, list_folder
-from bidsapp.inputs.layouts.fmriprep import FmriprepReader
-from bidsapp.inputs.layouts.hcp import results_folders
-from bidsapp.inputs.layouts.hcp_names import subject_entities
+from bidsapp.inputs.layouts.registry import READERS
 
-LAYOUTS = {"fmriprep": "fMRIPrep", "hcp": "HCP"}
+#: Each layout's title, by its name.
+LAYOUTS = {name: reader.title for name, reader in READERS.items()}
 _NOT_SUBJECTS = ("sourcedata", "derivatives", "code", "logs")
-_MOST_VISITS = 9
 _MOST_FOLDERS_SEARCHED = 200
-_NEEDED = (
-    "Give the folder that holds fMRIPrep's sub-* folders (with func/*_desc-preproc_bold.nii.gz, "
-    "*_bold.dtseries.nii or *_bold.func.gii), or HCP's subject folders (with MNINonLinear/Results)."
-)
 
 
 def named_folders(root: Path, label: str) -> list[Path]:
@@ -24,23 +18,19 @@ def named_folders(root: Path, label: str) -> list[Path]:
     label = label.removeprefix("sub-")
     if not label or "/" in label or label.startswith(".") or "\0" in label:
         return []
-    names = [f"sub-{label}", label, *(f"{label}_V{visit}_MR" for visit in range(1, _MOST_VISITS + 1))]
+    names = dict.fromkeys(name for reader in READERS.values() for name in reader.folder_names(label))
     return [root / name for name in names if is_folder(root / name)]
 
 
 def subject_folders(root: Path, layout: str | None = None) -> Iterable[Path]:
     """Every subject's folder, lazily."""
+    holds_runs = READERS[layout].has_runs if layout else has_runs
     for name in list_folder(root):
-        folder = root / name
         if name.startswith("sub-"):
-            if is_folder(folder):
-                yield folder
-        elif layout != "fmriprep" and name not in _NOT_SUBJECTS and any(results_folders(folder)):
-            yield folder
-
-
-def subject_label(folder: Path, layout: str) -> str:
-    return subject_entities(folder.name)["sub"] if layout == "hcp" else folder.name.removeprefix("sub-")
+            if is_folder(root / name):
+                yield root / name
+        elif name not in _NOT_SUBJECTS and holds_runs(root / name):
+            yield root / name
 
 
 def detect_layout(root: Path, folders: Iterable[Path], wanted: str | None) -> str:
@@ -48,8 +38,8 @@ def detect_layout(root: Path, folders: Iterable[Path], wanted: str | None) -> st
     first = other = None
     for folder in folders:
         first = first or folder
-        for layout in LAYOUTS:
-            if _has_runs(folder, layout):
+        for layout, reader in READERS.items():
+            if reader.has_runs(folder):
                 if wanted in (None, layout):
                     return layout
                 other = layout
@@ -59,35 +49,27 @@ def detect_layout(root: Path, folders: Iterable[Path], wanted: str | None) -> st
     raise _diagnosis(root, first)
 
 
-def _has_runs(folder: Path, layout: str) -> bool:
-    if layout == "hcp":
-        return any(results_folders(folder))
-    if not folder.name.startswith("sub-"):
-        return False
-    return bool(FmriprepReader(folder.parent, folder.name.removeprefix("sub-")).acquisitions())
+def has_runs(folder: Path) -> bool:
+    """Whether this is the folder of a subject with runs, in any layout."""
+    return any(reader.has_runs(folder) for reader in READERS.values())
 
 
 def _diagnosis(root: Path, subject: Path | None) -> InvalidDatasetError:
     nested = _nested_datasets(root)
-    remedy = f"Give {' or '.join(map(str, nested))} instead." if nested else _NEEDED
+    instead = f"Give {' or '.join(map(str, nested))} instead." if nested else ""
+    remedy = instead or f"Give the folder that holds {', or '.join(each.looks_like for each in READERS.values())}."
     if subject is not None:
-        files = FmriprepReader(root, subject.name.removeprefix("sub-")).func
-        if any(file.suffix == "bold" and file.is_volume for file in files):
-            cause = "This is a raw BIDS dataset, and preprocessed images are needed"
-            remedy = remedy if nested else "Run fMRIPrep on it first, and give fMRIPrep's output folder."
-        elif any(file.suffix in ("boldref", "xfm") or file.desc == "confounds" for file in files):
-            cause = f"{subject.name} has fMRIPrep's transforms or confounds but no preprocessed BOLD image"
-            remedy = "That is what --level minimal or resampling writes. Run fMRIPrep with --level full."
-        else:
-            cause = f"{subject.name} holds no preprocessed BOLD image"
+        known = filter(None, (reader.why_no_runs(subject, instead) for reader in READERS.values()))
+        cause, remedy = next(known, (f"{subject.name} holds no preprocessed BOLD image", remedy))
         return InvalidDatasetError(cause, remedy, root)
     for folder in (root, *root.parents[:4]):
-        if any(_has_runs(folder, layout) for layout in LAYOUTS) and (folder == root or not nested):
+        if has_runs(folder) and (folder == root or not nested):
             remedy = f"Give {folder.parent}, with --participant-label {folder.name.removeprefix('sub-')}."
             return InvalidDatasetError("This is one subject's folder, or part of it", remedy, root)
     names = list_folder(root)
     held = f"it holds {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}" if names else "it is empty"
-    return InvalidDatasetError(f"There are no fMRIPrep or HCP subjects directly in this folder; {held}", remedy, root)
+    cause = f"There are no {' or '.join(LAYOUTS.values())} subjects directly in this folder; {held}"
+    return InvalidDatasetError(cause, remedy, root)
 
 
 def _nested_datasets(root: Path) -> list[Path]:
@@ -97,6 +79,6 @@ def _nested_datasets(root: Path) -> list[Path]:
     found = []
     for parent in parents[:_MOST_FOLDERS_SEARCHED]:
         subject = next(iter(subject_folders(parent)), None)
-        if subject is not None and any(_has_runs(subject, layout) for layout in LAYOUTS):
+        if subject is not None and has_runs(subject):
             found.append(parent)
     return found

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -11,26 +11,67 @@ from typing import Any
 
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.acquisition import Acquisition, Image, preference
-from bidsapp.inputs.entities import BidsFile, RunKey, as_name, is_fetched, list_folder, parse_name, run_key
-from bidsapp.inputs.layouts.fmriprep_anatomy import find_anatomy
+from bidsapp.inputs.entities import (
+    BidsFile,
+    RunKey,
+    as_name,
+    comparable,
+    is_fetched,
+    is_folder,
+    list_folder,
+    parse_name,
+    run_key,
+)
+from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, inherited_sidecars, merged, read_sidecar
 
 _AROMA = "smoothAROMAnonaggr"
 #: Files that serve all echoes, or magnitude and phase, may lack these entities.
 _SHARED_OVER = ("echo", "part")
+_SEGMENTATIONS = {"aparc+aseg": "aparcaseg", "aseg": "aseg", "dseg": None}
+_CORTICES = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
+_MESH_OF_GRAYORDINATES = {"91k": "32k", "170k": "59k"}
+_ANATOMICAL = ("T1w", "T2w", "anat")
 
 
-class FmriprepReader:
-    def __init__(self, root: Path, subject: str) -> None:
-        self.root = root
-        self.subject = subject
+class FmriprepReader(Reader):
+    title = "fMRIPrep"
+    input_types = ("fmriprep", "nibabies")
+    looks_like = (
+        "fMRIPrep's sub-* folders (with func/*_desc-preproc_bold.nii.gz, *_bold.dtseries.nii or *_bold.func.gii)"
+    )
+    expects_sidecars = True
+
+    def __init__(self, root: Path, subject: str, folders: Sequence[Path] = ()) -> None:
+        super().__init__(root, subject, folders)
         self.anat: list[BidsFile] = []
         self.func: list[BidsFile] = []
         self._list(root / f"sub-{subject}", None)
+        self._by_path = {file.path: file for file in self.func}
         self._by_run: dict[RunKey, list[BidsFile]] = defaultdict(list)
         for file in self.func:
             self._by_run[run_key(file.source, _SHARED_OVER)].append(file)
+
+    @classmethod
+    def has_runs(cls, folder: Path) -> bool:
+        return folder.name.startswith("sub-") and any(map(_is_bold, cls(folder.parent, cls.subject_label(folder)).func))
+
+    @classmethod
+    def why_no_runs(cls, folder: Path, remedy: str) -> tuple[str, str] | None:
+        files = cls(folder.parent, cls.subject_label(folder)).func
+        if any(file.suffix == "bold" and file.is_volume for file in files):
+            cause = "This is a raw BIDS dataset, and preprocessed images are needed"
+            return cause, remedy or "Run fMRIPrep on it first, and give fMRIPrep's output folder."
+        if any(file.suffix in ("boldref", "xfm") or file.desc == "confounds" for file in files):
+            cause = f"{folder.name} has fMRIPrep's transforms or confounds but no preprocessed BOLD image"
+            return cause, "That is what --level minimal or resampling writes. Run fMRIPrep with --level full."
+        return None
+
+    @staticmethod
+    def variant_of(file_name: str) -> str:
+        file = parse_name(Path(file_name))
+        return file.desc if "sub" in file.entities and _is_bold(file) and file.desc and file.desc != "preproc" else ""
 
     def acquisitions(self) -> list[Acquisition]:
         groups: dict[RunKey, list[BidsFile]] = defaultdict(list)
@@ -43,7 +84,7 @@ class FmriprepReader:
 
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
         bold, path = image.bold, image.bold.paths[0]
-        entities = self._file(path).source
+        entities = self._by_path[path].source
         if entities.get("sub") != self.subject:
             raise DataError(f"This file lies in the folder of sub-{self.subject}", "Move or rename it.", path)
         if bold.format == "gifti" and len(bold.paths) != 2:
@@ -81,19 +122,23 @@ class FmriprepReader:
             files={role: found for role, found in files.items() if found},
             anatomy=self._anatomy(entities, bold, volume, confounds),
             notes=tuple(notes),
-            variant=image.variant,
         )
 
     def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
         nearby = [file for file in self.func if file.suffix == "bold" and file.extension.endswith(".json")]
-        found = inherited_sidecars(self._file(image.bold.paths[0]), nearby, self.root)
+        found = inherited_sidecars(self._by_path[image.bold.paths[0]], nearby, self.root)
         # Before 21.0, surface files had no timing of their own. It is the same in every space.
         for other in acquisition.images:
             if "RepetitionTime" in merged(found):
                 break
             with suppress(DataError):
-                found |= inherited_sidecars(self._file(other.bold.paths[0]), nearby, self.root)
+                found |= inherited_sidecars(self._by_path[other.bold.paths[0]], nearby, self.root)
         return found
+
+    def check_header_tr(self, run: Run) -> None:
+        if self.version == (23, 2, 0):
+            cause = "No sidecar gives the TR, and fMRIPrep 23.2.0 wrote wrong ones in headers"
+            raise DataError(cause, "Restore the JSON sidecar, or give the TR with --tr.", run.bold.paths[0])
 
     def confounds(self, entities: Mapping[str, str], image: Path) -> tuple[Path, list[str]]:
         """An acquisition's confounds table, and notes on it."""
@@ -129,22 +174,15 @@ class FmriprepReader:
                     file = replace(file, entities={"sub": file.entities["sub"], "ses": session, **file.entities})
                 (self.anat if folder.name == "anat" else self.func).append(file)
 
-    @cached_property
-    def _by_path(self) -> dict[Path, BidsFile]:
-        return {file.path: file for file in self.func}
-
-    def _file(self, path: Path) -> BidsFile:
-        return self._by_path[path]
-
     def _images(self, files: list[BidsFile]) -> list[Image]:
         images = []
         hemispheres: dict[str, list[Path]] = defaultdict(list)
         for file in sorted(files, key=lambda file: file.entities.get("hemi", "")):
             hemispheres[as_name({**file.entities, "hemi": ""}) + file.extension].append(file.path)
         for paths in hemispheres.values():
-            file = self._file(paths[0])
+            file = self._by_path[paths[0]]
             labels = {"suffix": "bold", "extension": file.extension, **({"desc": file.desc} if file.desc else {})}
-            variant = variant_of(file.path.name) or ""
+            variant = self.variant_of(file.path.name)
             if file.extension == ".func.gii":
                 bolds = [Bold("gifti", tuple(paths), file.space)]
             elif file.is_volume:
@@ -200,15 +238,22 @@ class FmriprepReader:
     def _anatomy(self, entities: Mapping[str, str], bold: Bold, volume: Bold | None, confounds: Path) -> Anatomy:
         # Only from 20.2, which renamed the confounds, is dseg sure to number the tissues as BIDS does.
         is_recent = self.version >= (20, 2) if self.version else confounds.name.endswith("_timeseries.tsv")
-        own = self._matching(entities, lambda file: file.suffix == "dseg")
-        return find_anatomy(self.root, entities, self.anat, own, bold, volume, trust_dseg=is_recent)
+        of_run = self._matching(entities, lambda file: file.suffix == "dseg")
+        anat = _of_session(self.anat, entities.get("ses"))
+        space = volume.space if volume else {"space": "MNI152NLin6Asym"} if bold.space.get("space") == "fsLR" else {}
+        volumes = [file for file in of_run if file.is_volume and _same_space(file.space, space)]
+        # Anatomical files that name no space are in the anatomy's own, whereas such a run is in the scanner's.
+        volumes += [file for file in anat if file.is_volume and _same_space(file.space or {"space": "anat"}, space)]
+        res = comparable("res", space.get("res", ""))
+        volumes.sort(key=lambda file: comparable("res", file.space.get("res", "")) != res)
 
-
-def variant_of(file_name: str) -> str | None:
-    file = parse_name(Path(file_name))
-    if "sub" not in file.entities or not _is_bold(file):
-        return None
-    return "" if file.desc in (None, "preproc") else file.desc
+        unnamed = [file for file in anat if file.is_volume and not file.space]
+        return replace(
+            _of_volumes(volumes, is_recent),
+            midthickness=_midthickness(anat, bold),
+            freesurfer=_freesurfer(self.root, entities),
+            own=_of_volumes(unnamed, is_recent) if unnamed else None,
+        )
 
 
 def _is_bold(file: BidsFile) -> bool:
@@ -221,3 +266,54 @@ def _is_bold(file: BidsFile) -> bool:
 
 def _is_confounds(file: BidsFile) -> bool:
     return file.desc == "confounds" and file.suffix in ("timeseries", "regressors") and file.extension == ".tsv"
+
+
+def _of_volumes(volumes: Sequence[BidsFile], trust_dseg: bool) -> Anatomy:
+    def first(suffix: str, desc: str | None = None, label: str | None = None) -> Path | None:
+        wanted = (suffix, desc, label)
+        return next((f.path for f in volumes if (f.suffix, f.desc, f.entities.get("label")) == wanted), None)
+
+    segmentations = {name: first("dseg", desc) for name, desc in _SEGMENTATIONS.items() if desc or trust_dseg}
+    probabilities = {tissue: first("probseg", label=tissue.upper()) for tissue in ("gm", "wm", "csf")}
+    return Anatomy(
+        segmentations={name: path for name, path in segmentations.items() if path},
+        probabilities={name: path for name, path in probabilities.items() if path},
+        t1w=first("T1w", "preproc"),
+        t2w=first("T2w", "preproc"),
+    )
+
+
+def _of_session(anat: Sequence[BidsFile], session: str | None) -> list[BidsFile]:
+    """The session's own files, then the subject's; another session's only if there is no other to confuse it with."""
+    images = [file for file in anat if file.extension.endswith((".nii", ".nii.gz", ".gii"))]
+    own = [file for file in images if session and file.entities.get("ses") == session]
+    found = own + [file for file in images if "ses" not in file.entities]
+    if found or len({file.entities["ses"] for file in images}) > 1:
+        return found
+    return images
+
+
+def _same_space(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
+    names = [("anat" if s.get("space") in _ANATOMICAL else s.get("space"), s.get("cohort")) for s in (one, other)]
+    return names[0] == names[1]
+
+
+def _midthickness(anat: Sequence[BidsFile], bold: Bold) -> dict[str, Path]:
+    name, density = bold.space.get("space"), bold.space.get("den")
+    if bold.format == "nifti" or name is None:
+        return {}
+    mesh = ("fsnative", None) if name == "fsnative" else (name, _MESH_OF_GRAYORDINATES.get(density or "", density))
+    found: dict[str, Path] = {}
+    for file in anat:
+        is_surface = (file.suffix, file.extension) == ("midthickness", ".surf.gii")
+        on_mesh = (file.space.get("space", "fsnative"), file.space.get("den")) == mesh
+        if is_surface and on_mesh and file.entities.get("hemi") in _CORTICES:
+            found.setdefault(_CORTICES[file.entities["hemi"]], file.path)
+    return found
+
+
+def _freesurfer(root: Path, entities: Mapping[str, str]) -> Path | None:
+    subject = f"sub-{entities['sub']}"
+    names = [f"{subject}_ses-{entities['ses']}", subject] if "ses" in entities else [subject]
+    parents = (root / "sourcedata" / "freesurfer", root.parent / "freesurfer")
+    return next((parent / name for parent in parents for name in names if is_folder(parent / name)), None)

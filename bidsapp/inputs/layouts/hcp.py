@@ -2,13 +2,24 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from bidsapp.errors import UsageError, did_you_mean
 from bidsapp.inputs.acquisition import Acquisition, Image
-from bidsapp.inputs.entities import is_fetched, is_folder, is_there, list_folder, run_key
+from bidsapp.inputs.entities import (
+    DERIVED_KEYS,
+    is_fetched,
+    is_folder,
+    is_there,
+    list_folder,
+    only_label,
+    run_key,
+    split_entities,
+)
 from bidsapp.inputs.layouts.fmriprep import FmriprepReader
-from bidsapp.inputs.layouts.hcp_names import DIRECTIONS, parse_image_name, run_entities, subject_entities
-from bidsapp.inputs.run import Anatomy, Bold, Run
+from bidsapp.inputs.layouts.reader import Reader
+from bidsapp.inputs.run import Anatomy, Bold, Run, Selection
 from bidsapp.inputs.sidecars import Sidecars
 
 _SEGMENTATIONS = {
@@ -26,6 +37,16 @@ _RUN_FILES = {
     "boldref": "{run}_SBRef.nii.gz",
     "events": "EVs",
 }
+_CLEANINGS = ("", "fix", "rclean", "tclean")
+_VARIANTS = ("minimal", "msmall", "fix", "msmallfix", "rclean", "msmallrclean", "tclean", "msmalltclean")
+_DIRECTIONS = ("LR", "RL", "AP", "PA")
+_MOST_VISITS = 9
+_VISIT = re.compile(r"(.+)_(V\d+)_MR")
+_IMAGE = re.compile(
+    r"(?P<atlas>_Atlas(?:_MSMAll|_MSMSulc|_1\.6mm)*(?:_s(?P<smoothed>\d+))?)?"
+    r"(?P<fix>(?:_hp\d+)?_clean(?P<rclean>_rclean)?(?P<tclean>_tclean)?)?"
+    r"(?P<extension>\.dtseries\.nii|\.nii\.gz|\.nii)\Z"
+)
 _MASK = re.compile(r"brainmask_fs\.(\d+(?:\.\d+)?)\.nii(?:\.gz)?")
 
 
@@ -39,26 +60,44 @@ def results_folders(subject_folder: Path) -> Iterator[tuple[str | None, Path]]:
                 yield (session.removeprefix("ses-") if session else None), folder
 
 
-def variant_of(file_name: str) -> str | None:
-    # The run's own name is not known, so the longest ending that names an image counts.
-    endings = (parse_image_name(file_name[:length], file_name) for length in range(len(file_name)))
-    return next(("" if name.variant == "minimal" else name.variant for name in endings if name), None)
-
-
-def resolution_label(voxel_mm: float) -> str:
+def _resolution_label(voxel_mm: float) -> str:
     return f"{round(voxel_mm, 2):g}".replace(".", "p")
 
 
-class HcpReader:
-    def __init__(self, root: Path, folders: Sequence[Path]) -> None:
-        self.root = root
-        self.folders = folders
+class HcpReader(Reader):
+    title = "HCP"
+    input_types = ("hcp", "dcan", "abcd", "ciftify")
+    looks_like = "HCP's subject folders (with MNINonLinear/Results)"
+
+    @classmethod
+    def has_runs(cls, folder: Path) -> bool:
+        return any(results_folders(folder))
+
+    @staticmethod
+    def folder_names(label: str) -> list[str]:
+        return [f"sub-{label}", label, *(f"{label}_V{visit}_MR" for visit in range(1, _MOST_VISITS + 1))]
+
+    @staticmethod
+    def subject_label(folder: Path) -> str:
+        return _subject_entities(folder.name)["sub"]
+
+    @staticmethod
+    def variant_of(file_name: str) -> str:
+        variant = _variant(ending)[0] if (ending := _IMAGE.search(file_name)) else ""
+        return "" if variant == "minimal" else variant
+
+    @classmethod
+    def checked(cls, selection: Selection, root: Path) -> Selection:
+        return replace(selection, hcp_variant=_parse_variant(selection.hcp_variant) if selection.hcp_variant else None)
+
+    def volume_space(self, named: Mapping[str, str], voxel_mm: float) -> Mapping[str, str]:
+        return {**named, "res": _resolution_label(voxel_mm)}
 
     def acquisitions(self) -> list[Acquisition]:
         found = []
         for subject_folder in self.folders:
             for session, results in results_folders(subject_folder):
-                entities = subject_entities(subject_folder.name) | ({"ses": session} if session else {})
+                entities = _subject_entities(subject_folder.name) | ({"ses": session} if session else {})
                 runs = [_acquisition(results / name, entities) for name in list_folder(results)]
                 with_images = [run for run in runs if run.images]
                 found += [run for run in with_images if not _repeats_others(run, with_images)]
@@ -103,7 +142,6 @@ class HcpReader:
             anatomy=_anatomy(folder.parent.parent, image),
             native_name=name,
             notes=tuple(notes),
-            variant=variant_of(bold.paths[0].name) or "",
         )
 
     def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
@@ -124,6 +162,57 @@ class HcpReader:
         return None
 
 
+def _subject_entities(folder_name: str) -> dict[str, str]:
+    """``HCD0001305_V1_MR`` is a visit of one person, so it becomes a session."""
+    name = folder_name.removeprefix("sub-")
+    if visit := _VISIT.fullmatch(name):
+        return {"sub": only_label(visit[1]), "ses": visit[2]}
+    return {"sub": only_label(name)}
+
+
+def run_entities(name: str, *, numbered_tasks: bool = True) -> dict[str, str]:
+    """``numbered_tasks``: the ABCD pipeline's ``task-rest01`` is run 01 of ``rest``."""
+    entities, _ = split_entities(name)
+    if "task" in entities:
+        numbered = re.fullmatch(r"(.*\D)(\d\d)", entities["task"])
+        if numbered and numbered_tasks and "run" not in entities:
+            entities.update(task=numbered[1], run=numbered[2])
+        return {key: label for key, label in entities.items() if key not in DERIVED_KEYS and key != "sub"}
+
+    words = [word for word in re.split(r"[_\W]+", name) if word]
+    if len(words) > 1 and words[0].lower() in ("rfmri", "tfmri", "fmri"):
+        del words[0]
+    directions = [word for word in words[1:] if word in _DIRECTIONS]
+    field = "7T" if "7T" in words[1:] else ""
+    direction = directions[0] if len(directions) == 1 else ""
+    task = only_label("".join(word for word in words if word not in (field, direction))).lower()
+    numbered = re.fullmatch(r"(.*[a-z])(\d+)([a-z]?)", task)
+    task, run, part = numbered.groups() if numbered else (task, "", "")
+    found = {"task": task, "acq": field + part, "dir": direction, "run": run}
+    return {key: label for key, label in found.items() if label}
+
+
+def _variant(ending: re.Match[str]) -> tuple[str, int]:
+    """The variant that the ending of an image's name spells, and how many times the image was cleaned."""
+    cleaning = 3 if ending["tclean"] else 2 if ending["rclean"] else 1 if ending["fix"] else 0
+    variant = ("msmall" if "MSMAll" in (ending["atlas"] or "") else "") + _CLEANINGS[cleaning]
+    if int(ending["smoothed"] or 0):  # ciftify's _s0 is not smoothed.
+        variant += f"s{int(ending['smoothed'])}"
+    return variant or "minimal", cleaning
+
+
+def _parse_variant(text: str) -> str:
+    """A variant's name, from that or from the way that HCP's file names spell it."""
+    word = re.sub(r"[^a-z0-9]|atlas|hp\d+", "", text.lower())
+    registration, cleaning = ("msmall" if "msmall" in word else ""), word.replace("msmall", "")
+    spellings = {"clean": "fix", "icafix": "fix", "cleanrclean": "rclean", "cleanrcleantclean": "tclean"}
+    spellings |= {"cleantclean": "tclean", "minimal": "", "s0": ""}
+    variant = registration + spellings.get(cleaning, cleaning) or "minimal"
+    if variant not in _VARIANTS and not re.fullmatch(r"s\d+", variant):
+        raise UsageError(f"'{text}' is not an HCP variant", did_you_mean(text, _VARIANTS))
+    return variant
+
+
 def _acquisition(folder: Path, subject: Mapping[str, str]) -> Acquisition:
     names = list_folder(folder)
     is_ciftify = any(re.search(r"_Atlas_s\d+\.dtseries", name) for name in names)
@@ -137,21 +226,24 @@ def _acquisition(folder: Path, subject: Mapping[str, str]) -> Acquisition:
         mask = _present(folder.parent.parent, {"mask": "brainmask_fs.nii.gz"}).get("mask")
     images = []
     for name in names:
-        if parsed := parse_image_name(folder.name, name):
-            if parsed.extension == ".dtseries.nii":
-                bold = Bold("cifti", (folder / name,), {"space": "fsLR", "den": "170k" if parsed.fine_mesh else "91k"})
-            else:
-                space = {"space": "MNI152NLin6Asym", "res": resolution_label(voxel_mm)}
-                bold = Bold("nifti", (folder / name,), space, mask, skull_stripped=not is_ciftify)
-            labels = {"suffix": "bold", "extension": parsed.extension}
-            images.append(Image(bold, labels, parsed.variant, parsed.cleaning))
+        # A variance map (_vn) or a reference image does not match, and only CIFTI files have _Atlas.
+        ending = _IMAGE.match(name, len(folder.name)) if name.startswith(folder.name) else None
+        if ending is None or bool(ending["atlas"]) != (ending["extension"] == ".dtseries.nii"):
+            continue
+        if ending["atlas"]:
+            density = "170k" if "1.6mm" in ending["atlas"] else "91k"
+            bold = Bold("cifti", (folder / name,), {"space": "fsLR", "den": density})
+        else:
+            space = {"space": "MNI152NLin6Asym", "res": _resolution_label(voxel_mm)}
+            bold = Bold("nifti", (folder / name,), space, mask, skull_stripped=not is_ciftify)
+        images.append(Image(bold, {"suffix": "bold", "extension": ending["extension"]}, *_variant(ending)))
     return Acquisition(entities, tuple(images), folder, folder.name)
 
 
 def _is_joined(run: Acquisition) -> bool:
     words = run.native_name.upper().split("_")
     is_all_rest = words[:2] == ["RFMRI", "REST"] and "dir" not in run.entities and "run" not in run.entities
-    return "CONCAT" in words or is_all_rest or sum(word in DIRECTIONS for word in words) > 1
+    return "CONCAT" in words or is_all_rest or sum(word in _DIRECTIONS for word in words) > 1
 
 
 def _repeats_others(run: Acquisition, runs: Sequence[Acquisition]) -> bool:

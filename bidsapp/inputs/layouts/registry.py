@@ -1,9 +1,19 @@
-"""The layouts that can be read."""
+"""The layouts that can be read. ``--help`` loads them all, so none imports NumPy at its top."""
 
-from bidsapp.inputs.layouts import fmriprep, hcp
+from pkgutil import resolve_name
+
+from bidsapp.inputs.layouts.reader import Reader
+
+#: In the order in which a folder is tried.
+_ENTRIES = (
+    "bidsapp.inputs.layouts.fmriprep:FmriprepReader",
+    "bidsapp.inputs.layouts.hcp:HcpReader",
+)
+READERS: dict[str, type[Reader]] = {reader.input_types[0]: reader for reader in map(resolve_name, _ENTRIES)}
+#: The layout's name for each spelling of ``--input-type``.
+INPUT_TYPES = {spelling: name for name, reader in READERS.items() for spelling in reader.input_types}
 
 
 def variant_of(file_name: str) -> str:
     """``Run.variant`` from the name of the run's image alone, in any layout."""
-    claims = (layout.variant_of(file_name) for layout in (fmriprep, hcp))
-    return next((variant for variant in claims if variant is not None), "")
+    return next(filter(None, (reader.variant_of(file_name) for reader in READERS.values())), "")

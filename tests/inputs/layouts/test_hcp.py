@@ -4,7 +4,7 @@ import pytest
 
 from bidsapp.errors import DataError, UsageError
 from bidsapp.inputs.dataset import open_dataset
-from bidsapp.inputs.layouts.hcp_names import run_entities
+from bidsapp.inputs.layouts.hcp import run_entities
 from bidsapp.inputs.run import Selection
 from tests.inputs.trees import CONFOUNDS, found, func, hcp_run, names, save_volume, touch
 

@@ -1,0 +1,75 @@
+"""What a layout declares about itself, and how it reads one subject."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import ClassVar
+
+from bidsapp.errors import UsageError
+from bidsapp.inputs.acquisition import Acquisition, Image
+from bidsapp.inputs.run import Run, Selection
+from bidsapp.inputs.sidecars import Sidecars
+
+
+class Reader(ABC):
+    """The class stands for a layout, and an instance for one subject's folders. It opens no image."""
+
+    title: ClassVar[str]
+    #: What ``--input-type`` may call the layout. The first is its name.
+    input_types: ClassVar[tuple[str, ...]]
+    #: Its subjects' folders, for a user who gave the wrong folder.
+    looks_like: ClassVar[str]
+    #: Whether a TR that no sidecar gives deserves a note.
+    expects_sidecars: ClassVar[bool] = False
+
+    def __init__(self, root: Path, subject: str, folders: Sequence[Path] = ()) -> None:
+        self.root, self.subject, self.folders = root, subject, folders
+
+    @classmethod
+    @abstractmethod
+    def has_runs(cls, folder: Path) -> bool:
+        """Whether this is the folder of a subject with runs in this layout."""
+
+    @abstractmethod
+    def acquisitions(self) -> list[Acquisition]: ...
+
+    @abstractmethod
+    def pair(self, acquisition: Acquisition, image: Image) -> Run:
+        """The run with all its files, but with a TR and a length of 0."""
+
+    def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
+        return {}
+
+    def check_header_tr(self, run: Run) -> None:  # noqa: B027 - most layouts have no reason to refuse
+        """Refuse a run whose TR would come from a header that cannot be trusted."""
+
+    def volume_space(self, named: Mapping[str, str], voxel_mm: float) -> Mapping[str, str]:
+        """A volume's space entities, once its header has told the size of its voxels."""
+        return named
+
+    @staticmethod
+    def folder_names(label: str) -> list[str]:
+        """What a subject's folders may be called, so that they are found without listing the dataset."""
+        return [f"sub-{label}", label]
+
+    @staticmethod
+    def subject_label(folder: Path) -> str:
+        return folder.name.removeprefix("sub-")
+
+    @staticmethod
+    def variant_of(file_name: str) -> str:
+        """``Run.variant`` of an image. Empty for the plain one, and for a name of another layout."""
+        return ""
+
+    @classmethod
+    def checked(cls, selection: Selection, root: Path) -> Selection:
+        """The selection in the layout's own terms."""
+        if selection.hcp_variant:
+            cause = f"--hcp-variant is for HCP's layout, and this folder has {cls.title}'s"
+            raise UsageError(cause, "Leave it out.", root)
+        return selection
+
+    @classmethod
+    def why_no_runs(cls, folder: Path, remedy: str) -> tuple[str, str] | None:
+        """A cause and a remedy, if the layout knows what this subject lacks. ``remedy`` names a dataset nearby."""
+        return None
