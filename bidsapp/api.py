@@ -14,6 +14,7 @@ from bidsapp.connectivity.measures import connectome
 from bidsapp.cores import repeatable
 from bidsapp.denoise.array_data import ArrayData
 from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import Context
 from bidsapp.errors import DataError, UsageError
 from bidsapp.images.series import block_slices
@@ -24,7 +25,6 @@ from bidsapp.inputs.timing import is_plausible
 from bidsapp.participant.prepare import prepare
 from bidsapp.participant.settings import Settings
 from bidsapp.recipes import loading
-from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlases.atlas import find_atlas
 
 Labels = str | Iterable[str] | None

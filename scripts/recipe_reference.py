@@ -7,14 +7,16 @@ from typing import Any, get_args
 import msgspec
 from msgspec import inspect
 
-from bidsapp.recipes import schema, steps
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema import options
+from bidsapp.denoise.steps import Step
 
 PAGE = Path(__file__).parents[1] / "docs" / "recipe-reference.md"
 HEAD = """\
 # Recipe reference
 
 Every key of a recipe file. [Recipes](recipes.md) explains how they fit together, and has the grammar of regressors.
-`python scripts/recipe_reference.py` generates this page from `bidsapp/recipes/schema.py` and `steps.py`.
+`python scripts/recipe_reference.py` generates this page from `bidsapp/denoise/schema/` and `steps/`.
 
 ## Top level
 """
@@ -25,12 +27,12 @@ LOADING_KEYS = [
     ("extra_regressors", "list of text", "`[]`", "Added to the last `regress` step, or to a new last step."),
 ]
 TABLES = {
-    "motion": schema.MotionOptions,
-    "censor": schema.CensorOptions,
-    "tissue": schema.TissueOptions,
-    "mask.NAME": schema.Mask,
-    "smoothing": schema.Smoothing,
-    "output": schema.OutputOptions,
+    "motion": options.MotionOptions,
+    "censor": options.CensorOptions,
+    "tissue": options.TissueOptions,
+    "mask.NAME": options.Mask,
+    "smoothing": options.Smoothing,
+    "output": options.OutputOptions,
 }
 Row = tuple[str, str, str, str]
 
@@ -81,13 +83,13 @@ def section(title: str, table: type, rows: list[Row]) -> list[str]:
 
 
 def page() -> str:
-    parts = [HEAD, markdown([*LOADING_KEYS, *rows_of(schema.Recipe)])]
+    parts = [HEAD, markdown([*LOADING_KEYS, *rows_of(Recipe)])]
     for name, table in TABLES.items():
         parts += section(f"## `[{name}]`", table, rows_of(table))
-    common = rows_of(steps.BaseStep)
+    common = rows_of(options.StepOptions)
     parts += ["## `[[step]]`\n", "Steps run in the order of the file. `do` names the kind, and all take these keys:\n"]
     parts.append(markdown(common))
-    for step in get_args(steps.Step):
+    for step in get_args(Step):
         own = [row for row in rows_of(step) if row not in common]
         parts += section(f'### `do = "{step.__struct_config__.tag}"`', step, own)
     return "\n".join(parts)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.connectivity.connectomes import write_connectomes, write_parcel_series
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.reading import open_series
@@ -22,7 +23,6 @@ from bidsapp.participant.resume import Ledger, basis_of
 from bidsapp.participant.run import requests_of
 from bidsapp.participant.settings import Settings
 from bidsapp.quality import tables as run_tables
-from bidsapp.recipes.schema import Recipe
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.records import Record

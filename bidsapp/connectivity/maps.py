@@ -16,12 +16,13 @@ from bidsapp.connectivity.connectomes import Options
 from bidsapp.connectivity.seed_maps import write_seed_maps
 from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.dense import after_chain
-from bidsapp.denoise.measures import LocationLevels
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.scan.sums import LocationLevels
+from bidsapp.denoise.schema.options import Smoothing
+from bidsapp.denoise.steps import Butterworth, Gaussian, Regress, Step
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Series
-from bidsapp.recipes.schema import Recipe, Smoothing
-from bidsapp.recipes.steps import Butterworth, Gaussian, Regress, Step
 from bidsapp.spatial.atlases.parcels import Parcels
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Motion, censoring, regressors, steps, the plan and the scan."""
+"""Denoising one run: from a recipe to a plan, and from one scan of the image to cleaned series."""

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.denoise.image import Image
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import Context, RunData
+from bidsapp.denoise.scan.image import Image
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.series import Series
 from bidsapp.inputs.confounds import Confounds
 from bidsapp.inputs.run import Bold, Run
-from bidsapp.recipes.schema import Recipe
 
 
 class _ArraySeries(Series):

@@ -7,19 +7,19 @@ import numpy as np
 from bidsapp.denoise.coverage import Coverage
 from bidsapp.denoise.dense import DenseSeries
 from bidsapp.denoise.freedom import Freedom, count_freedom
-from bidsapp.denoise.measures import FrameMoments, LocationLevels, Sample, WeightedSums
 from bidsapp.denoise.parcel_means import ParcelMeans
-from bidsapp.denoise.planning import cleaned_locations, make_plan
+from bidsapp.denoise.planner import make_plan
 from bidsapp.denoise.qc_traces import QcTraces
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.scan.sums import FrameMoments, LocationLevels, Sample, WeightedSums
 from bidsapp.denoise.smoothing import RunSmoothing
-from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlases.parcels import Parcels
 
 
 def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> None:
     """Queue the sums that need no plan, so that a pass which planning sets off gathers them too."""
-    skip, inside, ask = data.n_dummy(recipe), cleaned_locations(data, recipe, []), data.image.scanner.ask
+    skip, inside, ask = data.n_dummy(recipe), data.cleaned_locations(recipe, []), data.image.scanner.ask
     ask(LocationLevels(skip))
     ask(FrameMoments(inside, skip, spread=True))
     ask(Sample(inside, skip, data.run.n_frames))

@@ -4,14 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsapp.denoise.filters import reciprocal
-from bidsapp.denoise.history import History
-from bidsapp.denoise.image import Image, Volume
-from bidsapp.denoise.measures import Levels, LocationLevels
+from bidsapp.denoise.numerics.scaling import reciprocal
 from bidsapp.denoise.plan import Plan
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.scan.image import Image, Volume
+from bidsapp.denoise.scan.sums import Levels, LocationLevels
 from bidsapp.errors import DataError
-from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlases.parcels import Parcels
 
 
@@ -40,7 +39,7 @@ class Coverage:
         """The locations that parcels may average, covered or not."""
         name = self._recipe.tissue.parcel_mask
         if name and isinstance(self._image, Volume):
-            return self._plan.inside & History(self._recipe, self._plan.notes).mask(self._image, name)
+            return self._plan.inside & self._image.mask(self._recipe, name, self._plan.notes)
         return self._plan.inside
 
     def volume_beside(self, parcels: Parcels) -> Image | None:

@@ -7,10 +7,10 @@ import numpy as np
 from bidsapp.denoise.coverage import Coverage
 from bidsapp.denoise.operations import Chain
 from bidsapp.denoise.plan import Plan
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.smoothing import RunSmoothing
 from bidsapp.images.series import Series
-from bidsapp.recipes.schema import Recipe
 
 
 class Transformed(Series):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.denoise.numerics.regression import rank
 from bidsapp.denoise.plan import Stage
-from bidsapp.denoise.regression import rank
 
 #: With fewer left than this, a correlation's 95% interval is wider than +-0.5.
 LOW_DOF = 15
@@ -47,7 +47,7 @@ def count_freedom(stages: Sequence[Stage], kept: np.ndarray, tr_s: float) -> Fre
             low, high = max(low, stage.passband_hz[0]), min(high, stage.passband_hz[1])
         if stage.fit:
             total = removed_rank(stages[:count], kept)
-            name = {"regress": "regressors", "ica": "ICA components"}.get(stage.step.kind, stage.step.kind)
+            name = stage.step.fitted_name or stage.step.kind
             fits.append((f"{name} ({stage.step.name})" if stage.step.name else name, total - so_far))
             so_far = total
     n_kept = int(kept.sum())

@@ -11,13 +11,32 @@ from bidsapp.images.series import block_slices
 
 #: Up to this length, one product with a frames x frames matrix costs less than filtering each series.
 _MATRIX_FRAMES = 4000
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def leaving(function: Function, untouched: np.ndarray) -> Function:
+    """``function`` of all the frames, after which the ``untouched`` ones get their input back."""
+    return (lambda x: np.where(untouched[:, None], x, function(x))) if untouched.any() else function
+
+
+def on_span(function: Function, span: slice) -> Function:
+    """``function`` of some frames alone. The others stay as they are."""
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        if len(x[span]) == len(x):
+            return function(x[span])
+        result = x.copy()
+        result[span] = function(x[span])
+        return result
+
+    return apply
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
     """Linear over time and the same everywhere, so it commutes with averaging. ``slow`` marks filters."""
 
-    function: Callable[[np.ndarray], np.ndarray]
+    function: Function
     slow: bool = False
 
     def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
@@ -28,7 +47,7 @@ class Linear:
 class Nonlinear:
     """Acts on each series by itself, and must come before any averaging."""
 
-    function: Callable[[np.ndarray], np.ndarray]
+    function: Function
 
     def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         return self.function(x)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bidsapp.denoise.coverage import Coverage
-from bidsapp.denoise.measures import WeightedSums
 from bidsapp.denoise.operations import Rescale
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.scan.sums import WeightedSums
 from bidsapp.denoise.smoothing import RunSmoothing
 from bidsapp.errors import DataError
 from bidsapp.spatial.atlases.parcels import Parcels

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.denoise.filters import interpolate
-from bidsapp.denoise.notes import Departure
+from bidsapp.denoise.numerics.interpolation import interpolate
+from bidsapp.denoise.numerics.regression import Design, LeastSquares
 from bidsapp.denoise.operations import Chain, Operation
-from bidsapp.denoise.regression import Design, LeastSquares
+from bidsapp.denoise.schema.options import StepOptions
+from bidsapp.denoise.wording import Departure
 from bidsapp.inputs.run import Run
-from bidsapp.recipes.steps import Step
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    step: Step
+    step: StepOptions
     #: What the step does to the data; None if it acts on regressors alone.
     operation: Operation | None
     #: What it does to the regressor groups in its ``to``.

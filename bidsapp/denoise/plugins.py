@@ -6,7 +6,7 @@ import inspect
 import sys
 import threading
 import types
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -14,10 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.denoise.schema.options import RecipeOptions
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
-from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.steps import Plugin, Regress
-from bidsapp.recipes.terms import parse_term
 
 ENTRY_POINT_GROUP = "boldwash.steps"
 #: Blocks are cleaned by several threads, and a user's function need not be written for that.
@@ -72,27 +70,18 @@ def find_plugin(name: str, files: tuple[Path, ...]) -> Callable[..., Any]:
     )
 
 
-def check_plugins(recipes: Iterable[Recipe], files: tuple[Path, ...]) -> None:
+def check_plugins(recipes: Iterable[RecipeOptions], files: tuple[Path, ...]) -> None:
     """Fail before any run is read if a file or a function that is named does not exist."""
     for path in files:
         _load(path)
     for recipe in recipes:
-        for name in _named_in(recipe):
+        for name in recipe.plugins():
             find_plugin(name, files)
 
 
-def _named_in(recipe: Recipe) -> Iterator[str]:
-    for step in recipe.steps:
-        if isinstance(step, Plugin):
-            yield step.function
-        for term in map(parse_term, step.regressors if isinstance(step, Regress) else ()):
-            if term.source == "plugin" and term.arguments:
-                yield term.arguments[0]
-
-
-def plugin_digests(recipe: Recipe, files: tuple[Path, ...]) -> dict[str, str]:
+def plugin_digests(recipe: RecipeOptions, files: tuple[Path, ...]) -> dict[str, str]:
     """For each plug-in function that a recipe names, a digest of the contents of the file that defines it."""
-    return {name: hashlib.sha256(_source_of(name, files)).hexdigest() for name in _named_in(recipe)}
+    return {name: hashlib.sha256(_source_of(name, files)).hexdigest() for name in recipe.plugins()}
 
 
 def _source_of(name: str, files: tuple[Path, ...]) -> bytes:

@@ -4,14 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsapp.denoise.image import Volume
-from bidsapp.denoise.measures import FrameMoments, Sample
 from bidsapp.denoise.plan import Plan
-from bidsapp.denoise.planning import cleaned_locations
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
-from bidsapp.denoise.scan import squared_changes
-from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.steps import Regress
+from bidsapp.denoise.scan.image import Volume
+from bidsapp.denoise.scan.scanner import squared_changes
+from bidsapp.denoise.scan.sums import FrameMoments, Sample
+from bidsapp.denoise.steps import Regress
 from bidsapp.spatial.tissue import TISSUES, tissue_mask
 
 
@@ -19,7 +18,7 @@ class QcTraces:
     def __init__(self, data: RunData, recipe: Recipe, plan: Plan) -> None:
         self._data, self._image, self._recipe, self._plan = data, data.image, recipe, plan
         #: The locations as ``ask_basics`` knew them before there was a plan, so that its sums serve.
-        self._inside = cleaned_locations(data, recipe, [])
+        self._inside = data.cleaned_locations(recipe, [])
 
     @cached_property
     def sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

@@ -8,16 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.denoise.confounds import ComputedConfounds
-from bidsapp.denoise.image import Image, Volume
-from bidsapp.denoise.motion import backward_difference, framewise_displacement
+from bidsapp.denoise.scan.image import Image, Volume
+from bidsapp.denoise.scan.named_masks import NoMaskError
+from bidsapp.denoise.schema.options import RecipeOptions
+from bidsapp.denoise.signals.computed_confounds import ComputedConfounds
+from bidsapp.denoise.signals.motion import backward_difference, framewise_displacement
+from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.inputs.confounds import Confounds, read_confounds
 from bidsapp.inputs.motion import read_frame_values, read_motion
 from bidsapp.inputs.run import Bold, Motion, Run
-from bidsapp.recipes.schema import Recipe
 
 #: From the number of dummy frames and a response shape: column names, frames x k, and notes.
 EventSource = Callable[[int, str], tuple[Sequence[str], np.ndarray, Sequence[str]]]
@@ -51,7 +53,7 @@ class _Unread(Series):
 
 
 class RunData(contextlib.AbstractContextManager["RunData"]):
-    def __init__(self, run: Run, recipes: Sequence[Recipe], context: Context) -> None:
+    def __init__(self, run: Run, recipes: Sequence[RecipeOptions], context: Context) -> None:
         self.run, self.context = run, context
         self._recipes = recipes
         self._images: dict[tuple[Path, ...], Image] = {}
@@ -73,7 +75,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         """The image to clean."""
         return self._open(self.run.bold)
 
-    def volume(self, recipe: Recipe | None = None) -> Volume | None:
+    def volume(self, recipe: RecipeOptions | None = None) -> Volume | None:
         """The volume that a recipe's tissue signals come from, if the run has one."""
         run = self.run
         before_cleaning = recipe and recipe.tissue.volume == "uncleaned" and run.bold.format != "nifti"
@@ -151,7 +153,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
             return np.full(self.run.n_frames, np.nan)
         return np.r_[np.nan, framewise_displacement(backward_difference(self.motion.parameters))[1:]]
 
-    def n_dummy(self, recipe: Recipe) -> int:
+    def n_dummy(self, recipe: RecipeOptions) -> int:
         wanted = recipe.censor.dummy_frames
         count = wanted if isinstance(wanted, int) else self.table.n_dummy if self.table else 0
         if self.run.n_frames - count < 3:
@@ -161,6 +163,16 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
                 self.run.bold.paths[0],
             )
         return count
+
+    def cleaned_locations(self, recipe: RecipeOptions, notes: list[str]) -> np.ndarray:
+        """The locations of the image that a recipe cleans."""
+        image, name = self.image, recipe.tissue.data_mask
+        try:
+            return image.mask(recipe, name, notes) if isinstance(image, Volume) else image.brain
+        except NoMaskError:
+            note = f"Mask '{name}' cannot be made, so the brain mask is substituted for the voxels to clean."
+            notes.append(Departure(note))
+            return image.brain
 
     @property
     def confounds_path(self) -> Path:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bidsapp.denoise.coverage import Coverage
-from bidsapp.denoise.image import Volume
 from bidsapp.denoise.run_data import RunData
-from bidsapp.recipes.schema import Smoothing
+from bidsapp.denoise.scan.image import Volume
+from bidsapp.denoise.schema.options import Smoothing
 
 if TYPE_CHECKING:
     from bidsapp.spatial.smoothing.smoother import Smoother

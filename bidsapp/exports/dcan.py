@@ -7,8 +7,14 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.denoise.masks import THRESHOLDS_MM, frame_mask, outlier_flags, skipped_frames, threshold_masks
-from bidsapp.denoise.motion import backward_difference, measure_motion
+from bidsapp.denoise.signals.motion import backward_difference, measure_motion
+from bidsapp.denoise.signals.threshold_masks import (
+    THRESHOLDS_MM,
+    frame_mask,
+    outlier_flags,
+    skipped_frames,
+    threshold_masks,
+)
 from bidsapp.errors import DataError
 from bidsapp.exports import entity_folders, export_folder
 from bidsapp.exports.format import Format

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.exports.gathering import Together
 from bidsapp.participant.result import Result
-from bidsapp.recipes.schema import Recipe
 
 
 @dataclass(frozen=True)

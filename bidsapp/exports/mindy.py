@@ -9,9 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.denoise.censoring import fd_limit
 from bidsapp.denoise.cleaning import Cleaning
-from bidsapp.denoise.regression import Design
+from bidsapp.denoise.numerics.regression import Design
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema.options import MOTION_AXES
+from bidsapp.denoise.schema.terms import parse_term
+from bidsapp.denoise.signals.censoring import fd_limit
+from bidsapp.denoise.steps import Regress
 from bidsapp.errors import DataError
 from bidsapp.exports import entity_folders, export_folder, standard_series
 from bidsapp.exports.format import Format
@@ -21,10 +25,6 @@ from bidsapp.exports.parts import Part, part_path, write_part
 from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.inputs.events.sources import NoEventsError, read_events
 from bidsapp.participant.result import Result
-from bidsapp.recipes.consistency import MOTION_AXES
-from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.steps import Regress
-from bidsapp.recipes.terms import parse_term
 from bidsapp.spatial.atlases.atlas import find_atlas
 
 logger = logging.getLogger("boldwash")

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from bidsapp.errors import DataError, UsageError
 
 if TYPE_CHECKING:
+    from bidsapp.denoise.recipe import Recipe
     from bidsapp.exports.format import Format
     from bidsapp.inputs.run import Run
     from bidsapp.participant.result import Result
     from bidsapp.participant.settings import Settings
-    from bidsapp.recipes.schema import Recipe
 
 #: Each is a module of this package, imported only when it is asked for.
 FORMATS = ("mindy", "dcan", "micapipe", "xml")

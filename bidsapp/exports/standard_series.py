@@ -9,12 +9,12 @@ from msgspec.structs import replace
 from scipy.sparse import csr_array
 
 from bidsapp.denoise.cleaning import Cleaning
-from bidsapp.denoise.planning import make_plan
-from bidsapp.denoise.regression import Design
+from bidsapp.denoise.numerics.regression import Design
+from bidsapp.denoise.planner import make_plan
+from bidsapp.denoise.schema.options import CensorOptions, OutputOptions
+from bidsapp.denoise.steps import Regress
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
-from bidsapp.recipes.schema import CensorOptions, OutputOptions
-from bidsapp.recipes.steps import Regress
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 

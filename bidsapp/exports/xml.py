@@ -7,15 +7,15 @@ from xml.etree.ElementTree import Element, SubElement
 
 import msgspec
 
-from bidsapp.denoise.censoring import fd_limit
+from bidsapp.denoise import steps
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema.options import regressor_group
+from bidsapp.denoise.schema.terms import parse_term
+from bidsapp.denoise.signals.censoring import fd_limit
 from bidsapp.exports import entity_folders, export_folder
 from bidsapp.exports.format import Format
 from bidsapp.images.markup import xml_text
 from bidsapp.participant.result import Result
-from bidsapp.recipes import steps
-from bidsapp.recipes.consistency import regressor_group
-from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.terms import parse_term
 from bidsapp.store.atomic import write_bytes
 from bidsapp.version import __version__
 

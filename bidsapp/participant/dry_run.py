@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bidsapp.connectivity.joined import joined_entities, runs_by_task
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.dataset import open_dataset
@@ -14,7 +15,6 @@ from bidsapp.participant.prepare import Prepared, prepare, run_names
 from bidsapp.participant.resume import Ledger, basis_of, planned
 from bidsapp.participant.run import JOB, requests_of
 from bidsapp.participant.settings import Settings
-from bidsapp.recipes.schema import Recipe
 from bidsapp.store.dataset import check_labels
 from bidsapp.tasks import event_files, task_outlook
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsapp.denoise.cleaning import Cleaning, ask_basics
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import Context, RunData
 from bidsapp.errors import DataError
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run
 from bidsapp.recipes.loading import recipe_table
-from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlases.parcels import Parcels, Target, check_atlas, parcels_on
 from bidsapp.store.atlases import write_atlas
 from bidsapp.store.names import Names

@@ -8,14 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from bidsapp.denoise import steps
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run, Unusable
 from bidsapp.participant.prepare import rest_run, run_names
-from bidsapp.recipes import steps
 from bidsapp.recipes.consistency import fits_events
 from bidsapp.recipes.loading import recipe_text
-from bidsapp.recipes.schema import Recipe
 from bidsapp.store.names import Names, parse_entities, sidecar
 from bidsapp.store.records import Record, digest, read_record, stamps, subject_records, write_record
 from bidsapp.store.tables import read_json

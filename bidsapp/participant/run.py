@@ -12,6 +12,7 @@ from bidsapp.connectivity.connectomes import write_connectomes, write_parcel_ser
 from bidsapp.connectivity.maps import write_maps
 from bidsapp.cores import spread
 from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.exports.registry import export_run
 from bidsapp.inputs.run import Run
@@ -21,7 +22,6 @@ from bidsapp.participant.resume import Ledger, basis_of, forget_refusal
 from bidsapp.participant.settings import Settings
 from bidsapp.quality import tables as run_tables
 from bidsapp.quality.pictures import write_pictures
-from bidsapp.recipes.schema import Recipe
 from bidsapp.store.atomic import remove_abandoned
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names

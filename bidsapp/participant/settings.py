@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bidsapp.connectivity.connectomes import Options as AnalysisOptions
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.execution.resources import Resources
 from bidsapp.inputs.acquisition import ATLAS_VOLUME_SPACES
 from bidsapp.inputs.run import Run, Selection
 from bidsapp.quality.verdict import Thresholds
-from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.tasks import Options as TaskOptions
 

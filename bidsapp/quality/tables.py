@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.denoise import masks
-from bidsapp.denoise.censoring import fd_limit
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.signals import threshold_masks as masks
+from bidsapp.denoise.signals.censoring import fd_limit
+from bidsapp.denoise.wording import listed
 from bidsapp.participant.prepare import sources
 from bidsapp.participant.result import Result
 from bidsapp.quality.summary import summarise
 from bidsapp.recipes.consistency import order_cautions
-from bidsapp.recipes.methods import describe_recipe, listed
+from bidsapp.recipes.methods import describe_recipe
 from bidsapp.recipes.references import reference
-from bidsapp.recipes.schema import Recipe
 from bidsapp.store.names import Names, sidecar, space_label
 from bidsapp.store.tables import write_json, write_matrix, write_rows
 from bidsapp.version import __version__

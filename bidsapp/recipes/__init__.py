@@ -1,1 +1,1 @@
-"""The recipe schema and the presets."""
+"""Recipes as files and as words: the presets, loading and checking, and the methods paragraph."""

@@ -1,45 +1,23 @@
 """What the types cannot say of a recipe: names that must exist, and orders of steps that put noise back."""
 
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema.options import BASES, STANDARD_MASKS, StepOptions, regressor_group
+from bidsapp.denoise.steps import Butterworth, Filter, Interpolate, Regress
 from bidsapp.errors import UsageError, did_you_mean
-from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.steps import Butterworth, Despike, Filter, Fourier, Interpolate, Plugin, Regress, Scale, Step
-from bidsapp.recipes.terms import Term, parse_term
-
-#: Masks that exist without being defined.
-STANDARD_MASKS = ("brain", "gm", "wm", "csf")
-MOTION_AXES = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-_TISSUE_SOURCES = ("global", "global_signal", "white_matter", "acompcor", "compcor", *STANDARD_MASKS)
-_BASES = ("poly", "legendre", "dct", "trend")
 
 
-def fits_events(step: Step) -> bool:
-    return isinstance(step, Regress) and any(parse_term(text).source.lower() == "events" for text in step.regressors)
-
-
-def regressor_group(term: Term, recipe: Recipe) -> str:
-    """The group by which steps name a term in their ``to``. No step acts on ``basis``."""
-    source = term.source.lower()
-    if source in ("motion", *MOTION_AXES):
-        return "motion"
-    if source in _TISSUE_SOURCES or source in recipe.mask:
-        return "tissue"
-    if source in ("events", "spikes"):
-        return source
-    return "basis" if source in _BASES else "confounds"
+def fits_events(step: StepOptions) -> bool:
+    return any(term.source.lower() == "events" for term in step.terms)
 
 
 def check_recipe(recipe: Recipe) -> None:
     for name in [*recipe.mask, *recipe.tables]:
-        if not (name.isidentifier() and name.islower()) or name in ("brain", "motion", "spikes", "events", *_BASES):
+        if not (name.isidentifier() and name.islower()) or name in ("brain", "motion", "spikes", "events", *BASES):
             raise UsageError(f"'{name}' cannot name a mask or table", "Choose another word in lower case.")
     used = [recipe.tissue.data_mask, *filter(None, [recipe.tissue.parcel_mask]), *recipe.mask]
     for step in recipe.steps:
-        used += step.where
-        if isinstance(step, Regress):
-            terms = [parse_term(text) for text in step.regressors]
-            used += [term.arguments[0] for term in terms if term.source == "compcor" and term.arguments]
-        per_location = isinstance(step, Despike | Plugin) or (isinstance(step, Scale) and step.method != "demean")
-        if per_location and not set(step.to) <= {"data", "tissue"}:
+        used += [*step.where, *(term.compcor_mask for term in step.terms if term.compcor_mask)]
+        if not step.is_linear and not set(step.to) <= {"data", "tissue"}:
             raise UsageError(f"a {step.kind} step acts on images only", 'Limit its `to` to "data" and "tissue".')
     for name in used:
         _check_mask(recipe, name, ())
@@ -66,9 +44,9 @@ def order_cautions(recipe: Recipe) -> list[str]:
     censors = any((limits.fd, limits.rms, limits.std_dvars, limits.dvars, limits.dvars_ratio, limits.fd_boxplot))
     for position, step in enumerate(steps):
         earlier = steps[:position]
-        filters = [other for other in earlier if isinstance(other, Filter | Fourier)]
+        filters = [other for other in earlier if other.removes_frequencies]
         if isinstance(step, Regress) and filters:
-            groups = {regressor_group(parse_term(text), recipe) for text in step.regressors} - {"basis", "spikes"}
+            groups = {regressor_group(term, recipe) for term in step.terms} - {"basis", "spikes"}
             if recipe.tissue.global_signal == "cleaned" and all(text.startswith("global") for text in step.regressors):
                 groups = set()
             for group in sorted(groups):

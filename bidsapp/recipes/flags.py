@@ -10,7 +10,7 @@ from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, yes_or_no
 
 if TYPE_CHECKING:
-    from bidsapp.recipes.schema import Recipe
+    from bidsapp.denoise.recipe import Recipe
 
 DEFAULT_RECIPE = "scrubgsr"
 _OUTPUT_TYPES = {"censored": "drop", "interpolated": "interpolate", "auto": None}

@@ -5,15 +5,16 @@ import re
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.steps import Step
 from bidsapp.errors import BoldwashError, UsageError, did_you_mean
 from bidsapp.inputs.text.decoding import read_toml
-from bidsapp.recipes.checking import convert, normalised
 from bidsapp.recipes.consistency import check_recipe
-from bidsapp.recipes.schema import Recipe
+from bidsapp.recipes.conversion import convert, normalised
 from bidsapp.version import FORMAT_VERSION
 
 log = logging.getLogger("boldwash")
@@ -21,6 +22,7 @@ log = logging.getLogger("boldwash")
 PRESETS = Path(__file__).parent / "presets"
 _RESERVED = ("confounds", "preproc")
 _MASK_WORDS = ("brain", "nonzero", "bright", "none", "same")
+_PATH_KEYS = {kind.__struct_config__.tag: kind.path_keys for kind in get_args(Step)}
 #: Other tools' names for our presets, without their punctuation.
 _ALIASES = {"mindy3": "mindy", "scrubbing": "scrub", "scrubbinggsr": "scrubgsr", "gsronly": "gsr"}
 
@@ -167,7 +169,8 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     tables, smoothing, steps = table.get("tables"), table.get("smoothing"), table.get("step")
     places = [(tables, key) for key in tables] if isinstance(tables, dict) else []
     for step in steps if isinstance(steps, list) else []:
-        places += [(step, key) for key in ("mixing", "labels") if isinstance(step, dict) and key in step]
+        if isinstance(step, dict):
+            places += [(step, key) for key in _PATH_KEYS[step["do"]] if key in step]
     if isinstance(smoothing, dict):
         for key in {"within", "limit_to"} & set(smoothing):
             if str(smoothing[key]).lower() in _MASK_WORDS:

@@ -1,22 +1,11 @@
 """A recipe in words, for a paper's methods section."""
 
-from collections.abc import Sequence
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema.options import CensorOptions, MotionOptions, Smoothing
+from bidsapp.denoise.signals.censoring import fd_limit
+from bidsapp.denoise.steps import Interpolate, Step
+from bidsapp.denoise.wording import TISSUE_ADJECTIVES, listed
 
-from bidsapp.recipes import steps
-from bidsapp.recipes.schema import CensorOptions, MotionOptions, Recipe, Smoothing
-from bidsapp.recipes.terms import parse_term
-
-_TISSUES = {"wm": "white-matter", "csf": "CSF", "gm": "grey-matter", "combined": "white-matter and CSF"}
-_SOURCES = {
-    "motion": "the six motion parameters",
-    "global": "the global signal",
-    "cosine": "discrete cosines (128 s high-pass)",
-    "spikes": "one column for each censored frame",
-    "trend": "a linear trend",
-    "events": "the task's events",
-    **{name: f"the mean {words} signal" for name, words in _TISSUES.items()},
-}
-_EXPANSIONS = {"d": "backward differences", "sq": "squares", "lag": "one-frame lags", "lag2": "one- and two-frame lags"}
 _DVARS = {
     "raw": "DVARS",
     "percent": "DVARS of percent signal change",
@@ -31,17 +20,10 @@ _CENSORED_ROWS = {
 }
 
 
-def listed(items: Sequence[str], word: str = "and") -> str:
-    separator = "; " if any("," in item or " and " in item for item in items) and len(items) > 2 else ", "
-    if len(items) < 3:
-        return f" {word} ".join(items)
-    return f"{separator.join(items[:-1])}{separator}{word} {items[-1]}"
-
-
 def describe_recipe(recipe: Recipe, *, is_rest: bool = True, file_format: str = "cifti") -> list[str]:
     """The sentences that hold for every run of a kind."""
     censoring = _censoring(recipe.censor, is_rest=is_rest)
-    acting = [step for step in recipe.steps if censoring or not isinstance(step, steps.Interpolate)]
+    acting = [step for step in recipe.steps if censoring or not isinstance(step, Interpolate)]
     sentences = [_dummies(recipe.censor), *_motion(recipe.motion), *censoring, *map(_step, acting)]
     sentences.append(_smoothing(recipe.smoothing, file_format))
     if censoring:
@@ -82,7 +64,7 @@ def _motion(options: MotionOptions) -> list[str]:
 
 def _censoring(options: CensorOptions, *, is_rest: bool) -> list[str]:
     over = "of at least" if options.inclusive else "over"
-    fd_mm = options.fd if is_rest else options.fd_task or options.fd
+    fd_mm = fd_limit(options, is_rest=is_rest)
     tests = [
         (fd_mm, f"framewise displacement {over} {fd_mm:g} mm"),
         (options.fd_boxplot, "framewise displacement 1.5 interquartile ranges or more above its upper quartile"),
@@ -107,84 +89,16 @@ def _censoring(options: CensorOptions, *, is_rest: bool) -> list[str]:
     return sentences
 
 
-def _term(text: str) -> str:
-    term = parse_term(text)
-    words = _SOURCES.get(term.source.lower(), text.split("+")[0].strip() if not term.wrappers else term.source)
-    if term.arguments and term.source in ("compcor", "acompcor"):
-        mask, count = term.arguments
-        amount = (
-            f"the components explaining {count} of"
-            if "%" in count
-            else f"{count.replace('upto', 'up to ')} CompCor components of"
-        )
-        words = f"{amount} the {_TISSUES.get(mask, mask)} mask"
-    elif term.arguments and term.source in ("poly", "legendre"):
-        words = f"polynomials up to degree {term.arguments[0]}"
-    elif term.arguments and term.source == "dct":
-        words = f"discrete cosines below {' Hz and above '.join(term.arguments)} Hz"
-    for wrapper in term.wrappers:
-        words = f"the {_EXPANSIONS[wrapper]} of {words}"
-    added = [_EXPANSIONS[each] + (" of all these" if i else "") for i, each in enumerate(term.expansions)]
-    return f"{words} (with {' and '.join(added)})" if added else words
-
-
-def _step(step: steps.Step) -> str:
+def _step(step: Step) -> str:
     groups = [group for group in step.to if group != "data"]
     whom = ["the data"] * ("data" in step.to)
     if groups:
         whom.append(
             "the regressors" if set(groups) >= {"motion", "tissue", "confounds"} else f"the {listed(groups)} regressors"
         )
-    subject = listed(whom) + (
-        f" (in {listed([_TISSUES.get(name, name) for name in step.where])} locations)" if step.where else ""
-    )
-    before = (
-        f"after {step.censored} interpolation of censored frames "
-        if isinstance(step, steps.Filter) and step.censored != "keep"
-        else ""
-    )
-    sentence = f"{before}{subject} were {_done(step)}."
+    places = listed([TISSUE_ADJECTIVES.get(name, name) for name in step.where])
+    sentence = step.sentence(listed(whom) + (f" (in {places} locations)" if places else ""))
     return sentence[0].upper() + sentence[1:]
-
-
-def _done(step: steps.Step) -> str:
-    match step:
-        case steps.Scale():
-            how = {"demean": "centred", "zscore": "z-scored", "percent": "converted to percent signal change"}
-            rest = ", by the mean and SD of the matching rest run" if step.reference == "rest" else ""
-            return f"{how[step.method]} at each location{rest}"
-        case steps.Detrend():
-            return f"detrended (degree {step.degree}, fitted on {step.fit} frames)"
-        case steps.Interpolate():
-            return f"interpolated across censored frames ({'cubic spline' if step.method == 'spline' else 'linear'})"
-        case steps.Butterworth():
-            low, high = step.band
-            band = (
-                f"band-pass filtered at {low:g}-{high:g}"
-                if low and high
-                else f"{'high' if low else 'low'}-pass filtered at {low or high:g}"
-            )
-            return f"{band} Hz (zero-phase Butterworth, order {step.order})"
-        case steps.Gaussian():
-            width = f"SD {step.sigma_frames:g} frames" if step.sigma_frames else f"nominal cutoff {step.cutoff_hz:g} Hz"
-            return f"low-pass filtered with a Gaussian kernel ({width})"
-        case steps.RunningLine():
-            cutoff = f"{step.cutoff_s:g} s" if step.cutoff_s else f"{step.cutoff_hz:g} Hz"
-            return f"high-pass filtered by subtracting a Gaussian-weighted running line (nominal cutoff {cutoff})"
-        case steps.Fourier():
-            return f"high-pass filtered at {step.cutoff_hz:g} Hz by projection (polynomial degree {step.degree})"
-        case steps.Regress():
-            terms = [_term(text) for text in step.regressors] or ["a constant"]
-            frames = "all" if any(text.lower() == "spikes" for text in step.regressors) else step.fit
-            return f"regressed, in one fit to {frames} frames, on {listed(terms)}"
-        case steps.Despike():
-            return (
-                f"despiked (values over {step.threshold:g} robust SDs from a {step.window_frames}-frame running median)"
-            )
-        case steps.Ica():
-            return f"cleared of ICA noise components ({'aggressively' if step.aggressive else 'non-aggressively'})"
-        case steps.Plugin():
-            return f"passed through the custom function {step.function}"
 
 
 def _smoothing(options: Smoothing, file_format: str) -> str:

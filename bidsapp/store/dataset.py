@@ -5,11 +5,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, CannotCreateError, UsageError
 from bidsapp.inputs.layouts.hcp import results_folders
 from bidsapp.inputs.text.decoding import read_json, read_toml
 from bidsapp.recipes.loading import load_recipe, recipe_table, recipe_text
-from bidsapp.recipes.schema import Recipe
 from bidsapp.store.atomic import remove_abandoned, write_if_changed
 from bidsapp.store.names import parse_entities, saved_recipe
 from bidsapp.store.tables import json_bytes, rows_text

@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.denoise import steps
 from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.numerics.regression import NEGLIGIBLE, Design
 from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.plan import Plan
-from bidsapp.denoise.regression import NEGLIGIBLE, Design
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import DataError
 from bidsapp.inputs.events.sources import fill_pattern, read_events
 from bidsapp.inputs.events.tables import Events
 from bidsapp.inputs.events.timeline import NotListedError
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.tables import read_table
-from bidsapp.recipes import steps
 from bidsapp.recipes.consistency import fits_events
-from bidsapp.recipes.schema import Recipe
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
 from bidsapp.tasks.design.matrix import RunColumns
 from bidsapp.tasks.events import PREFIX

@@ -11,6 +11,7 @@ import numpy as np
 
 from bidsapp.connectivity.joined import joined_entities, task_entities
 from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError, UsageError
 from bidsapp.images.series import Budget
@@ -19,7 +20,6 @@ from bidsapp.inputs.run import Run
 from bidsapp.participant.prepare import Prepared, prepare, run_names
 from bidsapp.participant.resume import Ledger, basis_of, forget_refusal
 from bidsapp.participant.settings import Settings
-from bidsapp.recipes.schema import Recipe
 from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names, sidecar

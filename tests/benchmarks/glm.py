@@ -44,7 +44,7 @@ def write_dataset(root):
 
 def fit_ours(root):
     from bidsapp.cores import repeatable
-    from bidsapp.denoise.regression import Design
+    from bidsapp.denoise.numerics.regression import Design
     from bidsapp.images.reading import open_series
     from bidsapp.images.series import Budget
     from bidsapp.images.writing import write_maps

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, signal
 
-from bidsapp.denoise import filters, iir
+from bidsapp.denoise.numerics import iir, interpolation
 
 
 def noise(n_frames, seed=0):
@@ -36,4 +36,4 @@ def test_butterworth_is_scipys(order, kind, band, tr_s, pad, n_frames):
 def test_the_spline_is_scipys(kept):
     kept, x = np.array(kept), noise(len(kept))
     expected = interpolate.CubicSpline(np.flatnonzero(kept), x[kept])(np.arange(len(x)))
-    np.testing.assert_allclose(filters.interpolate(x, kept, "spline", "extrapolate"), expected, rtol=1e-10)
+    np.testing.assert_allclose(interpolation.interpolate(x, kept, "spline", "extrapolate"), expected, rtol=1e-10)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bidsapp.denoise import aroma
-from bidsapp.denoise.ica import decompose, find_noise
+from bidsapp.denoise.signals import aroma
+from bidsapp.denoise.signals.decomposition import decompose, find_noise
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Budget

@@ -6,10 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bidsapp
-from bidsapp.denoise import censoring, filters, motion
-from bidsapp.denoise.regression import LeastSquares
+from bidsapp.denoise.numerics.interpolation import interpolate
+from bidsapp.denoise.numerics.regression import LeastSquares
+from bidsapp.denoise.schema.options import MotionOptions
+from bidsapp.denoise.signals import censoring, motion
+from bidsapp.denoise.steps.gaussian import running_line
 from bidsapp.inputs.run import Motion
-from bidsapp.recipes.schema import MotionOptions
 from tests.written import table
 
 
@@ -88,10 +90,10 @@ def test_running_line_is_a_weighted_fit_at_each_frame():
     for t in range(60):
         near = np.arange(max(t - 13, 0), min(t + 14, 60))
         line[t] = np.polyfit(near - t, x[near], 1, w=np.exp(-((near - t) ** 2) / (4 * 4.5**2)))[1]
-    np.testing.assert_allclose(filters.running_line(x, 4.5, 13, "zero"), x - line - (x - line).mean(axis=0), atol=1e-10)
+    np.testing.assert_allclose(running_line(x, 4.5, 13, "zero"), x - line - (x - line).mean(axis=0), atol=1e-10)
 
 
 def test_a_spline_is_never_extrapolated():
     x = np.arange(12.0)[:, None] ** 3
     kept = np.r_[False, False, np.ones(3, bool), False, np.ones(4, bool), False, False]
-    np.testing.assert_allclose(filters.interpolate(x, kept, "spline")[:, 0], np.clip(np.arange(12), 2, 9) ** 3)
+    np.testing.assert_allclose(interpolate(x, kept, "spline")[:, 0], np.clip(np.arange(12), 2, 9) ** 3)

@@ -3,8 +3,8 @@
 import importlib.metadata
 
 from bidsapp.denoise.plugins import ENTRY_POINT_GROUP, plugin_digests
-from bidsapp.recipes.schema import Recipe
-from bidsapp.recipes.steps import Plugin, Regress
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.steps import Plugin, Regress
 
 SOURCE = "def {}(x, context):\n    return x\n"
 

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.denoise.regression import drift_cosines
+from bidsapp.denoise.numerics.regression import drift_cosines
 from tests.denoise.planted_components import TR_S, planted_head
 from tests.exports.running import matrix, participant
 from tests.written import error_in_sds, table

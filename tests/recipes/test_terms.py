@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import bidsapp
-from bidsapp.recipes.terms import Term, component_count, parse_term
+from bidsapp.denoise.schema.terms import Term, parse_term
+from bidsapp.denoise.signals.tissue import component_count
 from tests.subject import CASES, difference, grayordinates, residuals
 from tests.written import only, table
 

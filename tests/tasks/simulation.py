@@ -4,7 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.signal import lfilter
 
-from bidsapp.denoise.regression import Design
+from bidsapp.denoise.numerics.regression import Design
 from bidsapp.inputs.events.tables import Events
 from bidsapp.tasks.design.conditions import event_columns, with_derivatives
 from bidsapp.tasks.design.matrix import RunColumns

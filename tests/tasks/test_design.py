@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 from scipy.stats import gamma
 
-from bidsapp.denoise.regression import Design
+from bidsapp.denoise.numerics.regression import Design
 from bidsapp.errors import DataError
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
 from bidsapp.tasks.design.matrix import RunColumns, build_design

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.denoise.regression import Design
+from bidsapp.denoise.numerics.regression import Design
 from bidsapp.errors import DataError, did_you_mean
 from bidsapp.inputs.events.tables import Events, folded
 from bidsapp.limits import check_limit

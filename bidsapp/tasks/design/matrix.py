@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bidsapp.denoise.regression import Design
+from bidsapp.denoise.numerics.regression import Design
 from bidsapp.errors import DataError
 from bidsapp.limits import check_limit
 from bidsapp.tasks.models.schema import Model

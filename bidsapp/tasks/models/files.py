@@ -7,7 +7,7 @@ import msgspec
 
 from bidsapp.errors import UsageError, did_you_mean
 from bidsapp.inputs.text.decoding import read_toml
-from bidsapp.recipes.checking import convert
+from bidsapp.recipes.conversion import convert
 from bidsapp.tasks.models.contrasts import bind_contrasts
 from bidsapp.tasks.models.feat import read_fsf
 from bidsapp.tasks.models.schema import INTERNAL_KEYS, Condition, Model

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from bidsapp.recipes.fields import Table, doc
+from bidsapp.denoise.schema.fields import Table, doc
 from bidsapp.version import RECIPE_VERSION
 
 Hrf = Literal["spm", "boynton", "gamma", "doublegamma", "singlegamma", "boxcar", "fir"]

@@ -1,0 +1,1 @@
+"""Arithmetic on frames x n arrays that several steps and signals share."""

@@ -1,0 +1,90 @@
+"""From a recipe and a run to a plan: the frames are censored, and the steps bound one by one."""
+
+import numpy as np
+
+from bidsapp.denoise.draft import Draft
+from bidsapp.denoise.freedom import LOW_DOF, count_freedom, removed_rank
+from bidsapp.denoise.plan import Plan
+from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.signals.censoring import exclusion_reason
+from bidsapp.denoise.signals.regressors import missing_columns
+from bidsapp.errors import DataError
+
+
+def make_plan(data: RunData, recipe: Recipe) -> Plan:
+    """Raises ``DataError`` if the run cannot be cleaned as the recipe says."""
+    try:
+        return _plan(data, recipe)
+    except DataError as error:
+        if error.path is None:
+            raise type(error)(error.cause, error.remedy, data.run.bold.paths[0]) from None
+        raise
+
+
+def _plan(data: RunData, recipe: Recipe) -> Plan:
+    draft = Draft(data, recipe)
+    _check_columns(data, recipe)
+    kept, notes = draft.kept, draft.notes
+    exclusion = exclusion_reason(recipe.censor, kept, draft.tr_s, is_rest=data.run.is_rest)
+    cleans = not exclusion or (recipe.censor.clean_excluded and bool(kept.any()))
+    marked = data.table.n_dummy if data.table else 0
+    if unsteady := int(kept[: max(marked - draft.n_dummy, 0)].sum()):
+        notes.append(
+            f"{unsteady} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
+            "correlations and distort betas. To drop them, add --dummy-scans auto."
+        )
+    for step in recipe.steps if cleans else ():
+        draft.add(step.bind(draft))
+        _check_freedom(draft)
+    freedom = count_freedom(draft.stages, kept, draft.tr_s)
+    if cleans and freedom.left < LOW_DOF:
+        notes.append(f"Only about {freedom.left} degrees of freedom are left ({freedom}).")
+    return Plan(
+        n_dummy=draft.n_dummy,
+        kept=kept,
+        omit=draft.omit,
+        stages=draft.stages,
+        inside=draft.inside & draft.at_rest,
+        filled=draft.filled,
+        unusable=draft.unusable,
+        traces=draft.traces.to_write(),
+        motion_stop_band_hz=draft.traces.motion.stop_band_hz if recipe.motion.filter != "none" else None,
+        rest_run=draft.rest_run,
+        exclusion=exclusion,
+        cleans=cleans,
+        notes=list(dict.fromkeys(notes)),
+    )
+
+
+def _check_columns(data: RunData, recipe: Recipe) -> None:
+    """Name at once all the plain columns that a supplied table lacks, before any image is read."""
+    if data.table is None or data.run.precleaned:
+        return
+    sources = {term.source.lower() for step in recipe.steps for term in step.terms} - set(recipe.mask)
+    needed = {
+        "global_signal": "global" in sources and recipe.tissue.global_signal == "confounds",
+        "csf": "csf" in sources,
+        "white_matter": "wm" in sources,
+        "std_dvars": bool(recipe.censor.std_dvars),
+    }
+    if missing := [name for name, used in needed.items() if used and name not in data.table.columns]:
+        raise missing_columns(missing, data)
+
+
+def _check_freedom(draft: Draft) -> None:
+    stages, stage = draft.stages, draft.stages[-1]
+    if stage.fit is None:
+        return
+    fitted = np.zeros(draft.n_frames, bool)
+    fitted[stage.fit.rows] = True
+    # Columns that were detrended on these frames span fewer dimensions, and so do the data that they are fitted to.
+    n_columns = sum(each.fit.design.shape[1] + 1 for each in stages if each.fit)
+    spent = removed_rank(stages, fitted) if n_columns >= fitted.sum() else 0
+    if max(stage.fit.rank, spent) >= fitted.sum():
+        raise DataError(
+            f"the {stage.step.kind} step fits {stage.fit.design.shape[1] + stage.fit.intercept} columns "
+            f"({stage.fit.rank} independent) to {fitted.sum()} frames, which leaves nothing "
+            f"({count_freedom(stages, draft.kept, draft.tr_s)})",
+            "Choose a recipe with fewer regressors or less censoring, or leave this run out.",
+        )

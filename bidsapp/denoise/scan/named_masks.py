@@ -1,0 +1,92 @@
+"""A recipe's named masks, made from whatever segmentations a run has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.denoise.schema.options import Mask, label_ranges
+from bidsapp.denoise.wording import Departure
+from bidsapp.errors import DataError
+from bidsapp.images.geometry import Grid
+from bidsapp.inputs.run import Anatomy
+from bidsapp.spatial import tissue
+
+SEGMENTATION_REMEDY = (
+    "It needs a volume of the run and a segmentation in the same space: HCP's aparc+aseg, wmparc and ribbon, "
+    "or fMRIPrep's anat/*_dseg.nii.gz, *_probseg.nii.gz or func/*_desc-aparcaseg_dseg.nii.gz."
+)
+TISSUE_WORDS = {"gm": "grey matter", "wm": "white matter", "csf": "CSF"}
+
+
+class NoMaskError(DataError):
+    """The run lacks the files that a mask is made from."""
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A 3D mask, and the substitutions that went into it."""
+
+    voxels: np.ndarray
+    notes: tuple[str, ...] = ()
+
+
+class Regions:
+    """``gm``, ``wm`` and ``csf`` exist even where no recipe defines them; the last two are then eroded once."""
+
+    def __init__(self, definitions: Mapping[str, Mask], anatomy: Anatomy, grid: Grid, brain: np.ndarray) -> None:
+        self._definitions, self._anatomy, self._grid = definitions, anatomy, grid
+        self._made = {"brain": Region(brain)}
+
+    def __getitem__(self, name: str) -> Region:
+        if name not in self._made:
+            self._made[name] = self._defined(name) if name in self._definitions else self._standard(name)
+        return self._made[name]
+
+    def _standard(self, name: str) -> Region:
+        voxels, _ = self._tissue(name, name, whole=False)
+        eroded = voxels if name == "gm" else tissue.erode(voxels)
+        if voxels.any() and not eroded.any():
+            return Region(voxels, (f"The {TISSUE_WORDS[name]} mask was not eroded, as nothing would be left.",))
+        return Region(eroded)
+
+    def _defined(self, name: str) -> Region:
+        mask = self._definitions[name]
+        base = self._labelled(name, mask)
+        plus, within, minus = ([self[part] for part in parts] for parts in (mask.plus, mask.within, mask.minus))
+        voxels = base.voxels
+        for part in plus:
+            voxels = voxels | part.voxels
+        for part in within:
+            voxels = voxels & part.voxels
+        for part in minus:
+            voxels = voxels & ~part.voxels
+        for _ in range(mask.erode):
+            voxels = tissue.erode(voxels, mask.erode_by, clear_border=mask.clear_border)
+        return Region(voxels, tuple(note for part in (base, *plus, *within, *minus) for note in part.notes))
+
+    def _labelled(self, name: str, mask: Mask) -> Region:
+        whole = mask.resample == "whole"
+        voxels = np.zeros(self._grid.shape, bool)
+        paths = {wanted: tissue.find_segmentation(self._anatomy, wanted) for wanted in mask.labels}
+        missing = " and ".join(wanted for wanted, path in paths.items() if path is None)
+        if not missing:
+            for wanted, path in paths.items():
+                assert path is not None
+                voxels |= tissue.label_mask(path, label_ranges(mask.labels[wanted]), self._grid, whole=whole)
+            return Region(voxels)
+        lacking = f"Mask '{name}': there is no {missing}, so"
+        if mask.stand_in == "refuse":
+            raise NoMaskError(f"mask '{name}' is made from {missing}, which this run lacks", SEGMENTATION_REMEDY)
+        if mask.stand_in == "nothing":
+            return Region(voxels)
+        if mask.stand_in == "brain":
+            return Region(self["brain"].voxels, (Departure(f"{lacking} the brain mask stands in."),))
+        voxels, source = self._tissue(name, mask.stand_in, whole=whole)
+        return Region(voxels, (Departure(f"{lacking} the {TISSUE_WORDS[mask.stand_in]} of {source} is substituted."),))
+
+    def _tissue(self, name: str, kind: str, *, whole: bool) -> tuple[np.ndarray, str]:
+        found = tissue.tissue_mask(self._anatomy, kind, self._grid, whole=whole)
+        if found is None:
+            raise NoMaskError(f"mask '{name}' cannot be made, as this run has no segmentation", SEGMENTATION_REMEDY)
+        return found[0] & self["brain"].voxels, found[1].name

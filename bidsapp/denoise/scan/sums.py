@@ -1,0 +1,191 @@
+"""Sums over an image: per location, per frame, per parcel, and between frames."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bidsapp.denoise.numerics.scaling import reciprocal
+from bidsapp.denoise.operations import Chain
+from bidsapp.denoise.scan.scanner import Block, Measure, squared_changes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+SAMPLE_SIZE = 600
+#: Beyond 2,500 frames the sample has fewer locations, down to a hundred.
+_SAMPLE_VALUES = 1_500_000
+_RAW = Chain()
+#: Series that go into a Gram matrix at once. With fewer, adding to the matrix costs more than the product.
+_GRAM_BATCH = 1500
+_Arrays = tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Per location: whether it is finite and varies, and then its mean and SD (n - 1)."""
+
+    covered: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+class LocationLevels(Measure[Levels]):
+    def __init__(self, skip: int) -> None:
+        super().__init__(None, skip)
+
+    def start(self, n_frames: int, n_locations: int) -> None:
+        self._levels = Levels(np.zeros(n_locations, bool), np.zeros(n_locations), np.zeros(n_locations))
+
+    def share(self, block: Block) -> _Arrays:
+        return block.columns, block.mean, block.sd
+
+    def add(self, share: _Arrays) -> None:
+        columns, mean, sd = share
+        self._levels.covered[columns], self._levels.mean[columns], self._levels.sd[columns] = True, mean, sd
+
+    def result(self) -> Levels:
+        return self._levels
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Per frame, over ``count`` locations. DVARS is 0 in the first frame; the SD has divisor ``count``."""
+
+    count: int
+    mean: np.ndarray
+    dvars: np.ndarray
+    sd: np.ndarray
+
+
+class FrameMoments(Measure[Moments]):
+    """The mean of each frame after ``chain``; with ``spread``, also its DVARS and (after a chain) spatial SD."""
+
+    def __init__(self, mask: np.ndarray | None, skip: int, chain: Chain = _RAW, *, spread: bool = False) -> None:
+        super().__init__(mask, skip, chain, spread)
+        self._chain, self._spread = chain, spread
+
+    def start(self, n_frames: int, n_locations: int) -> None:
+        self._sums = np.zeros((4, n_frames))
+
+    def share(self, block: Block) -> np.ndarray:
+        x = block.after(self._chain) if self._chain else block.centred
+        count, total, squares, changes = sums = np.zeros(self._sums.shape)
+        count[:] = x.shape[1]
+        total[:] = x.sum(axis=1, dtype=np.float64) + (0 if self._chain else block.offset.sum())
+        if self._spread and self._chain:
+            squares[:], changes[1:] = np.einsum("ij,ij->i", x, x), squared_changes(x)
+        elif self._spread:
+            changes[1:] = block.changes
+        return sums
+
+    def add(self, share: np.ndarray) -> None:
+        self._sums += share
+
+    def result(self) -> Moments:
+        count = int(self._sums[0, 0])
+        mean, squares, changes = self._sums[1:] / (count or np.nan)
+        return Moments(count, mean, np.sqrt(changes), np.sqrt(np.maximum(squares - mean**2, 0)))
+
+
+class WeightedSums(Measure[np.ndarray]):
+    """Frames x parcels of weighted sums after ``chain``. ``name`` tells these weights from all others."""
+
+    def __init__(self, name: Hashable, weights: "csr_array", mask: np.ndarray, skip: int, chain: Chain = _RAW) -> None:
+        super().__init__(mask, skip, name, chain)
+        self._weights, self._chain = weights, chain
+
+    def start(self, n_frames: int, n_locations: int) -> None:
+        self._by_location = self._weights.tocsc()
+        self._sums = np.zeros((self._weights.shape[0], n_frames))
+
+    def share(self, block: Block) -> _Arrays:
+        weights = self._by_location[:, block.columns]
+        if not weights.nnz:
+            return np.empty(0, int), self._sums[:0]
+        # A block touches few parcels, and only their rows are worth making.
+        touched, rows = np.unique(weights.indices, return_inverse=True)
+        few = type(weights)((weights.data, rows, weights.indptr), shape=(len(touched), len(block.columns)))
+        return touched, few @ block.after(self._chain).T
+
+    def add(self, share: _Arrays) -> None:
+        touched, sums = share
+        self._sums[touched] += sums
+
+    def result(self) -> np.ndarray:
+        del self._by_location
+        return np.ascontiguousarray(self._sums.T)
+
+
+class Sample(Measure[tuple[np.ndarray, np.ndarray]]):
+    """The columns and series of evenly spaced locations of a mask."""
+
+    def __init__(self, mask: np.ndarray, skip: int, n_frames: int) -> None:
+        inside = np.flatnonzero(mask)
+        size = min(max(_SAMPLE_VALUES // n_frames, 100), SAMPLE_SIZE, len(inside))
+        chosen = np.zeros(len(mask), bool)
+        chosen[inside[np.linspace(0, len(inside) - 1, size).astype(int)]] = True
+        super().__init__(chosen, skip)
+
+    def start(self, n_frames: int, n_locations: int) -> None:
+        self._columns, self._series = [np.empty(0, int)], [np.empty((n_frames, 0), np.float32)]
+
+    def share(self, block: Block) -> _Arrays:
+        return block.columns, block.values.astype(np.float32)
+
+    def add(self, share: _Arrays) -> None:
+        self._columns.append(share[0])
+        self._series.append(share[1])
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.concatenate(self._columns), np.concatenate(self._series, axis=1)
+
+
+class Gram(Measure[np.ndarray]):
+    """Frames x frames: the products of the series after ``chain``, which must leave them centred."""
+
+    def __init__(self, mask: np.ndarray, skip: int, chain: Chain, *, scale: bool, center_frames: bool = False) -> None:
+        super().__init__(mask, skip, chain, scale, center_frames)
+        self._chain, self._scale, self._center_frames = chain, scale, center_frames
+
+    def start(self, n_frames: int, n_locations: int) -> None:
+        self._count, self._sum, self._gram = 0, np.zeros(n_frames), np.zeros((n_frames, n_frames))
+        self._batch: list[np.ndarray] = []
+
+    def share(self, block: Block) -> np.ndarray:
+        x = block.after(self._chain).astype(np.float32)
+        if self._scale:
+            x *= reciprocal(np.sqrt(np.einsum("ij,ij->j", x, x))).astype(np.float32)
+        return x
+
+    def add(self, share: np.ndarray) -> None:
+        self._batch.append(share)
+        if sum(x.shape[1] for x in self._batch) >= _GRAM_BATCH:
+            self._multiply()
+
+    def _multiply(self) -> None:
+        x, self._batch = np.hstack(self._batch), []
+        self._count += x.shape[1]
+        if self._center_frames:
+            self._sum += x.sum(axis=1, dtype=np.float64)
+        self._gram += x @ x.T
+
+    def result(self) -> np.ndarray:
+        if self._batch:
+            self._multiply()
+        if self._center_frames and self._count:
+            self._gram -= np.outer(self._sum, self._sum / self._count)
+        return self._gram
+
+
+def leading_components(gram: np.ndarray, most: int | None) -> tuple[np.ndarray, list[float | None]]:
+    """Up to ``most`` temporal components (frames x k, largest entry positive), and the share of variance of each."""
+    from scipy.linalg import eigh
+
+    n_frames = len(gram)
+    variances, vectors = eigh(gram, subset_by_index=(max(n_frames - (most or n_frames), 0), n_frames - 1))
+    real = np.flatnonzero(variances > 1e-7 * variances[-1])[::-1]  # the rest is the rounding of float32 products
+    vectors = vectors[:, real]
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(real))])
+    return vectors, [float(variance / np.trace(gram)) for variance in variances[real]]

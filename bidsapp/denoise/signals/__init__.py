@@ -1,0 +1,1 @@
+"""What is measured of a run to clean it by: motion, DVARS, censoring, tissue signals and components."""

@@ -1,0 +1,97 @@
+"""The confounds that fMRIPrep would have supplied, for layouts that have none."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bidsapp.denoise.numerics.regression import LeastSquares, drift_cosines
+from bidsapp.denoise.operations import Chain, Linear
+from bidsapp.denoise.scan.image import Image, Volume
+from bidsapp.denoise.scan.sums import FrameMoments, Gram, LocationLevels, leading_components
+from bidsapp.denoise.schema.options import MOTION_AXES
+from bidsapp.denoise.signals.dvars import StandardDvars
+from bidsapp.denoise.signals.motion import backward_difference, framewise_displacement
+from bidsapp.errors import DataError
+from bidsapp.inputs.run import Motion
+
+_LISTED_COMPONENTS = 10
+COMPCOR_PREFIXES = {"combined": "a", "csf": "c", "wm": "w"}
+_TISSUE_COLUMNS = {"csf": "csf", "wm": "white_matter"}
+
+
+class ComputedConfounds:
+    """Making one queues its sums on ``image``, so that they share a pass with whatever else is asked."""
+
+    def __init__(self, image: Image, tr_s: float) -> None:
+        self.image, self._tr_s = image, tr_s
+        self.notes: list[str] = []
+        self._tissues = self._find_tissues(image) if isinstance(image, Volume) else {}
+        ask = image.scanner.ask
+        self._levels = ask(LocationLevels(0))
+        self._whole = ask(FrameMoments(image.brain, 0, spread=True))
+        self._standard_dvars = ask(StandardDvars(image.brain, 0))
+        self._means = {_TISSUE_COLUMNS[name]: ask(FrameMoments(mask, 0)) for name, mask in self._tissues.items()}
+        self._grams: dict[int, dict[str, Callable[[], np.ndarray]]] = {}
+        self._ask_grams(0)
+
+    def _find_tissues(self, volume: Volume) -> dict[str, np.ndarray]:
+        try:
+            regions = {name: volume.regions({})[name] for name in _TISSUE_COLUMNS}
+        except DataError as error:
+            self.notes.append(f"No tissue confounds were computed: {error}")
+            return {}
+        self.notes += [note for region in regions.values() for note in region.notes]
+        masks = {name: volume.at_locations(region.voxels) for name, region in regions.items()}
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    def _ask_grams(self, skip: int) -> dict[str, Callable[[], np.ndarray]]:
+        if skip not in self._grams:
+            n_frames = self.image.series.n_frames - skip
+            drift = LeastSquares(drift_cosines(n_frames, self._tr_s).values)
+            high_pass = Chain((Linear(drift.residuals),))
+            self._grams[skip] = {
+                name: self.image.scanner.ask(Gram(mask, skip, high_pass, scale=True))
+                for name, mask in self._tissues.items()
+            }
+        return self._grams[skip]
+
+    def components(self, mask: str, skip: int, most: int | None) -> tuple[np.ndarray, list[float | None]]:
+        """aCompCor of ``wm``, ``csf`` or both ``combined``: high-passed by the cosines, each voxel of unit variance."""
+        grams = self._ask_grams(skip)
+        parts = list(_TISSUE_COLUMNS) if mask == "combined" else [mask]
+        if not set(parts) <= set(grams):
+            return np.empty((self.image.series.n_frames - skip, 0)), []
+        return leading_components(np.sum([grams[part]() for part in parts], axis=0), most)
+
+    @property
+    def tissue_means(self) -> dict[str, np.ndarray]:
+        return {name: moments().mean for name, moments in self._means.items() if moments().count}
+
+    def columns(self, motion: Motion | None, supplied: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The table, under fMRIPrep's names. ``supplied`` signals fill in for those that cannot be measured."""
+        whole, levels = self._whole(), self._levels()
+        signals = {"global_signal": whole.mean, **supplied, **self.tissue_means}
+        if motion is not None:
+            signals.update(zip(MOTION_AXES, motion.parameters.T, strict=True))
+        table = {}
+        for name, values in signals.items():
+            change = np.diff(values, prepend=np.nan)
+            expanded = {"": values, "_derivative1": change, "_power2": values**2, "_derivative1_power2": change**2}
+            table.update({name + suffix: column for suffix, column in expanded.items()})
+
+        # fMRIPrep reports DVARS of an image scaled to a median of 1000.
+        means = levels.mean[levels.covered & self.image.brain]
+        level = float(np.median(means)) if len(means) else 0.0
+        from_second = {"dvars": whole.dvars * (1000 / level if level > 1 else 1), "std_dvars": self._standard_dvars()}
+        if motion is not None:
+            from_second["framewise_displacement"] = framewise_displacement(backward_difference(motion.parameters))
+            if motion.rms_mm is not None:
+                from_second["rmsd"] = motion.rms_mm
+        table.update({name: np.r_[np.nan, values[1:]] for name, values in from_second.items()})
+
+        for mask, prefix in COMPCOR_PREFIXES.items():
+            components, _ = self.components(mask, 0, _LISTED_COMPONENTS)
+            table.update({f"{prefix}_comp_cor_{k:02d}": column for k, column in enumerate(components.T)})
+        drift = drift_cosines(len(whole.mean), self._tr_s)
+        table.update(zip(drift.names, drift.values.T, strict=True))
+        return table

@@ -1,0 +1,157 @@
+"""Head motion as a recipe measures it: filtered parameters, their differences, and framewise displacement."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.denoise.numerics import iir
+from bidsapp.denoise.numerics.regression import LeastSquares, legendre
+from bidsapp.denoise.schema.options import MOTION_AXES, MotionOptions
+from bidsapp.denoise.wording import Departure
+from bidsapp.errors import DataError
+from bidsapp.inputs.run import Motion
+
+_FD_FILTER_ORDER = 5
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredMotion:
+    """Frames x 6 regressors and their differences in the recipe's units, and FD in mm."""
+
+    parameters: np.ndarray
+    #: None where they are plain backward differences of ``parameters``.
+    differences: np.ndarray | None
+    fd_mm: np.ndarray
+    stop_band_hz: tuple[float, float] | None
+    notes: list[str]
+
+
+def backward_difference(x: np.ndarray, lag: int = 1) -> np.ndarray:
+    difference = np.zeros_like(x)
+    difference[lag:] = x[lag:] - x[:-lag]
+    return difference
+
+
+def framewise_displacement(differences: np.ndarray, radius_mm: float = 50, *, chord: bool = False) -> np.ndarray:
+    """FD in mm from frames x 6 changes of translation (mm) and rotation (radians)."""
+    angles = 2 * np.sin(differences[:, 3:] / 2) if chord else differences[:, 3:]
+    return np.abs(differences[:, :3]).sum(axis=1) + radius_mm * np.abs(angles).sum(axis=1)
+
+
+def fold(frequency_hz: float, tr_s: float) -> float:
+    """The frequency at which one above Nyquist appears."""
+    return abs(frequency_hz - math.floor(frequency_hz * tr_s + 0.5) / tr_s)
+
+
+def fold_band(low_hz: float, high_hz: float, tr_s: float) -> tuple[float, float]:
+    """All that a band covers once sampled. It turns at each multiple of Nyquist, so its edges alone do not tell."""
+    turns = range(math.ceil(2 * low_hz * tr_s), math.floor(2 * high_hz * tr_s) + 1)[:2]
+    images = [fold(low_hz, tr_s), fold(high_hz, tr_s), *(turn % 2 / (2 * tr_s) for turn in turns)]
+    return min(images), max(images)
+
+
+def is_plain(options: MotionOptions) -> bool:
+    """Whether the options give Power's FD, as fMRIPrep lists it."""
+    changes = (options.detrend, options.restart, options.zero_axes, options.fd_lag_s, options.fd_lowpass_hz)
+    return (options.radius_mm, options.displacement, options.filter) == (50, "arc", "none") and not any(changes)
+
+
+def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: int = 0) -> MeasuredMotion:
+    """Motion from frame ``skip`` on, as if the run began there."""
+    notes: list[str] = []
+    from_file = options.differences == "file" and not skip
+    parameters = motion.parameters[skip:]
+    differences = motion.differences if from_file else None
+    if options.detrend:
+        both = motion.detrended if from_file else None
+        if both is None:
+            both = np.hstack([parameters, backward_difference(parameters) if differences is None else differences])
+            both = LeastSquares(legendre(len(both), 1)).residuals(both)
+        parameters, differences = both[:, :6], both[:, 6:]
+    if options.zero_axes:
+        moving = ~np.isin(MOTION_AXES, options.zero_axes)
+        parameters, differences = parameters * moving, None if differences is None else differences * moving
+
+    for_fd, changes, band = parameters, differences, None
+    if options.filter != "none":
+        for_fd, band = _filter_parameters(parameters, options, tr_s, notes)
+        changes = None
+        if options.filter_regressors:
+            parameters, differences = for_fd, None
+    lag = max(round(options.fd_lag_s / tr_s), 1)
+    if changes is None or lag > 1:
+        changes = backward_difference(for_fd, lag)
+    fd_mm = framewise_displacement(changes, options.radius_mm, chord=options.displacement == "chord")
+    if options.fd_lowpass_hz >= 0.5 / tr_s:
+        notes.append(Departure(f"FD was not low-passed: {options.fd_lowpass_hz:g} Hz is not below Nyquist."))
+    elif options.fd_lowpass_hz:
+        sections = iir.butterworth_sections(_FD_FILTER_ORDER, 0, options.fd_lowpass_hz, tr_s)
+        fd_mm = _run_filter(fd_mm[:, None], sections, iir.default_padding(sections))[:, 0]
+
+    per_radian = {"radians": 1.0, "degrees": 180 / math.pi, "mm": options.radius_mm}[options.rotation_unit]
+    units = np.repeat([1.0, per_radian], 3)
+    return MeasuredMotion(parameters * units, None if differences is None else differences * units, fd_mm, band, notes)
+
+
+def _filter_parameters(
+    parameters: np.ndarray, options: MotionOptions, tr_s: float, notes: list[str]
+) -> tuple[np.ndarray, tuple[float, float]]:
+    nyquist = 0.5 / tr_s
+    edges = [bpm / 60 for bpm in options.band_bpm]
+    lowpass = options.filter.endswith("lowpass")
+    low, high = (fold(edges[0], tr_s), nyquist) if lowpass else fold_band(edges[0], edges[1], tr_s)
+    if edges[0 if lowpass else 1] > nyquist:
+        notes.append(
+            f"At TR {tr_s:g} s the motion filter's band lies over Nyquist; it folds to {low:.3f}-{high:.3f} Hz."
+        )
+    # A notch always passes 0 Hz, so it alone can take a band that folds down that far.
+    needed = 0 if options.filter == "notch" else 1e-6
+    if low < needed or not 1e-6 < high - low < nyquist - 1e-6:
+        raise DataError(
+            f"at TR {tr_s:g} s the motion filter's band folds to {low:.3f}-{high:.3f} Hz, where it cannot be filtered",
+            'Set filter = "none" under [motion], pass --motion-filter-type none, or choose another band.',
+        )
+    if low < 0.09:
+        notes.append(
+            f"The motion filter reaches down to {low:.3f} Hz, where real head motion lies. "
+            "At this TR consider --motion-filter-type none."
+        )
+
+    sections, pad_frames = _design(options, low, high, tr_s)
+    axes = np.isin(MOTION_AXES, options.filter_axes or MOTION_AXES)
+    result = parameters.copy()
+    for _ in range(options.filter_passes):
+        result[:, axes] = _run_filter(result[:, axes], sections, pad_frames, causal=options.filter_causal)
+    return result, (low, high)
+
+
+def _design(options: MotionOptions, low_hz: float, high_hz: float, tr_s: float) -> tuple[np.ndarray, int]:
+    """Second-order sections, and the frames to pad with: MATLAB's 3 x order for its filters, else SciPy's."""
+    if options.filter == "notch":
+        centre, width = (low_hz + high_hz) * tr_s, 2 * (high_hz - low_hz) * tr_s  # as shares of Nyquist
+        gain, cosine = 1 / (1 + math.tan(math.pi * width / 2)), math.cos(math.pi * centre)
+        return np.array([[gain, -2 * gain * cosine, gain, 1, -2 * gain * cosine, 2 * gain - 1]]), 6
+    if options.filter == "fir_lowpass":
+        from scipy.signal import firwin
+
+        return firwin(options.filter_order + 1, low_hz, fs=1 / tr_s), 3 * options.filter_order
+    if high_hz >= 0.5 / tr_s - 1e-9:
+        sections = iir.butterworth_sections(options.filter_order, 0, low_hz, tr_s)
+    else:
+        sections = iir.butterworth_sections(options.filter_order, low_hz, high_hz, tr_s, stop=True)
+    return sections, iir.default_padding(sections)
+
+
+def _run_filter(x: np.ndarray, design: np.ndarray, pad_frames: int, *, causal: bool = False) -> np.ndarray:
+    """``design`` is second-order sections, or the taps of a FIR filter."""
+    if not causal and len(x) <= pad_frames:
+        raise DataError(
+            f"{len(x)} frames are too few for the motion filter, which needs over {pad_frames}",
+            "Use a recipe that does not filter motion.",
+        )
+    if design.ndim == 2:
+        return iir.forward(x, design) if causal else iir.forward_and_back(x, design, "odd", pad_frames)
+    from scipy import signal
+
+    return signal.lfilter(design, 1, x, axis=0) if causal else signal.filtfilt(design, 1, x, axis=0, padlen=pad_frames)

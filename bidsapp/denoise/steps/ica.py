@@ -1,0 +1,104 @@
+"""The step that removes the noise components of an ICA: listed ones, or those of a decomposition made here."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+
+from bidsapp.denoise.draft import Draft
+from bidsapp.denoise.numerics.regression import Design
+from bidsapp.denoise.numerics.scaling import rescale
+from bidsapp.denoise.operations import Linear, leaving
+from bidsapp.denoise.plan import Stage
+from bidsapp.denoise.scan.named_masks import NoMaskError
+from bidsapp.denoise.schema.fields import doc
+from bidsapp.denoise.steps.base import LinearStep, Targets
+from bidsapp.errors import DataError
+from bidsapp.inputs.components import read_components
+from bidsapp.inputs.path_patterns import path_for
+
+
+class Ica(LinearStep, frozen=True, kw_only=True, tag="ica"):
+    """Remove the noise components of an ICA."""
+
+    components: Annotated[
+        Literal["auto", "listed", "decompose"],
+        doc("Use listed components, or decompose and classify the volume; `auto` decomposes where none are listed."),
+    ] = "auto"
+    mixing: Annotated[str, doc("A path pattern for the mixing matrix. Empty takes the run's own.")] = ""
+    labels: Annotated[str, doc("A path pattern for the list of noise components. Empty takes the run's own.")] = ""
+    aggressive: Annotated[bool, doc("Regress the noise components alone, rather than fit all and remove those.")] = (
+        False
+    )
+    dimensions: Annotated[int, doc("How many components to decompose into. 0 estimates it.", ge=0, le=1000)] = 0
+    to: Targets = ("data", "tissue")
+
+    fitted_name = "ICA components"
+    path_keys = ("mixing", "labels")
+
+    @property
+    def masks_read(self) -> list[str]:
+        return ["brain"]
+
+    def bind(self, draft: Draft) -> Stage:
+        courses, noise, features = _noise_components(self, draft)
+        courses = rescale(draft.of_columns("confounds")(courses), "demean")
+        design = Design(tuple(f"ica_noise_{number:02d}" for number in np.flatnonzero(noise) + 1), courses[:, noise])
+        fit = draft.fit(self, design.values if self.aggressive else courses, "all")
+        removed = slice(None) if self.aggressive else noise
+        function = leaving(lambda x: x - design.values @ fit.slopes(x)[removed], ~draft.in_steps)
+        return Stage(self, Linear(function), design=design, fit=fit, components={"noise": noise, **features})
+
+    def done(self) -> str:
+        return f"cleared of ICA noise components ({'aggressively' if self.aggressive else 'non-aggressively'})"
+
+
+def _noise_components(step: Ica, draft: Draft) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Time courses (frames after the dummy frames x k), which of them are noise, and the features of that."""
+    data, recipe, notes = draft.data, draft.recipe, draft.notes
+    run, skip = data.run, draft.n_dummy
+    mixing = path_for(step.mixing, run) if step.mixing else run.files.get("ica_mixing")
+    labels = path_for(step.labels, run) if step.labels else run.files.get("ica_labels")
+    if step.components != "decompose" and mixing and labels:
+        courses, noise = read_components(mixing, labels, run.n_frames)
+        notes.append(
+            f"{noise.sum()} of the {len(noise)} components in {mixing.name} were removed, as {labels.name} lists."
+        )
+        return courses[skip:], noise, {}
+    if step.components == "listed" or (step.components == "auto" and (step.mixing or step.labels)):
+        raise DataError(
+            "the recipe removes listed components, and this run lacks their mixing matrix or their labels",
+            'Give mixing and labels in the ica step, or set components = "decompose".',
+            run.bold.paths[0],
+        )
+
+    from bidsapp.denoise.signals.decomposition import find_noise
+
+    volume = data.volume(recipe)
+    if volume is None:
+        raise DataError(
+            "this run has no listed ICA components, and no volume to decompose",
+            "Supply its NIfTI image, or give mixing and labels in the ica step.",
+            run.bold.paths[0],
+        )
+    try:
+        csf = volume.at_locations(volume.regions(recipe.mask)["csf"].voxels)
+    except NoMaskError:
+        csf = None
+        notes.append("Components were classified without their CSF fraction, as this run has no segmentation.")
+    context = data.context
+    courses, noise, features = find_noise(
+        volume.series,
+        volume.brain,
+        csf,
+        data.motion.parameters,
+        run.tr_s,
+        skip,
+        context.seed,
+        context.budget,
+        step.dimensions or None,
+    )
+    notes.append(
+        f"The volume was decomposed here (FastICA, seed {context.seed}; MELODIC would give other components), "
+        f"and {noise.sum()} of {len(noise)} components were classed as noise."
+    )
+    return courses, noise, features
