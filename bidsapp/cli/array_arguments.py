@@ -4,11 +4,12 @@ import argparse
 from collections.abc import Iterator, Sequence
 
 from bidsapp.cli.parser import Parser, build_parser, words_in
+from bidsapp.execution.flags import BATCH_FLAGS
 
 #: Flags whose work the script does, or which it writes anew.
 _CONSUMED = {
-    *("job_script", "scheduler", "queue", "account", "walltime", "max_jobs", "container", "job_option"),
-    *("scheduler_host", "nprocs", "mem_mb", "config_file", "invocation"),
+    *BATCH_FLAGS,
+    *("job_script", "scheduler", "nprocs", "mem_mb", "config_file", "invocation"),
     *("input_dataset", "output_location", "level_flag"),
 }
 

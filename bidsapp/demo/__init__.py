@@ -14,7 +14,6 @@ def demo_commands(folder: Path) -> list[list[str]]:
     """Simulate the cohort in ``folder``, and return the arguments of the participant and group commands."""
     from bidsapp.demo.simulate import N_SUBJECTS, is_simulated, simulate_cohort
 
-    folder = Path(folder)
     source, output = folder / _INPUT, folder / _OUTPUT
     if not is_simulated(source):
         for path in (source, output):
@@ -37,7 +36,7 @@ def demo_commands(folder: Path) -> list[list[str]]:
 
 
 def closing_message(folder: Path) -> str:
-    output = Path(folder).absolute() / _OUTPUT
+    output = folder.absolute() / _OUTPUT
     again = shlex.join(["boldwash", str(output.with_name(_INPUT)), str(output), "participant", "--recipe", "acompcor"])
     return (
         "The demo is done. All of its data are simulated.\n"

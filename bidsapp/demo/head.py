@@ -39,10 +39,10 @@ def _grid(voxel_mm: int) -> Grid:
     return Grid((x, y, z), affine)
 
 
-def build_head(voxel_mm: int = 6) -> Head:
+def build_head() -> Head:
     from nilearn import datasets
 
-    fine, grid = _grid(2), _grid(voxel_mm)
+    fine, grid = _grid(2), _grid(6)
     loaders = (datasets.load_mni152_template, datasets.load_mni152_gm_template, datasets.load_mni152_wm_template)
     images = (load(resolution=1) for load in loaders)  # They ship inside nilearn, so nothing is fetched.
     t1w, grey, white = (nearest(np.asarray(image.dataobj), Grid(image.shape, image.affine), fine) for image in images)

@@ -25,9 +25,7 @@ def is_simulated(folder: Path) -> bool:
         return False
 
 
-def simulate_cohort(
-    folder: Path, n_subjects: int = N_SUBJECTS, *, n_repeated: int = 6, n_frames: int = 150, seed: int = 0
-) -> None:
+def simulate_cohort(folder: Path, n_subjects: int = N_SUBJECTS, *, n_repeated: int = 6, n_frames: int = 150) -> None:
     """Write ``sub-01`` and so on; the first ``n_repeated`` have a second run. Equal files are left untouched."""
     description = {
         "Name": "Simulated cohort of the boldwash demo",
@@ -43,7 +41,7 @@ def simulate_cohort(
         "desc-brain_mask": _nifti((head.dseg > 0).astype(np.uint8), head.fine_grid),
     }
     mask = _nifti(head.mask.astype(np.uint8), head.grid)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     restlessness = rng.permutation(np.linspace(0, 1, n_subjects) ** 1.3)
     traits = rng.permutation(np.linspace(-1.7, 1.7, n_subjects))
     participants = []

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from bidsapp.execution.batch_systems import SYSTEMS, boldwash_command, quote, submit_command
+from bidsapp.execution.batch_systems import BATCH_SYSTEMS, boldwash_command, quote, submit_command
 from bidsapp.execution.resources import Resources
 from bidsapp.version import __version__
 
@@ -57,7 +57,7 @@ def job_script(
     system_name: str, resources: Resources, subjects: Sequence[str], participant: Sequence[str], group: Sequence[str]
 ) -> str:
     """``participant`` and ``group`` are the arguments of the two levels, the first without its subjects."""
-    system = SYSTEMS[system_name]
+    system = BATCH_SYSTEMS[system_name]
     n_tasks = min(len(subjects), resources.cluster.max_jobs)
     command = boldwash_command(resources)
     limits = ["--nprocs", str(resources.nprocs), "--mem-mb", str(math.ceil(resources.mem_mb))]

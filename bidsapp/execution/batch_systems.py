@@ -62,7 +62,7 @@ def _lsf_size(resources: Resources) -> list[str]:
     return ["-n", str(resources.nprocs), "-R", f"span[hosts=1] rusage[mem={memory}]", "-M", memory, "-W", minutes]
 
 
-SYSTEMS = {
+BATCH_SYSTEMS = {
     "slurm": System(
         submit=("sbatch", "--parsable"),
         listing=("squeue", "--noheader", "--all", "--format=%i", "--user"),

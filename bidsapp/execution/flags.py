@@ -12,13 +12,16 @@ from pathlib import Path
 
 from bidsapp.cores import repeatable
 from bidsapp.errors import CannotCreateError, UsageError, did_you_mean
+from bidsapp.execution.batch_systems import BATCH_SYSTEMS
 from bidsapp.execution.cluster import require_dask
 from bidsapp.execution.machine import memory_limit, usable_cores, usable_memory_mb
-from bidsapp.execution.resources import BATCH_SYSTEMS, JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
+from bidsapp.execution.resources import JOB_MB, PARENT_MB, STORE_MB, Cluster, Resources
 from bidsapp.flag_values import whole
 
 log = logging.getLogger("boldwash")
 
+#: The flags that describe batch jobs.
+BATCH_FLAGS = ("queue", "account", "walltime", "max_jobs", "container", "job_option", "scheduler_host")
 _UNITS_MB = {"k": 2**-10, "m": 1, "g": 2**10, "t": 2**20}
 _count = whole(1, 999_999, "1 up")
 
@@ -96,7 +99,7 @@ def _cluster(args: argparse.Namespace) -> Cluster:
     if args.scheduler and args.job_script:
         raise UsageError("--scheduler and --job-script are two ways to do the same work", "Give one of them.")
     if not args.job_script and args.scheduler not in BATCH_SYSTEMS:
-        for name in ("queue", "account", "walltime", "max_jobs", "container", "job_option", "scheduler_host"):
+        for name in BATCH_FLAGS:
             if getattr(args, name) is not None:
                 raise UsageError(
                     f"--{name.replace('_', '-')} is for batch jobs, and none are submitted",

@@ -23,8 +23,6 @@ THREAD_MB = 60
 #: Reading is not shared between threads, so more than this gain nothing.
 MOST_THREADS = 4
 
-BATCH_SYSTEMS = ("slurm", "sge", "pbs", "lsf")
-
 
 @dataclass(frozen=True)
 class Cluster:
@@ -54,7 +52,7 @@ class Resources:
     #: The most threads of one job. None: the idle cores.
     omp_nthreads: int | None = None
     work_dir: Path | None = None
-    #: None for this machine, one of ``BATCH_SYSTEMS``, or the address of a Dask scheduler.
+    #: None for this machine, the name of a batch system, or the address of a Dask scheduler.
     scheduler: str | None = None
     cluster: Cluster = Cluster()
 

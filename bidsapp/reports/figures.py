@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.connectivity.measures import connectome
+from bidsapp.correlation import pearson
 
 #: Stands for NaN in every int8 array.
 MISSING = -128
@@ -15,6 +15,7 @@ CARPET_ROWS = 150
 MOST_COLUMNS = 2400
 MOST_PARCELS = 1100
 MOST_REGRESSORS = 200
+_LEVELS = 63
 _EDGE_BINS = 50
 _SEGMENT_S = 100
 
@@ -25,13 +26,13 @@ def quantised(values: np.ndarray, step: float, limit: int = 127) -> np.ndarray:
     return np.where(np.isnan(steps), MISSING, steps).astype(np.int8)
 
 
-def levels(values: np.ndarray, n_levels: int = 63) -> dict[str, Any]:
+def levels(values: np.ndarray) -> dict[str, Any]:
     """A positive map as uint8: 0 where it has no value, and otherwise 1 + value / ``step``, up to its bright end."""
     valid = np.isfinite(values) & (values > 0)
     top = float(np.percentile(values[valid], 99)) if valid.any() else 1.0
     top = float(f"{top:.2g}")
-    steps = np.rint(np.clip(np.where(valid, values, 0), 0, top) / top * n_levels)
-    return {"values": np.where(valid, 1 + steps, 0).astype(np.uint8), "step": top / n_levels, "top": top}
+    steps = np.rint(np.clip(np.where(valid, values, 0), 0, top) / top * _LEVELS)
+    return {"values": np.where(valid, 1 + steps, 0).astype(np.uint8), "step": top / _LEVELS, "top": top}
 
 
 def _z_scores(rows: np.ndarray, frames: np.ndarray) -> np.ndarray:
@@ -80,7 +81,7 @@ def design_picture(names: Sequence[str], values: np.ndarray, frames: np.ndarray)
         "names": [names[i] for i in shown],
         "values": quantised(rows, 0.25, 12),
         "frames_per_column": width,
-        "correlations": quantised(connectome(values[np.ix_(frames, shown)]).matrix, 0.01),
+        "correlations": quantised(pearson(values[np.ix_(frames, shown)]), 0.01),
         "n_spikes": int(single.sum()),
         "n_omitted": int((~single).sum()) - len(shown),
     }
@@ -95,7 +96,7 @@ def network_order(networks: Sequence[str]) -> np.ndarray:
 
 def edges_of(means: np.ndarray) -> np.ndarray:
     """Pearson's r above the diagonal, row by row, of frames x parcels."""
-    matrix = connectome(means[np.isfinite(means).any(axis=1)]).matrix
+    matrix = pearson(means[np.isfinite(means).any(axis=1)])
     return matrix[~np.tri(len(matrix), dtype=bool)]
 
 
@@ -109,7 +110,10 @@ def edge_histogram(edges: np.ndarray) -> dict[str, Any] | None:
 
 
 def motion_spectrum(parameters_mm: np.ndarray, tr_s: float) -> dict[str, Any] | None:
-    """Welch's power density (mm^2/Hz) of frames x 6 parameters, from half-overlapping, detrended Hann segments."""
+    """Welch's power density (mm^2/Hz) of frames x 6 parameters, from half-overlapping, detrended Hann segments.
+
+    scipy.signal has the same, but importing it would cost each worker about a second.
+    """
     length = min(len(parameters_mm), max(round(_SEGMENT_S / tr_s), 32))
     if length < 8:
         return None

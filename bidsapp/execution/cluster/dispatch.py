@@ -14,10 +14,11 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from bidsapp.errors import BoldwashError, TemporaryError, UsageError
+from bidsapp.execution.batch_systems import BATCH_SYSTEMS
 from bidsapp.execution.cluster.fleet import Fleet, start_fleet
 from bidsapp.execution.cluster.processes import end_call, run_task
 from bidsapp.execution.job_queue import Job, JobQueue, log, lost
-from bidsapp.execution.resources import BATCH_SYSTEMS, Resources
+from bidsapp.execution.resources import Resources
 from bidsapp.execution.worker import LOG
 from bidsapp.version import __version__
 

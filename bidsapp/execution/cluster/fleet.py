@@ -16,7 +16,7 @@ from typing import Any
 from distributed import Security, SpecCluster
 
 from bidsapp.errors import CannotCreateError, TemporaryError, UsageError
-from bidsapp.execution.batch_systems import SYSTEMS, boldwash_command, quote, submit_command
+from bidsapp.execution.batch_systems import BATCH_SYSTEMS, boldwash_command, quote, submit_command
 from bidsapp.execution.cluster.nodes import Scheduler, listening_address, write_ticket
 from bidsapp.execution.job_queue import log
 from bidsapp.execution.resources import Resources
@@ -31,10 +31,10 @@ def _job_class(system: str) -> Any:
     # On import, dask-jobqueue makes Ctrl-C end the program in silence and with status 0.
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        from dask_jobqueue import lsf, pbs, sge, slurm
+        import dask_jobqueue
     finally:
         signal.signal(signal.SIGINT, on_interrupt)
-    return {"slurm": slurm.SLURMJob, "sge": sge.SGEJob, "pbs": pbs.PBSJob, "lsf": lsf.LSFJob}[system]
+    return getattr(dask_jobqueue, f"{system.upper()}Cluster").job_cls
 
 
 def _batch_job(system: str, submit: list[str], command: str, folder: Path, name: str) -> Any:
@@ -91,7 +91,7 @@ class Fleet:
         self._n_submitted += 1
         name = f"boldwash-{self._n_submitted}"
         worker = quote([*boldwash_command(self._resources), "--cluster-worker", self._ticket, name])
-        submit = submit_command(SYSTEMS[self._system], self._resources, "boldwash")
+        submit = submit_command(BATCH_SYSTEMS[self._system], self._resources, "boldwash")
         script = f"cd {quote([Path.cwd()])}\nexec {worker}"
         job = self._jobs[name] = _batch_job(self._system, submit, script, self._resources.cluster.log_dir, name)
         try:
@@ -121,7 +121,7 @@ class Fleet:
         self._poll_s = min(self._poll_s * 1.5, _SLOWEST_POLL_S)
         self._next_poll = time.monotonic() + self._poll_s
         try:
-            command = [*SYSTEMS[self._system].listing, getpass.getuser()]
+            command = [*BATCH_SYSTEMS[self._system].listing, getpass.getuser()]
             listing = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True).stdout
         except (OSError, KeyError, subprocess.SubprocessError):
             return  # a busy batch system says nothing about our jobs
@@ -150,7 +150,7 @@ class Fleet:
 
 @contextlib.contextmanager
 def start_fleet(resources: Resources) -> Iterator[Fleet]:
-    program = SYSTEMS[str(resources.scheduler)].submit[0]
+    program = BATCH_SYSTEMS[str(resources.scheduler)].submit[0]
     if not shutil.which(program):
         raise UsageError(
             f"--scheduler {resources.scheduler} needs {program}, which is not on the PATH",

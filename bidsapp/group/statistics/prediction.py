@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.connectivity.measures import standardise
 from bidsapp.cores import spread
+from bidsapp.correlation import standardise
 from bidsapp.group.statistics.predictors import MODELS, VARIANTS, fit_linear
 
 FEWEST_TO_TRAIN = 6

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bidsapp.connectivity.measures import standardise
+from bidsapp.correlation import standardise
 from bidsapp.group.statistics.edges import edge_blocks
 from bidsapp.group.statistics.qcfc import critical_r
 

@@ -67,13 +67,6 @@ def _swept(
         return np.where(defined, sums[last - 1, last] / np.sqrt(of_motion * of_value), np.nan).clip(-1, 1), dof
 
 
-def p_values(r: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Two-sided p of correlations."""
-    from scipy.special import betainc
-
-    return np.asarray(betainc(dof / 2, 0.5, 1 - r**2))
-
-
 def critical_r(dof: float, p: float) -> float:
     """The size that a correlation exceeds by chance with probability ``p``."""
     from scipy.special import betaincinv
@@ -82,7 +75,7 @@ def critical_r(dof: float, p: float) -> float:
 
 
 def q_values(p: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's adjusted p, over the values that are not NaN."""
+    """Benjamini and Hochberg's adjusted p, over the values that are not NaN. scipy.stats refuses NaN."""
     n = int((~np.isnan(p)).sum())
     falling = np.argsort(p)[:n][::-1]
     q = np.full(p.shape, np.nan)
@@ -91,7 +84,7 @@ def q_values(p: np.ndarray) -> np.ndarray:
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank. scipy.stats has the same, but is slow to import."""
+    """Ties share their mean rank. scipy.stats has the same, but takes over a second to import."""
     _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
     return np.asarray((counts.cumsum() - (counts - 1) / 2)[positions])
 
@@ -123,7 +116,9 @@ class Significance:
 
 def significance(r: np.ndarray, dof: np.ndarray) -> Significance:
     """Of edges whose QC-FC is defined, of which there must be one."""
+    from scipy.special import betainc
+
     known = ~np.isnan(r)
-    p = p_values(r[known], dof[known])
+    p = betainc(dof[known] / 2, 0.5, 1 - r[known] ** 2)  # two-sided
     chance = critical_r(float(np.median(dof[known])), 0.5)
     return Significance(chance, float(np.mean(p < ALPHA)), float(np.mean(q_values(p) < ALPHA)))

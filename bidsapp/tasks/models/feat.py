@@ -6,7 +6,6 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from bidsapp.errors import UsageError
-from bidsapp.inputs.text.decoding import read_text
 from bidsapp.tasks.models.schema import Condition, Model, Weights
 
 _LINE = re.compile(r"set\s+(?:fmri\(([^\s()]+)\)|(\w+)(?:\([^\s()]*\))?)\s+(.*)", re.IGNORECASE)
@@ -92,10 +91,6 @@ def _number(text: str) -> float | None:
         return float(text) if math.isfinite(float(text)) and "_" not in text else None
     except ValueError:
         return None
-
-
-def read_fsf(path: Path) -> Model:
-    return parse_fsf(read_text(path), path)
 
 
 def parse_fsf(text: str, path: Path) -> Model:

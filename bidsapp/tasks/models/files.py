@@ -6,10 +6,10 @@ from typing import Any
 import msgspec
 
 from bidsapp.errors import UsageError, did_you_mean
-from bidsapp.inputs.text.decoding import read_toml
+from bidsapp.inputs.text.decoding import read_text, read_toml
 from bidsapp.recipes.conversion import convert
 from bidsapp.tasks.models.contrasts import bind_contrasts
-from bidsapp.tasks.models.feat import read_fsf
+from bidsapp.tasks.models.feat import parse_fsf
 from bidsapp.tasks.models.schema import INTERNAL_KEYS, Condition, Model
 from bidsapp.version import FORMAT_VERSION
 
@@ -30,12 +30,13 @@ def load_model(name: str) -> Model:
     path = PRESETS / f"{preset}.toml" if (preset := preset_of(name)) else Path(name).expanduser()
     if not path.suffix and len(path.parts) < 2 and not path.is_file():
         raise UsageError(f"there is no model '{name}'", f"{did_you_mean(name, preset_names())} Or give a file.")
-    model = read_fsf(path) if path.suffix.lower() == ".fsf" else _from_table(read_toml(path), path)
-    if model.conditions and path.suffix.lower() == ".fsf":
-        try:
-            bind_contrasts(model, [column for condition in model.conditions for column in condition.columns], {})
-        except UsageError as error:
-            raise UsageError(error.cause, error.remedy, path) from None
+    if path.suffix.lower() != ".fsf":
+        return _from_table(read_toml(path), path)
+    model = parse_fsf(read_text(path), path)
+    try:
+        bind_contrasts(model, [column for condition in model.conditions for column in condition.columns], {})
+    except UsageError as error:
+        raise UsageError(error.cause, error.remedy, path) from None
     return model
 
 
