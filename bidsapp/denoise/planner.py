@@ -13,7 +13,7 @@ from bidsapp.errors import DataError
 
 
 def make_plan(data: RunData, recipe: Recipe) -> Plan:
-    """Raises ``DataError`` if the run cannot be cleaned as the recipe says."""
+    """Raises ``DataError`` if the run cannot be cleaned as the recipe says. It names the run if no other file."""
     try:
         return _plan(data, recipe)
     except DataError as error:

@@ -155,7 +155,7 @@ def _steps(args: argparse.Namespace, recipe: "Recipe") -> list[dict[str, Any]] |
     steps = [dict(step) for step in own]
     band_passes = [step for step in steps if step["do"] == "butterworth" and not step["skip"]]
     reshaped = any(value is not None for value in (args.lower_bpf, args.upper_bpf, args.bpf_order))
-    other_filters = any(step.kind in ("gaussian", "running_line", "fourier") for step in recipe.steps)
+    other_filters = any(step.removes_frequencies and step.kind != "butterworth" for step in recipe.steps)
     if (reshaped and not band_passes) or (args.disable_bandpass_filter and other_filters):
         raise UsageError(
             f"recipe {recipe.label} has no Butterworth filter for the band-pass flags to change",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bidsapp.denoise.numerics.regression import drift_cosines
-from tests.denoise.planted_components import TR_S, planted_head
+from tests.denoise.signals.planted_components import TR_S, planted_head
 from tests.exports.running import matrix, participant
 from tests.written import error_in_sds, table
 

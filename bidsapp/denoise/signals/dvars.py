@@ -1,7 +1,5 @@
 """The kinds of DVARS that are scaled. Each is a value per frame, 0 in the first."""
 
-from abc import abstractmethod
-
 import numpy as np
 
 from bidsapp.denoise.numerics.scaling import reciprocal, rescale
@@ -25,8 +23,8 @@ class _ScaledDvars(Measure[np.ndarray]):
         self._changes[1:] += changes
         self._total += total
 
-    @abstractmethod
-    def _divisor(self, mean_total: np.ndarray) -> np.ndarray | float: ...
+    def _divisor(self, mean_total: np.ndarray) -> np.ndarray:
+        return mean_total
 
     def result(self) -> np.ndarray:
         count = self._count or np.nan
@@ -38,10 +36,7 @@ class PercentDvars(_ScaledDvars):
     """Of the series in percent of their own means."""
 
     def share(self, block: Block) -> _Share:
-        return len(block.columns), squared_changes(rescale(block.values, "percent")), 0.0
-
-    def _divisor(self, mean_total: np.ndarray) -> float:
-        return 1.0
+        return len(block.columns), squared_changes(rescale(block.values, "percent")), len(block.columns)
 
 
 class IntensityDvars(_ScaledDvars):
@@ -68,9 +63,6 @@ class StandardDvars(_ScaledDvars):
         robust_sd = (ordered[:, 3 * last // 4] - ordered[:, last // 4]) / _IQR_SDS
         correlation = np.vecdot(x[:, 1:], x[:, :-1]) / np.vecdot(x, x)
         return len(x), block.changes, np.sum(np.sqrt(2 * np.maximum(1 - correlation, 0)) * robust_sd, dtype=np.float64)
-
-    def _divisor(self, mean_total: np.ndarray) -> np.ndarray:
-        return mean_total
 
 
 class RelativeDvars(_ScaledDvars):

@@ -7,7 +7,6 @@ import numpy as np
 
 from bidsapp.denoise.numerics.fir import fir_bandstop
 from bidsapp.denoise.run_data import RunData
-from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.scan.sums import FrameMoments
 from bidsapp.denoise.schema.options import RecipeOptions
 from bidsapp.denoise.signals import dvars
@@ -25,8 +24,8 @@ class Traces:
         self._data, self._recipe, self._inside, self._notes = data, recipe, inside, notes
         self._skip = data.n_dummy(recipe)
         self._used: dict[str, np.ndarray] = {}
-        self._has_own_dvars = recipe.censor.dvars_kind != "raw" or recipe.censor.dvars or recipe.censor.dvars_ratio
-        self._dvars = self._ask_dvars() if self._has_own_dvars else None
+        has_own_dvars = recipe.censor.dvars_kind != "raw" or recipe.censor.dvars or recipe.censor.dvars_ratio
+        self._dvars = self._ask_dvars() if has_own_dvars else None
 
     @cached_property
     def motion(self) -> MeasuredMotion:
@@ -48,7 +47,7 @@ class Traces:
         options = self._recipe.motion
         if not is_plain(options):
             self("fd")
-        if self._has_own_dvars:
+        if self._dvars:
             self("dvars")
         traces = {f"{name}_censoring": values for name, values in self._used.items()}
         if options.filter != "none" or options.fd_lowpass_hz:
@@ -58,7 +57,7 @@ class Traces:
             if len(self("fd")) <= 3 * _TRACE_FILTER_ORDER or band[1] >= 0.5 / tr_s:
                 self._notes.append("The band-stopped traces were not written: the run is too short or its TR too long.")
             else:
-                for name in ("fd", "dvars") if self._has_own_dvars else ("fd",):
+                for name in ("fd", "dvars") if self._dvars else ("fd",):
                     stopped = fir_bandstop(self(name)[:, None], band[0], band[1], tr_s, _TRACE_FILTER_ORDER)
                     traces[f"{name}_bandstopped"] = stopped[:, 0]
         return traces
@@ -102,8 +101,7 @@ class Traces:
             return lambda: moments().dvars
         if options.dvars_kind == "percent":
             return image.scanner.ask(dvars.PercentDvars(mask, self._skip))
-        volume: Image | None = self._data.volume(self._recipe)
-        if isinstance(volume, Volume):
+        if volume := self._data.volume(self._recipe):
             image, mask = volume, volume.field
         else:
             self._notes.append(
@@ -118,14 +116,12 @@ class Traces:
         values, options = self._dvars(), self._recipe.censor
         if np.isfinite(values).all():
             return values
-        path = self._data.run.bold.paths[0]
         if options.dvars_kind == "intensity":
             raise DataError(
                 f"no voxel stays at or over {options.bright_floor:g}, so DVARS in percent of intensity has no mask",
                 "This method presumes raw scanner intensities. Lower bright_floor under [censor].",
-                path,
             )
-        raise DataError("DVARS cannot be measured, as no location varies", "Check this run's preprocessing.", path)
+        raise DataError("DVARS cannot be measured, as no location varies", "Check this run's preprocessing.")
 
 
 def require_values(values: np.ndarray, name: str, data: RunData, first_row: int, path: object = None) -> None:

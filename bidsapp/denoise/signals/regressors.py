@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from bidsapp.denoise.draft import Draft
 from bidsapp.denoise.numerics import regression
 from bidsapp.denoise.numerics.regression import NEGLIGIBLE, Design
 from bidsapp.denoise.numerics.scaling import rescale
+from bidsapp.denoise.operations import Chain
 from bidsapp.denoise.plugins import call_plugin, find_plugin
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.schema.options import MOTION_AXES, regressor_group
@@ -44,7 +45,7 @@ class Regressors:
             try:
                 designs.append(self._finish(term, signal()))
             except MissingColumnError as error:
-                missing.append(error.name)
+                missing.append(error.cause)
         if missing:
             raise missing_columns(missing, self._data)
         design = Design.join(designs, self._n_frames)
@@ -60,14 +61,9 @@ class Regressors:
             return self._tissue.mean(_MASK_OF_COLUMN.get(source, source))
         chain = self._draft.of_columns(group)
         if group == "motion":
-            return lambda: self._motion(source)
-        makers: dict[str, Callable[[], Design]] = {
-            "basis": lambda: self._basis(term),
-            "spikes": self._spikes,
-            "events": lambda: self._events(term),
-        }
-        make = makers.get(group, lambda: self._listed(term))
-        return lambda: Signal(make(), chain)
+            return lambda: self._motion(source, chain)
+        make = {"basis": self._basis, "spikes": self._spikes, "events": self._events}.get(group, self._listed)
+        return lambda: Signal(make(term), chain)
 
     def _finish(self, term: Term, signal: Signal) -> Design:
         """Expand a signal and let the earlier steps act on it, in the order that its group asks for."""
@@ -112,12 +108,12 @@ class Regressors:
                     column[known] = supplied[known]
         return values
 
-    def _motion(self, source: str) -> Signal:
+    def _motion(self, source: str, chain: Chain) -> Signal:
         motion = self._draft.traces.motion
         axes = [i for i, name in enumerate(MOTION_AXES) if source in ("motion", name)]
         design = Design(tuple(MOTION_AXES[i] for i in axes), motion.parameters[:, axes])
         differences = None if motion.differences is None else motion.differences[:, axes]
-        return Signal(design, self._draft.of_columns("motion"), differences)
+        return Signal(design, chain, differences)
 
     def _basis(self, term: Term) -> Design:
         source, n_frames, omit = term.source.lower(), self._n_frames, self._recipe.censor.omit
@@ -133,7 +129,7 @@ class Regressors:
         values = powers if source == "poly" else regression.legendre(n_frames, len(degrees))
         return Design(tuple(f"{source}{degree}" for degree in degrees), values)
 
-    def _spikes(self) -> Design:
+    def _spikes(self, term: Term) -> Design:
         frames = np.flatnonzero(~self._draft.kept)
         frames = frames[frames >= self._recipe.censor.omit]
         names = tuple(f"spike_{frame + self._skip:04d}" for frame in frames)

@@ -20,11 +20,7 @@ _NAME_OF_MASK = {**COLUMN_OF_MASK, "gm": "gray_matter"}
 
 
 class MissingColumnError(DataError):
-    """A regressor is not in the confounds. A regression gathers these, to name them all at once."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name)
-        self.name = name
+    """The regressor that ``cause`` names is not in the confounds. A regression names them all at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,44 +42,37 @@ class TissueSignals:
 
     def mean(self, name: str) -> Asked:
         """The mean of a mask. ``wm``, ``csf`` and ``global`` are confounds columns unless the recipe defines them."""
-        recipe, data = self._recipe, self._data
+        recipe, data, inside = self._recipe, self._data, self._draft.inside
         if name in recipe.mask or name not in COLUMN_OF_MASK:
             try:
-                return self._volume_mean(name)
+                return self._mean_of(name, *self._in_volume(name))
             except NoMaskError as error:
                 column = recipe.mask[name].column if name in recipe.mask else ""
                 if not column or column not in data.columns or self._columns_are_stale:
                     raise self._naming_run(error, f", and there is no column {column}" if column else "") from None
-                self._draft.notes.append(
-                    Departure(f"Mask '{name}' cannot be made, so the confounds column {column} is substituted.")
-                )
+                self._depart(f"Mask '{name}' cannot be made, so the confounds column {column} is substituted.")
                 return self._column(column, name)
         if name == "global" and recipe.tissue.global_signal == "cleaned":
-            return self._mean_of(name, data.image, self._draft.inside, self._draft.of_data(), finished=True)
-        if name == "global" and (recipe.tissue.global_signal == "data" or self._columns_are_stale):
-            if self._columns_are_stale:
-                self._draft.notes.append(
-                    Departure(
-                        f"The global signal was measured again, as the supplied one predates {data.run.precleaned}."
-                    )
-                )
-            chain = self._draft.of_image("tissue", data.image, self._draft.inside)
-            return self._mean_of(name, data.image, self._draft.inside, chain)
+            return self._mean_of(name, data.image, inside, self._draft.of_data(), finished=True)
         if self._columns_are_stale:
-            self._draft.notes.append(
-                Departure(f"The {name} signal was measured again, as the supplied one predates {data.run.precleaned}.")
-            )
-            try:
-                return self._volume_mean(name)
-            except NoMaskError as error:
-                raise self._naming_run(error, f", and the supplied signal predates {data.run.precleaned}") from None
-        return self._column(COLUMN_OF_MASK[name], name)
+            self._depart(f"The {name} signal was measured again, as the supplied one predates {data.run.precleaned}.")
+        if name == "global" and (recipe.tissue.global_signal == "data" or self._columns_are_stale):
+            return self._mean_of(name, data.image, inside, self._draft.of_image("tissue", data.image, inside))
+        if not self._columns_are_stale:
+            return self._column(COLUMN_OF_MASK[name], name)
+        try:
+            return self._mean_of(name, *self._in_volume(name))
+        except NoMaskError as error:
+            raise self._naming_run(error, f", and the supplied signal predates {data.run.precleaned}") from None
 
     @property
     def _columns_are_stale(self) -> bool:
         return bool(self._data.run.precleaned and self._data.table)
 
-    def _naming_run(self, error: DataError, addition: str = "") -> DataError:
+    def _depart(self, note: str) -> None:
+        self._draft.notes.append(Departure(note))
+
+    def _naming_run(self, error: DataError, addition: str) -> DataError:
         return DataError(error.cause + addition, error.remedy, self._data.run.bold.paths[0])
 
     def _column(self, column: str, tissue: str) -> Asked:
@@ -98,17 +87,11 @@ class TissueSignals:
 
     def _in_volume(self, name: str) -> tuple[Volume, np.ndarray, Chain]:
         """The volume, a mask's locations in it, and what the steps so far have done there."""
-        volume = self._data.volume(self._recipe)
+        run, volume = self._data.run, self._data.volume(self._recipe)
         if volume is None:
             raise NoMaskError(f"mask '{name}' cannot be made, as this run has no volume", SEGMENTATION_REMEDY)
-        if (
-            self._recipe.tissue.volume == "uncleaned"
-            and self._data.run.precleaned
-            and not self._data.run.uncleaned_volume
-        ):
-            self._draft.notes.append(
-                Departure("Tissue signals come from the cleaned volume, substituted for the one before cleaning.")
-            )
+        if self._recipe.tissue.volume == "uncleaned" and run.precleaned and not run.uncleaned_volume:
+            self._depart("Tissue signals come from the cleaned volume, substituted for the one before cleaning.")
         mask = volume.mask(self._recipe, name, self._draft.notes)
         if not mask.any():
             raise DataError(
@@ -119,17 +102,13 @@ class TissueSignals:
         follows = self._recipe.tissue.follows_data and volume is self._data.image
         return volume, mask, self._draft.of_image("data" if follows else "tissue", volume, mask)
 
-    def _volume_mean(self, name: str) -> Asked:
-        return self._mean_of(name, *self._in_volume(name))
-
     def _mean_of(self, name: str, image: Image, mask: np.ndarray, chain: Chain, *, finished: bool = False) -> Asked:
         each, shared = chain.split()
         moments = image.scanner.ask(FrameMoments(mask, self._draft.n_dummy, each))
 
         def signal() -> Signal:
             if not moments().count:
-                path = self._data.run.bold.paths[0]
-                raise DataError(f"nothing varies in mask '{name}'", "Check this run's preprocessing.", path)
+                raise DataError(f"nothing varies in mask '{name}'", "Check this run's preprocessing.")
             names, mean = (_NAME_OF_MASK.get(name, name),), moments().mean[:, None]
             return Signal(Design(names, shared(mean))) if finished else Signal(Design(names, mean), shared)
 

@@ -68,7 +68,6 @@ def _noise_components(step: Ica, draft: Draft) -> tuple[np.ndarray, np.ndarray, 
         raise DataError(
             "the recipe removes listed components, and this run lacks their mixing matrix or their labels",
             'Give mixing and labels in the ica step, or set components = "decompose".',
-            run.bold.paths[0],
         )
 
     from bidsapp.denoise.signals.decomposition import find_noise
@@ -78,7 +77,6 @@ def _noise_components(step: Ica, draft: Draft) -> tuple[np.ndarray, np.ndarray, 
         raise DataError(
             "this run has no listed ICA components, and no volume to decompose",
             "Supply its NIfTI image, or give mixing and labels in the ica step.",
-            run.bold.paths[0],
         )
     try:
         csf = volume.at_locations(volume.regions(recipe.mask)["csf"].voxels)

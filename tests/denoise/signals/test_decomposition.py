@@ -8,7 +8,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Budget
 from bidsapp.images.store import Store
-from tests.denoise.planted_components import TR_S, planted_head
+from tests.denoise.signals.planted_components import TR_S, planted_head
 
 
 def classify(head, *, first_frame=0, seed=0, store_mb=100, csf=True, **options):

@@ -37,3 +37,9 @@ def test_the_spline_is_scipys(kept):
     kept, x = np.array(kept), noise(len(kept))
     expected = interpolate.CubicSpline(np.flatnonzero(kept), x[kept])(np.arange(len(x)))
     np.testing.assert_allclose(interpolation.interpolate(x, kept, "spline", "extrapolate"), expected, rtol=1e-10)
+
+
+def test_a_spline_is_never_extrapolated():
+    x = np.arange(12.0)[:, None] ** 3
+    kept = np.r_[False, False, np.ones(3, bool), False, np.ones(4, bool), False, False]
+    np.testing.assert_allclose(interpolation.interpolate(x, kept, "spline")[:, 0], np.clip(np.arange(12), 2, 9) ** 3)
