@@ -9,8 +9,8 @@ from bidsapp.errors import MissingInputError, UsageError
 from bidsapp.flag_values import LIST
 
 if TYPE_CHECKING:
-    from bidsapp.tasks import Options
     from bidsapp.tasks.models.schema import Model
+    from bidsapp.tasks.options import Options
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def options(args: argparse.Namespace) -> "Options":
     from bidsapp.inputs.events.sources import EventSources
-    from bidsapp.tasks import Options
+    from bidsapp.tasks.options import Options
 
     if args.raw_dir is not None and not args.raw_dir.expanduser().is_dir():
         raise MissingInputError("--raw-dir is not a folder", "Give the top folder of the raw dataset.", args.raw_dir)
