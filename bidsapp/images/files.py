@@ -1,6 +1,7 @@
-"""Opening an image file, with a message of its own for each way in which one can be absent or damaged."""
+"""Opening a file, with a message of its own for each way in which one can be absent or damaged."""
 
 import contextlib
+import re
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from bidsapp.errors import DataError, MissingInputError
 #: Deflate cannot shrink anything by more than this factor.
 DEFLATE_RATIO = 1032
 _FETCH_AGAIN = "Copy or download the file again."
+_FETCH_ANNEXED = "In a DataLad or git-annex dataset, fetch it with `datalad get`."
 
 
 def cut_off(path: Path, detail: str) -> DataError:
@@ -34,11 +36,7 @@ def explained(path: Path) -> Iterator[None]:
         raise damaged(path, f"its compressed data are corrupt ({error})") from None
     except (FileNotFoundError, NotADirectoryError):
         if path.is_symlink():
-            raise MissingInputError(
-                "the file is a link whose target is missing",
-                "In a DataLad or git-annex dataset, fetch it with `datalad get`.",
-                path,
-            ) from None
+            raise MissingInputError("the file is a link whose target is missing", _FETCH_ANNEXED, path) from None
         raise MissingInputError("the file does not exist", "Check the path.", path) from None
     except OSError as error:
         raise DataError(
@@ -56,11 +54,16 @@ def check_file(path: Path) -> tuple[int, bool]:
             start = file.read(64)
     if not start:
         raise DataError("the file is empty", _FETCH_AGAIN, path)
-    if start.startswith(b"version https://git-lfs"):
-        raise MissingInputError("the file is a Git LFS pointer, not the image", "Fetch it with `git lfs pull`.", path)
-    if status.st_size < 1024 and b"annex/objects/" in start:
-        raise MissingInputError("the file is a git-annex pointer, not the image", "Fetch it with `datalad get`.", path)
+    check_not_pointer(start, status.st_size, path)
     return status.st_size, start.startswith(b"\x1f\x8b")
+
+
+def check_not_pointer(start: bytes, n_bytes: int, path: Path) -> None:
+    """Refuse the stand-in that git leaves for a file that was not fetched. ``start`` is its first 64 bytes."""
+    if start.startswith(b"version https://git-lfs"):
+        raise MissingInputError("this is a Git LFS pointer, not the file itself", "Fetch it with `git lfs pull`.", path)
+    if n_bytes < 1024 and re.match(rb"(\.\S*)?/annex/objects/", start):
+        raise MissingInputError("this is a git-annex pointer, not the file itself", _FETCH_ANNEXED, path)
 
 
 @contextlib.contextmanager

@@ -17,8 +17,6 @@ class Header:
     tr_s: float | None
     #: The grid of a volume, or of a CIFTI file's voxels.
     grid: Grid | None
-    #: In one frame; for a volume, every voxel of the grid.
-    n_locations: int
     #: Vertices in each whole mesh, left first.
     mesh_sizes: tuple[int, ...] = ()
 
@@ -27,14 +25,13 @@ def read_header(paths: tuple[Path, ...], format: Format) -> Header:
     """The header of one NIfTI or CIFTI file, or of the left and right GIFTI files together."""
     if format == "gifti":
         sides = gifti_headers(paths)
-        sizes = tuple(side.n_vertices for side in sides)
-        return Header(sides[0].n_frames, sides[0].tr_s, None, sum(sizes), sizes)
+        return Header(sides[0].n_frames, sides[0].tr_s, None, tuple(side.n_vertices for side in sides))
     if format == "cifti":
         cifti = dtseries_header(paths[0])
         sizes = tuple(part.mesh_size for part in cifti.locations.parts if hasattr(part, "mesh_size"))
-        return Header(cifti.n_rows, cifti.tr_s, cifti.locations.grid, len(cifti.locations), sizes)
+        return Header(cifti.n_rows, cifti.tr_s, cifti.locations.grid, sizes)
     nifti, grid, n_frames = volume_header(paths[0])
-    return Header(n_frames, nifti.tr_s, grid, grid.shape[0] * grid.shape[1] * grid.shape[2])
+    return Header(n_frames, nifti.tr_s, grid)
 
 
 def dtseries_header(path: Path) -> CiftiHeader:

@@ -1,6 +1,6 @@
 """The NIfTI-1 and NIfTI-2 header, which volumes and CIFTI files share.
 
-It is read here because nibabel takes longer to import than a CIFTI run takes to read, and refuses voxel sizes of 0,
+It is read here because importing nibabel would add about 0.1 s to each job, and because it refuses voxel sizes of 0,
 which most real CIFTI files have.
 """
 
@@ -14,35 +14,20 @@ import numpy as np
 from bidsapp.errors import DataError
 from bidsapp.images.files import DEFLATE_RATIO, check_file, cut_off, damaged, open_image
 
-#: Byte offset and struct format of each field that is used, by the size of the header.
+#: Byte offset and struct format of each field that is used, by the size of the header: NIfTI-1's, then NIfTI-2's.
 FIELDS = {
-    348: {
-        "magic": (344, "4s"),
-        "dim": (40, "8h"),
-        "intent": (68, "h"),
-        "datatype": (70, "2h"),
-        "pixdim": (76, "8f"),
-        "offset": (108, "f"),
-        "scaling": (112, "2f"),
-        "units": (123, "B"),
-        "codes": (252, "2h"),
-        "quaternion": (256, "6f"),
-        "rows": (280, "12f"),
-    },
-    540: {
-        "magic": (4, "8s"),
-        "datatype": (12, "2h"),
-        "dim": (16, "8q"),
-        "pixdim": (104, "8d"),
-        "offset": (168, "q"),
-        "scaling": (176, "2d"),
-        "codes": (344, "2i"),
-        "quaternion": (352, "6d"),
-        "rows": (400, "12d"),
-        "units": (500, "i"),
-        "intent": (504, "i"),
-        "intent_name": (508, "16s"),
-    },
+    "magic": {348: (344, "4s"), 540: (4, "8s")},
+    "dim": {348: (40, "8h"), 540: (16, "8q")},
+    "intent": {348: (68, "h"), 540: (504, "i")},
+    "intent_name": {348: (328, "16s"), 540: (508, "16s")},
+    "datatype": {348: (70, "2h"), 540: (12, "2h")},
+    "pixdim": {348: (76, "8f"), 540: (104, "8d")},
+    "offset": {348: (108, "f"), 540: (168, "q")},
+    "scaling": {348: (112, "2f"), 540: (176, "2d")},
+    "units": {348: (123, "B"), 540: (500, "i")},
+    "codes": {348: (252, "2h"), 540: (344, "2i")},
+    "quaternion": {348: (256, "6f"), 540: (352, "6d")},
+    "rows": {348: (280, "12f"), 540: (400, "12d")},
 }
 _DTYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
 #: Time units in a second, by their code. A header that names no unit is taken to mean seconds.
@@ -91,13 +76,13 @@ def read_nifti_header(path: Path) -> NiftiHeader:
     file_bytes, gzipped = check_file(path)
     with open_image(path) as file:
         raw = file.read(540)
-    layouts = [(size, order) for size in FIELDS for order in "<>" if raw[:4] == struct.pack(f"{order}i", size)]
+    layouts = [(size, order) for size in (348, 540) for order in "<>" if raw[:4] == struct.pack(f"{order}i", size)]
     if not layouts:
         raise DataError("this is not a NIfTI or CIFTI file", "Check that it is the file you meant, and whole.", path)
     size, order = layouts[0]
     if len(raw) < size:
         raise cut_off(path, "it ends inside the header")
-    field = {name: struct.unpack_from(order + form, raw, at) for name, (at, form) in FIELDS[size].items()}
+    field = {name: struct.unpack_from(order + place[size][1], raw, place[size][0]) for name, place in FIELDS.items()}
     if not field["magic"][0].startswith(b"n+"):
         raise DataError("this is not a single-file NIfTI image", "Convert it to .nii or .nii.gz.", path)
     rank, *dims = field["dim"]

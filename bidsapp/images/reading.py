@@ -1,7 +1,7 @@
 """Opening a BOLD image of any format as a series."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,7 @@ from bidsapp.images.series import Budget, Series
 from bidsapp.images.store import Store, frame_slices
 from bidsapp.images.volumes import stored_frames, volume_header
 
-#: Yields frames x locations, any number of frames at a time.
-Frames = Callable[[], Iterator[np.ndarray]]
+Frames = Generator[np.ndarray, None, None]
 
 
 def open_series(paths: tuple[Path, ...], format: Format, budget: Budget, mask: np.ndarray | None = None) -> Series:
@@ -42,9 +41,9 @@ def _open_nifti(path: Path, budget: Budget, mask: np.ndarray | None) -> Series:
         )
     voxels = np.flatnonzero(keep.T)
 
-    def frames() -> Iterator[np.ndarray]:
+    def frames() -> Frames:
         for chunk in stored_frames(header):
-            yield header.real_values(chunk.take(voxels, axis=1, mode="clip"))  # "clip" skips the bounds check
+            yield from header.real_values(chunk.take(voxels, axis=1, mode="clip"))  # "clip" skips the bounds check
 
     return _Gathered(Locations.in_mask(keep, grid), n_frames, budget, frames)
 
@@ -56,10 +55,10 @@ def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
         for structure, side in zip(("CORTEX_LEFT", "CORTEX_RIGHT"), sides, strict=False)
     )
 
-    def frames() -> Iterator[np.ndarray]:
+    def frames() -> Frames:
         each_side = [(frame for array in gifti_frames(side) for frame in array) for side in sides]
         for halves in zip(*each_side, strict=True):
-            yield np.concatenate(halves)[None]
+            yield np.concatenate(halves)
 
     return _Gathered(Locations("gifti", parts), sides[0].n_frames, budget, frames)
 
@@ -67,7 +66,7 @@ def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
 class _Gathered(Series):
     """An image that lies on disk frame by frame, and so goes through a store on its way to blocks."""
 
-    def __init__(self, locations: Locations, n_frames: int, budget: Budget, frames: Frames) -> None:
+    def __init__(self, locations: Locations, n_frames: int, budget: Budget, frames: Callable[[], Frames]) -> None:
         self.locations = locations
         self.n_frames = n_frames
         self._budget = budget
@@ -90,7 +89,7 @@ class _Gathered(Series):
 
     def _gather(self) -> Store:
         store = Store(self.locations, self.n_frames, self._budget)
-        frames = (frame for chunk in self._frames() for frame in chunk)
+        frames = self._frames()
         batches = list(frame_slices(len(self.locations), self.n_frames))
         buffer = np.empty((batches[0].stop, len(self.locations)), np.float32)
         try:

@@ -17,6 +17,7 @@ from bidsapp.images.series import Budget, Series, block_slices
 #: Values in the batches of frames that are moved at once. Smaller batches make many small reads and writes.
 _BATCH_VALUES = 2**22
 _ITEM_BYTES = 4
+_MAKE_ROOM = "Free some space, choose another folder with --work-dir, or raise --mem-mb so that none is needed."
 
 
 def frame_slices(n_locations: int, n_frames: int) -> Iterator[slice]:
@@ -37,9 +38,11 @@ class Store(Series):
         self.n_frames = n_frames
         self._n_locations = len(locations)
         self._panels = list(block_slices(self._n_locations, n_frames))
-        n_values = n_frames * self._n_locations
-        in_memory = n_values * _ITEM_BYTES <= budget.store_mb * 2**20
-        self._values = _Memory(n_values) if in_memory else _Scratch(n_values, budget.scratch_dir)
+        n_bytes = n_frames * self._n_locations * _ITEM_BYTES
+        self._scratch = None
+        if n_bytes > budget.store_mb * 2**20:
+            self._scratch = Scratch(budget.scratch_dir, f"of {n_bytes / 2**20:,.0f} MB", _MAKE_ROOM, n_bytes)
+        self._memory = np.zeros(0 if self._scratch else n_bytes // _ITEM_BYTES, np.float32)
 
     def read(self, columns: slice) -> np.ndarray:
         pieces = [self._get(panel, 0, self.n_frames)[:, within] for panel, within, _ in self._overlaps(columns)]
@@ -73,7 +76,9 @@ class Store(Series):
             self._put(panel, start, values[:, panel])
 
     def close(self) -> None:
-        self._values.close()
+        self._memory = np.zeros(0, np.float32)
+        if self._scratch is not None:
+            self._scratch.close()
 
     def _overlaps(self, columns: slice) -> Iterator[tuple[slice, slice, slice]]:
         """Each panel that ``columns`` touch, and the overlap counted from the panel's start and from theirs."""
@@ -87,66 +92,54 @@ class Store(Series):
 
     def _get(self, panel: slice, start: int, stop: int) -> np.ndarray:
         width = panel.stop - panel.start
-        return self._values.get(panel.start * self.n_frames + start * width, (stop - start, width))
+        at, count = panel.start * self.n_frames + start * width, (stop - start) * width
+        if self._scratch is None:
+            values = self._memory[at : at + count]
+            values.flags.writeable = False
+        else:
+            values = self._scratch.read(at * _ITEM_BYTES, count * _ITEM_BYTES).view(np.float32)
+        return values.reshape(stop - start, width)
 
     def _put(self, panel: slice, start: int, values: np.ndarray) -> None:
-        self._values.put(panel.start * self.n_frames + start * (panel.stop - panel.start), values)
+        at = panel.start * self.n_frames + start * (panel.stop - panel.start)
+        if self._scratch is None:
+            self._memory[at : at + values.size].reshape(values.shape)[:] = values
+        else:
+            self._scratch.write(at * _ITEM_BYTES, np.ascontiguousarray(values, np.float32).ravel().view(np.uint8).data)
 
 
-class _Memory:
-    def __init__(self, n_values: int) -> None:
-        self._flat = np.zeros(n_values, np.float32)
+class Scratch:
+    """Bytes in a file that is unlinked from the start, so that even a killed process leaves nothing behind."""
 
-    def get(self, at: int, shape: tuple[int, int]) -> np.ndarray:
-        view = self._flat[at : at + shape[0] * shape[1]].reshape(shape)
-        view.flags.writeable = False
-        return view
-
-    def put(self, at: int, values: np.ndarray) -> None:
-        self._flat[at : at + values.size].reshape(values.shape)[:] = values
-
-    def close(self) -> None:
-        self._flat = np.zeros(0, np.float32)
-
-
-class _Scratch:
-    """The file is unlinked from the start, so even a killed process leaves nothing behind."""
-
-    def __init__(self, n_values: int, folder: Path | None) -> None:
-        self._n_bytes = n_values * _ITEM_BYTES
-        self._folder = folder
+    def __init__(self, folder: Path | None, what: str, remedy: str, n_bytes: int = 0) -> None:
+        self._folder, self._what, self._remedy = folder, what, remedy
         with self._explained():
             self._folder = folder = folder or Path(tempfile.gettempdir())
             folder.mkdir(parents=True, exist_ok=True)
             free = shutil.disk_usage(folder).free
-            if 0 < free < self._n_bytes:  # some network file systems always report 0
+            if 0 < free < n_bytes:  # some network file systems always report 0
                 raise OSError(f"only {free / 2**20:,.0f} MB are free")
-            self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115 - lives as long as the store
+            self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115 - lives as long as this object
             self.close = weakref.finalize(self, self._file.close)
-            self._file.truncate(self._n_bytes)
+            self._file.truncate(n_bytes)
 
-    def get(self, at: int, shape: tuple[int, int]) -> np.ndarray:
-        values = np.empty(shape, np.float32)
+    def read(self, at: int, n_bytes: int) -> np.ndarray:
+        data = np.empty(n_bytes, np.uint8)
         with self._explained():
-            if values.size and os.preadv(self._file.fileno(), [values.data], at * _ITEM_BYTES) < values.nbytes:
+            if n_bytes and os.preadv(self._file.fileno(), [data.data], at) < n_bytes:
                 raise OSError("it was cut short")
-        return values
+        return data
 
-    def put(self, at: int, values: np.ndarray) -> None:
-        left = np.ascontiguousarray(values, np.float32).reshape(-1).view(np.uint8).data
-        at *= _ITEM_BYTES
+    def write(self, at: int, data: bytes | memoryview) -> None:
         with self._explained():
-            while left:
-                written = os.pwrite(self._file.fileno(), left, at)
-                left, at = left[written:], at + written
+            while data:
+                written = os.pwrite(self._file.fileno(), data, at)
+                data, at = data[written:], at + written
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise WriteError(
-                f"a scratch file of {self._n_bytes / 2**20:,.0f} MB cannot be kept here ({error.strerror or error})",
-                "Free some space, choose another folder with --work-dir, or raise --mem-mb so that none is needed.",
-                self._folder,
-            ) from None
+            cause = f"a scratch file {self._what} cannot be kept here ({error.strerror or error})"
+            raise WriteError(cause, self._remedy, self._folder) from None

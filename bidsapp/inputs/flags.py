@@ -10,6 +10,7 @@ from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, distinct
 from bidsapp.inputs.layouts.registry import INPUT_TYPES, READERS
 from bidsapp.inputs.run import Selection
+from bidsapp.inputs.text.decoding import read_text
 
 #: The BIDS Apps specification's entity filters. Help shows the first and mentions the rest.
 _ENTITY_FLAGS = {
@@ -103,8 +104,6 @@ def _labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
 
 def _listed_in(path: Path) -> list[str]:
     """The words of a list, or the first column of a table such as participants.tsv."""
-    from bidsapp.inputs.text.decoding import read_text
-
     lines = (line.partition("#")[0] for line in read_text(path).split("\n"))
     rows = [row for line in lines if (row := re.findall(r"""[^\s,;"']+""", line))]
     if rows and re.fullmatch(r"(participant|subject|session|task|run)s?(_?id)?", rows[0][0], re.IGNORECASE):

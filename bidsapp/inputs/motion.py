@@ -35,10 +35,18 @@ def read_motion(run: Run, confounds: Confounds | None) -> Motion:
     return Motion(parameters, rms_mm=rms_mm if rms_mm is not None and np.isfinite(rms_mm).all() else None)
 
 
-def read_frame_values(path: Path, n_frames: int, widths: tuple[int, ...] = (1,)) -> np.ndarray:
+def read_frame_values(path: Path, n_frames: int, widths: tuple[int, ...] = (1,), *, steps: bool = False) -> np.ndarray:
     """A headerless file with a row for each frame and one of ``widths`` columns, such as HCP's ``_WM.txt``."""
     values = read_numbers(path)
-    _check(values, path, n_frames, widths)
+    if steps and values.shape == (n_frames - 1, 1):  # MCFLIRT's file of steps has no row for the first frame.
+        values = np.vstack([[0.0], values])
+    remedy = "Use the file that was written with this image, unchanged."
+    if len(values) != n_frames:
+        raise DataError(f"The file has {len(values)} rows, but the image has {n_frames} frames", remedy, path)
+    if values.shape[1] not in widths:
+        raise DataError(f"The file has {values.shape[1]} columns, not {' or '.join(map(str, widths))}", remedy, path)
+    if not np.isfinite(values).all():
+        raise DataError(f"Row {np.argwhere(~np.isfinite(values))[0, 0] + 1} has a missing value", remedy, path)
     return values
 
 
@@ -48,11 +56,7 @@ def _from_files(run: Run) -> Motion:
     if (path := _fetched(run, "motion_detrended")) is not None:
         detrended = _in_radians(read_frame_values(path, run.n_frames, (6, 12)))
     if (path := _fetched(run, "rms")) is not None:
-        values = read_numbers(path)
-        if values.shape == (run.n_frames - 1, 1):  # MCFLIRT's own file has no row for the first frame.
-            values = np.vstack([[0.0], values])
-        _check(values, path, run.n_frames, (1,))
-        rms_mm = np.append(0.0, values[1:, 0])
+        rms_mm = np.append(0.0, read_frame_values(path, run.n_frames, steps=True)[1:, 0])
     return Motion(
         listed[:, :6],
         differences=listed[:, 6:] if listed.shape[1] == 12 else None,
@@ -70,13 +74,3 @@ def _fetched(run: Run, role: str) -> Path | None:
 def _in_radians(values: np.ndarray) -> np.ndarray:
     is_rotation = np.arange(values.shape[1]) % 6 >= 3
     return np.where(is_rotation, np.deg2rad(values), values)
-
-
-def _check(values: np.ndarray, path: Path, n_frames: int, widths: tuple[int, ...]) -> None:
-    remedy = "Use the file that was written with this image, unchanged."
-    if len(values) != n_frames:
-        raise DataError(f"The file has {len(values)} rows, but the image has {n_frames} frames", remedy, path)
-    if values.shape[1] not in widths:
-        raise DataError(f"The file has {values.shape[1]} columns, not {' or '.join(map(str, widths))}", remedy, path)
-    if not np.isfinite(values).all():
-        raise DataError(f"Row {np.argwhere(~np.isfinite(values))[0, 0] + 1} has a missing value", remedy, path)

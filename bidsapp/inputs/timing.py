@@ -23,10 +23,8 @@ def choose_tr(
     """The TR from the sidecar, else from ``--tr``, else from the header; and notes on any that disagree."""
     if metadata.get("VolumeTiming") and "RepetitionTime" not in metadata:
         raise DataError("The frames are not evenly spaced in time (VolumeTiming)", "Leave this run out.", path)
-    # A header holds 0.72 as the 32-bit 0.7200000286.
-    header_tr_s = None if header_tr_s is None else float(f"{header_tr_s:.7g}")
     in_header = "no TR" if header_tr_s is None else f"{header_tr_s:g} s"
-    sidecar_tr_s = _seconds(metadata, "RepetitionTime", path)
+    sidecar_tr_s = sidecar_seconds(metadata, "RepetitionTime", path)
     if sidecar_tr_s is not None and is_plausible(sidecar_tr_s):
         if flag_tr_s is not None and differ(flag_tr_s, sidecar_tr_s):
             cause = f"--tr says {flag_tr_s:g} s, but the sidecar says {sidecar_tr_s:g} s"
@@ -47,15 +45,11 @@ def choose_tr(
     return tr_s, []
 
 
-def start_time_s(metadata: Mapping[str, Any], path: Path) -> float | None:
-    return _seconds(metadata, "StartTime", path)
-
-
 def differ(one_s: float, other_s: float) -> bool:
     return not math.isclose(one_s, other_s, rel_tol=1e-4)
 
 
-def _seconds(metadata: Mapping[str, Any], key: str, path: Path) -> float | None:
+def sidecar_seconds(metadata: Mapping[str, Any], key: str, path: Path) -> float | None:
     if metadata.get(key) is None:
         return None
     value = parse_number(str(metadata[key]))

@@ -73,18 +73,15 @@ def geodesic_patches(
     from scipy.sparse.csgraph import dijkstra
 
     axes = np.ascontiguousarray(mesh.coordinates.T, np.float64)
-
-    def distances_from(sources: np.ndarray, limit_mm: float) -> tuple[np.ndarray, np.ndarray]:
+    for sources in _compact_groups(axes, np.arange(len(mesh), dtype=np.int32) if among is None else among):
+        # The neighbours that may stand in lie no further off than the longest edge.
+        edges_mm = mesh.graph[sources].multiply(mesh.neighbours[sources]).data if at_least_neighbours else []
+        limit_mm = max(radius_mm, float(np.max(edges_mm, initial=0)) + 1e-9)
         # No path is shorter than the straight line, so those within the limit stay near the sources' bounding box.
         box = axes[:, sources]
         outside = np.maximum(box.min(axis=1, keepdims=True) - axes, axes - box.max(axis=1, keepdims=True)).clip(0)
         near = np.flatnonzero(np.einsum("ij,ij->j", outside, outside) <= (limit_mm + 1e-6) ** 2).astype(np.int32)
-        return near, dijkstra(mesh.graph[near][:, near], indices=np.searchsorted(near, sources), limit=limit_mm)
-
-    for sources in _compact_groups(axes, np.arange(len(mesh), dtype=np.int32) if among is None else among):
-        # The neighbours that may stand in lie no further off than the longest edge.
-        edges_mm = mesh.graph[sources].multiply(mesh.neighbours[sources]).data if at_least_neighbours else []
-        near, distances = distances_from(sources, max(radius_mm, float(np.max(edges_mm, initial=0)) + 1e-9))
+        distances = dijkstra(mesh.graph[near][:, near], indices=np.searchsorted(near, sources), limit=limit_mm)
         reached = distances <= radius_mm
         n_neighbours = mesh.neighbours.indptr[sources + 1] - mesh.neighbours.indptr[sources]
         if at_least_neighbours and len(few := np.flatnonzero(reached.sum(axis=1) <= n_neighbours)):

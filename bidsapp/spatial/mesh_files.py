@@ -10,6 +10,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.files import check_file
 from bidsapp.images.geometry import Vertices
 from bidsapp.spatial.mesh import Mesh
+from bidsapp.spatial.templates import template_surface
 
 
 def find_mesh(part: Vertices, midthickness: Mapping[str, Path], purpose: str, remedy: str) -> tuple[Mesh, str]:
@@ -37,8 +38,6 @@ def find_mesh(part: Vertices, midthickness: Mapping[str, Path], purpose: str, re
 
 @lru_cache(maxsize=2)
 def _template(structure: str, mesh_size: int) -> Mesh | None:
-    from bidsapp.spatial.templates import template_surface
-
     surface = template_surface(structure, mesh_size)
     return None if surface is None else Mesh(*surface)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.inputs.events.tables import Events, check_times
-from bidsapp.inputs.text.decoding import read_text
 from bidsapp.inputs.text.numbers import parse_number
 
 #: Added before rounding a time down to a frame, so that an exact multiple of the TR does not land one frame early.
@@ -28,10 +27,6 @@ class Fidl:
         inside = ((frames >= first_frame) | (first_frame == 0)) & ((frames < first_frame + n_frames) | is_last)
         events = self.events.chosen(inside)
         return replace(events, onsets_s=events.onsets_s - first_frame * self.tr_s, whole=self.events)
-
-
-def read_fidl(path: Path) -> Fidl:
-    return parse_fidl(read_text(path), path)
 
 
 def parse_fidl(text: str, path: Path) -> Fidl:
@@ -82,10 +77,6 @@ def _number(cell: str, line: int, path: Path) -> float:
     if value is None:
         raise DataError(f"Line {line} has '{cell[:40]}', which is not a number", _FORM, path)
     return value
-
-
-def read_conc(path: Path) -> list[Path]:
-    return parse_conc(read_text(path), path)
 
 
 def parse_conc(text: str, path: Path) -> list[Path]:

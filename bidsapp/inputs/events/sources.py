@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
-from bidsapp.inputs.events.fidl import read_fidl
+from bidsapp.inputs.entities import list_folder
+from bidsapp.inputs.events.fidl import parse_fidl
 from bidsapp.inputs.events.tables import Events, read_events_table, read_three_columns
 from bidsapp.inputs.events.timeline import place_on_timeline
 from bidsapp.inputs.run import Run
@@ -84,7 +85,7 @@ def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
     """The run's events, and its place in the order of a .fidl's time line if they come from one."""
     files, position = find_events(run, sources), None
     if files.fidl:
-        fidl = read_fidl(files.fidl)
+        fidl = parse_fidl(read_text(files.fidl), files.fidl)
         if abs(fidl.tr_s - run.tr_s) > 1e-3 * run.tr_s:
             cause = f"The file's TR is {fidl.tr_s:g} s, but that of {run.name} is {run.tr_s:g} s"
             raise DataError(cause, "Check that these are this run's events, and correct the first line.", files.fidl)
@@ -199,12 +200,7 @@ def _same_label(one: str, other: str | None) -> bool:
 
 
 def _listing(folder: Path) -> list[Path]:
-    try:
-        return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    except OSError as error:
-        raise DataError(f"The folder cannot be read: {error.strerror}", "Check its permissions.", folder) from None
+    return sorted(folder / name for name in list_folder(folder))
 
 
 def _inherited(run: Run, root: Path) -> Path | None:

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.events.fidl import read_conc
+from bidsapp.images.header import read_header
+from bidsapp.inputs.dataset import open_dataset
+from bidsapp.inputs.events.fidl import parse_conc
 from bidsapp.inputs.run import Run, Selection
+from bidsapp.inputs.text.decoding import read_text
 
 
 class NotListedError(DataError):
@@ -28,7 +31,7 @@ def place_on_timeline(run: Run, conc: Path | None) -> Place:
         order = ", ".join(other.native_name or other.name for other in runs)
         notes = (f"With no .conc, the .fidl's times are taken to run through {order}.",) if len(runs) > 1 else ()
         return Place(position, sum(other.n_frames for other in runs[:position]), position == len(runs) - 1, notes)
-    listed = read_conc(conc)
+    listed = parse_conc(read_text(conc), conc)
     places = [index for index, path in enumerate(listed) if _is_image_of(path, run)]
     if len(places) > 1:
         raise DataError(f"The file lists {run.name} twice", "List each run once.", conc)
@@ -58,8 +61,6 @@ def _is_image_of(path: Path, run: Run) -> bool:
 
 
 def _n_frames(path: Path, run: Run, conc: Path) -> int:
-    from bidsapp.images.header import read_header
-
     for other in _runs_of(run, same_task=False):
         if _is_image_of(path, other):
             return other.n_frames
@@ -71,8 +72,6 @@ def _n_frames(path: Path, run: Run, conc: Path) -> int:
 
 
 def _runs_of(run: Run, *, same_task: bool) -> list[Run]:
-    from bidsapp.inputs.dataset import open_dataset
-
     subject = run.entities["sub"]
     selection = Selection(participants=(subject,), tr_s=run.tr_s, tasks=(run.entities["task"],) if same_task else ())
     runs = {run.name: run}

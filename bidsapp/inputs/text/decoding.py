@@ -9,7 +9,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from bidsapp.errors import DataError, MissingInputError
+from bidsapp.errors import DataError
+from bidsapp.images.files import check_not_pointer, explained
 from bidsapp.limits import check_limit
 
 log = logging.getLogger("boldwash")
@@ -30,17 +31,13 @@ _NOT_TEXT = {
     b"MATLAB 5.0": "a MATLAB file",
 }
 _SAVE_AS_TEXT = "Save it as plain text in UTF-8."
-_FETCH_ANNEXED = "If this is a DataLad or git-annex dataset, fetch the file with 'datalad get'."
 
 
 def read_text(path: str | Path) -> str:
     """The text of a file, without a byte-order mark and with every line ending in a line feed alone."""
     path = Path(path)
     data = _read_bytes(path)
-    if data.startswith(b"version https://git-lfs"):
-        raise MissingInputError("This is a Git LFS pointer, not the file itself", "Run 'git lfs pull'.", path)
-    if data.startswith(b"/annex/objects/"):
-        raise MissingInputError("This is a git-annex pointer, not the file itself", _FETCH_ANNEXED, path)
+    check_not_pointer(data[:64], len(data), path)
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
             raise DataError(f"The file is {kind}, not plain text", _SAVE_AS_TEXT, path)
@@ -77,7 +74,7 @@ def read_toml(path: str | Path) -> dict[str, Any]:
 
 
 def _read_bytes(path: Path) -> bytes:
-    try:
+    with explained(path):
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise DataError("This is a folder", "Name a text file.", path)
@@ -91,12 +88,6 @@ def _read_bytes(path: Path) -> bytes:
                 data += block
                 check_limit("bytes of text", len(data), path)
         return bytes(data)
-    except (FileNotFoundError, NotADirectoryError):
-        if path.is_symlink():
-            raise MissingInputError("This link points to a file that is not there", _FETCH_ANNEXED, path) from None
-        raise MissingInputError("The file does not exist", "Check the path.", path) from None
-    except OSError as error:
-        raise DataError(f"The file cannot be read: {error.strerror}", "Check its permissions.", path) from None
 
 
 def _decode(data: bytes, path: Path) -> str:

@@ -65,8 +65,8 @@ def on_voxels(content: Parcellation, locations: Locations, label: str) -> Placed
     grid = locations.grid
     if grid is None or not any(isinstance(part, Voxels) for part in locations.parts):
         raise DataError(f"{label} has parcels in voxels, and this image has none", "Use an atlas of the cortex alone.")
-    (rows, flat, weights), full, moments = _on_grid(content, grid.shape, np.asarray(grid.affine, float).tobytes())
-    column_of = np.full(grid.shape, -1, np.int32)
+    (rows, flat, weights), moments = _on_grid(content, grid.shape, np.asarray(grid.affine, float).tobytes())
+    column_of, full = np.full(grid.shape, -1, np.int32), moments[:, 3]
     for columns, part in locations:
         if isinstance(part, Voxels):
             column_of[tuple(part.indices.T)] = np.arange(columns.start, columns.stop)
@@ -113,9 +113,7 @@ def _vertex_entries(content: Parcellation) -> Iterator[tuple[str, int, _Entries]
 
 
 @functools.lru_cache(maxsize=4)
-def _on_grid(
-    content: Parcellation, shape: tuple[int, int, int], affine: bytes
-) -> tuple[_Entries, np.ndarray, np.ndarray]:
+def _on_grid(content: Parcellation, shape: tuple[int, int, int], affine: bytes) -> tuple[_Entries, np.ndarray]:
     """Entries by flat voxel number. Runs differ in their masks but seldom in their grid, so this is kept."""
     grid, n_parcels = Grid(shape, np.frombuffer(affine).reshape(4, 4)), len(content.labels)
     found, moments = [], np.zeros((n_parcels, 4))
@@ -125,7 +123,7 @@ def _on_grid(
         flat = np.ravel_multi_index(tuple(ijk[inside].T), shape)
         found.append((rows[inside].astype(np.int16), flat.astype(np.int32), weights[inside].astype(np.float32)))
     rows, flat, weights = map(np.concatenate, zip(*found, strict=True))
-    return (rows, flat, weights), moments[:, 3], moments
+    return (rows, flat, weights), moments
 
 
 def _voxel_entries(content: Parcellation, onto: Grid) -> Iterator[_Entries]:

@@ -1,18 +1,15 @@
 """A geodesic Gaussian kernel, weighted by vertex area as Connectome Workbench's is."""
 
-import os
 import pickle
-import tempfile
-import weakref
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 from scipy import sparse
 
-from bidsapp.errors import WriteError
 from bidsapp.images.geometry import Vertices
+from bidsapp.images.store import Scratch
 from bidsapp.spatial.mesh import Mesh, Patch, geodesic_patches
 
 _REACH_SIGMAS = 3
@@ -25,8 +22,8 @@ class MeshKernel:
 
     def __init__(self, mesh: Mesh, sigma_mm: float, scratch_dir: Path | None = None) -> None:
         self._held: list[Patch] = []
-        self._spilled: list[tuple[int, int]] = []
-        self._file: IO[bytes] | None = None
+        self._scratch: Scratch | None = None
+        self._offsets = [0]
         # The floor lets a vertex whose triangles have no area keep its own value.
         areas, n_bytes = np.maximum(mesh.areas_mm2, 1e-12), 0
         for patch in geodesic_patches(mesh, _REACH_SIGMAS * sigma_mm, at_least_neighbours=True):
@@ -37,32 +34,17 @@ class MeshKernel:
             n_bytes += values.data.nbytes + values.indices.nbytes
             if n_bytes <= HELD_BYTES:
                 self._held.append(patch)
-            else:
-                self._spill(patch, scratch_dir)
+                continue
+            remedy = "Name a folder with more room in --work-dir."
+            self._scratch = self._scratch or Scratch(scratch_dir, "for the smoothing kernel", remedy)
+            pickled = pickle.dumps(patch)
+            self._scratch.write(self._offsets[-1], pickled)
+            self._offsets.append(self._offsets[-1] + len(pickled))
 
     def __iter__(self) -> Iterator[Patch]:
         yield from self._held
-        for size, offset in self._spilled:
-            assert self._file is not None
-            yield pickle.loads(os.pread(self._file.fileno(), size, offset))
-
-    def _spill(self, patch: Patch, scratch_dir: Path | None) -> None:
-        try:
-            if self._file is None:
-                if scratch_dir is not None:
-                    scratch_dir.mkdir(parents=True, exist_ok=True)
-                self._file = tempfile.TemporaryFile(dir=scratch_dir)  # noqa: SIM115 - lives as long as the kernel
-                weakref.finalize(self, self._file.close)
-            offset = self._file.tell()
-            pickle.dump(patch, self._file)
-            self._file.flush()
-            self._spilled.append((self._file.tell() - offset, offset))
-        except OSError as error:
-            raise WriteError(
-                f"the smoothing kernel could not be written to a scratch file ({error.strerror})",
-                "Name a folder with more room in --work-dir.",
-                scratch_dir or tempfile.gettempdir(),
-            ) from None
+        if self._scratch is not None:
+            yield from (pickle.loads(self._scratch.read(at, end - at).data) for at, end in pairwise(self._offsets))
 
 
 class SurfaceKernel:

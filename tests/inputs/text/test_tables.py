@@ -103,6 +103,10 @@ def test_unreadable_files(tmp_path, saved, monkeypatch):
     (tmp_path / "link").symlink_to(".git/annex/objects/x")
     with pytest.raises(MissingInputError, match="datalad get"):
         read_text(tmp_path / "link")
+    for pointer in ("/annex/objects/MD5E-s1--0.tsv\n", "../.git/annex/objects/a/b/MD5E-s1--0.tsv"):
+        with pytest.raises(MissingInputError, match="git-annex pointer"):
+            read_text(saved(pointer))
+    assert read_text(saved("file:/x/.git/annex/objects/a.nii")).startswith("file:")
     with pytest.raises(MissingInputError, match="does not exist"):
         read_text(tmp_path / "absent")
     with pytest.raises(DataError, match="line 2"):
