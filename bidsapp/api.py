@@ -22,10 +22,11 @@ from bidsapp.inputs.confounds import modern_name
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.timing import is_plausible
-from bidsapp.participant.prepare import prepare
 from bidsapp.participant.settings import Settings
 from bidsapp.recipes import loading
 from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.store.cleaned_run import CleanedRun
+from bidsapp.store.names import Names
 
 Labels = str | Iterable[str] | None
 FilePath = str | PathLike[str]
@@ -103,9 +104,10 @@ def denoise_run(
         min_coverage=min_coverage,
         plugins=tuple(map(Path, plugins)),
     )
-    with repeatable(), prepare(run, settings) as prepared:
-        cleaned, (parcels,) = _unless_excluded(prepared.clean(loaded)), prepared.parcels
-        return _denoised(cleaned, cleaned.parcels.means(parcels), parcels.names, prepared.metadata(cleaned)["Notes"])
+    with repeatable(), settings.open(run, [loaded]) as opened:
+        result = CleanedRun(opened, loaded, Names(Path(), run.entities))
+        cleaned, ((atlas, parcels),) = _unless_excluded(result.cleaned), result.parcels.items()
+        return _denoised(cleaned, result.means[atlas], parcels.names, result.metadata["Notes"])
 
 
 def denoise_array(

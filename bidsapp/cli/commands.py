@@ -111,7 +111,7 @@ def _demo(args: argparse.Namespace) -> int:
 
 
 def _group(args: argparse.Namespace) -> int:
-    from bidsapp.group import run_group
+    from bidsapp.group.stages import run_group
 
     with resource_flags.limited(args):
         return run_group(args.input_dir, args.output_dir, selection_flags.selection(args), group_flags.options(args))
@@ -121,7 +121,9 @@ def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:
     from bidsapp.participant.call import redraw_reports, run_participant
 
     if args.reports_only:
-        return redraw_reports(args.output_dir, selection_flags.selection(args), report_flags.thresholds(args))
+        return redraw_reports(
+            args.input_dir, args.output_dir, selection_flags.selection(args), report_flags.thresholds(args)
+        )
     settings = settings_of(args, words)
     if args.dry_run:
         from bidsapp.participant.dry_run import dry_run

@@ -1,25 +1,28 @@
-"""Writing parcel time series and connectomes."""
+"""Parcel time series and connectomes: of a run, of joined runs or of one condition."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bidsapp.connectivity.measures import choose_frames, connectome, join_runs
+from bidsapp.connectivity.options import Options
+from bidsapp.denoise.recipe import Recipe
 from bidsapp.images.geometry import Locations
-from bidsapp.spatial.seeds import Seed
+from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.atomic import atomic_file
+from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.names import Names, sidecar
+from bidsapp.store.records import Product
 from bidsapp.store.tables import write_json, write_matrix
+from bidsapp.store.work import Work
 from bidsapp.version import __version__
 
-if TYPE_CHECKING:
-    from bidsapp.spatial.atlases.parcels import Parcels
-
 logger = logging.getLogger("boldwash")
+T = TypeVar("T")
 
 #: For each kind, its label after ``stat-`` and its name in sidecars.
 KINDS = {
@@ -31,104 +34,83 @@ KINDS = {
 }
 
 
-@dataclass(frozen=True)
-class Options:
-    """The analyses that are asked for beside a recipe's own."""
+@dataclass(frozen=True, eq=False)
+class ParcelSeries:
+    """What connectomes are made of."""
 
-    kinds: tuple[str, ...] = ()
-    #: Connectomes are also made from exactly this much data, taken at ``random`` or from the ``first`` frames.
-    exact_times_s: tuple[float, ...] = ()
-    exact_time_frames: str = "random"
-    random_seed: int = 0
-    seeds: tuple[Seed, ...] = ()
-    #: What seeds are correlated with: ``parcels``, ``locations`` or both.
-    seed_targets: tuple[str, ...] = ("parcels", "locations")
-    maps: tuple[str, ...] = ()
-    alff_band_hz: tuple[float, float] = (0.01, 0.08)
+    names: Names
+    parcels: Parcels
+    #: Each run's frames x parcels, and which of the frames to use.
+    runs: Sequence[tuple[np.ndarray, np.ndarray]]
+    tr_s: float
+    metadata: Mapping[str, Any]
+    #: The locations of CIFTI input, which gets files for Workbench too.
+    locations: Locations | None = None
+    condition: str | None = None
+
+    @cached_property
+    def frames(self) -> np.ndarray:
+        return join_runs([means[use & np.isfinite(means).any(axis=1)] for means, use in self.runs])
 
 
-def write_parcel_series(
-    names: Names,
-    parcels: "Parcels",
-    values: np.ndarray,
-    tr_s: float,
-    metadata: Mapping[str, Any],
-    locations: Locations | None,
-) -> list[Path]:
+def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
+    """They run beside the drawing of pictures, so they ask nothing of the image."""
+    for atlas, product in wanted.parcels.items():
+        yield Work(product, partial(_write_run_series, atlas=atlas), lane="tables")
+        for each, write in connectome_writers(product, wanted.recipe, options, partial(_of_run, atlas=atlas)):
+            yield Work(each, write, lane="tables")
+
+
+def _of_run(result: CleanedRun, atlas: str) -> list[ParcelSeries]:
+    cleaned, runs = result.cleaned, [(result.means[atlas], result.cleaned.connectome_frames)]
+    return [
+        ParcelSeries(result.names, result.parcels[atlas], runs, result.run.tr_s, result.metadata, cleaned.locations)
+    ]
+
+
+def _write_run_series(result: CleanedRun, atlas: str) -> None:
+    mode = result.cleaned.recipe.output.censored_frames
+    write_time_series(_of_run(result, atlas)[0], result.cleaned.plan.finish(result.means[atlas], mode), mode)
+
+
+def write_time_series(series: ParcelSeries, values: np.ndarray, censored_frames: str) -> None:
     """Write frames x parcels as a table and, for CIFTI, as a ptseries. The two share a sidecar."""
-    values = values.astype(np.float32)
-    path = names.path("timeseries", atlas=parcels.label)
-    write_matrix(path, parcels.names, values)
-    write_json(sidecar(path), {**metadata, "Atlas": parcels.label, "SamplingFrequency": 1 / tr_s})
-    written = [path, sidecar(path)]
-    if locations is not None and locations.format == "cifti" and len(values):
+    names, parcels, values = series.names, series.parcels, values.astype(np.float32)
+    about = {"CensoredFrames": censored_frames, "Atlas": parcels.label, "SamplingFrequency": 1 / series.tr_s}
+    write_matrix(
+        names.path("timeseries", atlas=parcels.label), parcels.names, values, about={**series.metadata, **about}
+    )
+    if series.locations and series.locations.format == "cifti" and len(values):
         from bidsapp.images.writing import write_ptseries
 
-        written.append(names.path("ptseries", atlas=parcels.label))
-        with atomic_file(written[-1]) as file:
-            write_ptseries(file, values, tr_s, parcels.names, parcels.weights[0], locations)
-    return written
+        with atomic_file(names.path("ptseries", atlas=parcels.label)) as file:
+            write_ptseries(file, values, series.tr_s, parcels.names, parcels.weights[0], series.locations)
 
 
-def write_connectomes(
-    names: Names,
-    parcels: "Parcels",
-    runs: Sequence[tuple[np.ndarray, np.ndarray]],
-    tr_s: float,
-    kinds: Sequence[str],
-    options: Options,
-    metadata: Mapping[str, Any],
-    locations: Locations | None,
-    *,
-    condition: str | None = None,
-) -> list[Path]:
-    """Write Pearson's matrix and the other kinds. Each run is its frames x parcels, and which frames to use."""
-    series = join_runs([means[use & np.isfinite(means).any(axis=1)] for means, use in runs])
-    subject = f"{names.run_name}, {names.recipe}, {parcels.label}"
-    notes = list(metadata.get("Notes", ()))
-    if len(runs) > 1:
-        notes.append("Each run was centred and scaled to unit variance on its used frames before the runs were joined.")
-    times_s = [time_s for time_s in options.exact_times_s if _frames_in(time_s, tr_s) <= len(series)]
-    for time_s in sorted(set(options.exact_times_s) - set(times_s)):
-        notes.append(f"There is no connectome of exactly {time_s:g} s, as only {len(series) * tr_s:g} s can be used.")
-        logger.warning("%s: %s", subject, notes[-1])
+def connectome_writers(
+    parent: Product, recipe: Recipe, options: Options, source: Callable[[T], Iterable[ParcelSeries]]
+) -> Iterator[tuple[Product, Callable[[T], None]]]:
+    """Pearson's matrix of all the data is the parent's own. Each other kind and amount is a product beside it."""
 
-    written = []
-    for tag, frames, amount in _amounts(series, tr_s, times_s, options):
-        for kind in dict.fromkeys(("pearson", *kinds, *options.kinds)):
-            result = connectome(frames, kind)
-            stat, measure = KINDS[kind]
-            content = {
-                **metadata,
-                "Notes": notes,
-                "Atlas": parcels.label,
-                "RelationshipMeasure": measure,
-                "Directed": False,
-                "Weighted": True,
-                "ValidDiagonal": kind == "covariance",
-                "Software": {"boldwash": __version__},
-                "FramesUsed": len(frames),
-                **amount,
-            }
-            if result.shrinkage is not None:
-                content["Shrinkage"] = result.shrinkage
-            if result.undefined or result.doubt:
-                fault = f"n/a throughout: {result.undefined}" if result.undefined else f"unreliable: {result.doubt}"
-                content["Notes"] = [*notes, f"{measure} is {fault}. {result.remedy}".strip()]
-                logger.warning("%s: %s", subject, content["Notes"][-1])
-            matrix = result.matrix.astype(np.float32)
-            paths = [names.path("relmat", atlas=parcels.label, stat=stat + tag, condition=condition)]
-            write_matrix(paths[0], parcels.names, matrix, parcels.names)
-            if locations is not None and locations.format == "cifti" and condition is None:
-                from bidsapp.images.writing import write_pconn
+    def write(kind: str, time_s: float | None, opened: T) -> None:
+        for series in source(opened):
+            _write_connectome(series, kind, time_s, options)
 
-                paths.append(names.path("pconn", atlas=parcels.label, stat=stat + tag))
-                with atomic_file(paths[1]) as file:
-                    write_pconn(file, matrix, parcels.names, parcels.weights[0], locations)
-            for path in paths:
-                write_json(sidecar(path), content)
-                written += [path, sidecar(path)]
-    return written
+    choice = {"choice of frames": f"{options.exact_time_frames} {_seed(options)}"}
+    for time_s in (None, *options.exact_times_s):
+        for kind in dict.fromkeys(("pearson", *recipe.output.connectivity, *options.kinds)):
+            product = parent
+            if time_s or kind != "pearson":
+                product = parent.child("connectome", given=choice if time_s else {}, stat=_stat(kind, time_s))
+            yield product, partial(write, kind, time_s)
+
+
+def _stat(kind: str, time_s: float | None) -> str:
+    return KINDS[kind][0] + (f"+{time_s:.10g}s".replace(".", "p") if time_s else "")
+
+
+def _seed(options: Options) -> int | None:
+    return options.random_seed if options.exact_time_frames == "random" else None
 
 
 def _frames_in(time_s: float, tr_s: float) -> int:
@@ -136,13 +118,50 @@ def _frames_in(time_s: float, tr_s: float) -> int:
     return int(time_s / tr_s + 1e-3)
 
 
-def _amounts(
-    series: np.ndarray, tr_s: float, times_s: Sequence[float], options: Options
-) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
-    """All the data, then each exact amount: what its ``stat-`` label ends in, its frames, and its sidecar's entries."""
-    yield "", series, {}
-    seed = options.random_seed if options.exact_time_frames == "random" else None
-    for time_s in times_s:
-        chosen = choose_frames(len(series), _frames_in(time_s, tr_s), seed)
-        entries = {"ExactTime": time_s, "FrameChoice": options.exact_time_frames, "RandomSeed": seed}
-        yield f"+{time_s:.10g}s".replace(".", "p"), series[chosen], {**entries, "FramesChosen": chosen.tolist()}
+def _write_connectome(series: ParcelSeries, kind: str, time_s: float | None, options: Options) -> None:
+    names, parcels, frames, tr_s = series.names, series.parcels, series.frames, series.tr_s
+    subject = f"{names.run_name}, {names.recipe}, {parcels.label}"
+    notes, amount = list(series.metadata.get("Notes", ())), dict[str, Any]()
+    if len(series.runs) > 1:
+        notes.append("Each run was centred and scaled to unit variance on its used frames before the runs were joined.")
+    for too_long_s in (each for each in options.exact_times_s if _frames_in(each, tr_s) > len(frames)):
+        usable_s = len(frames) * tr_s
+        notes.append(f"There is no connectome of exactly {too_long_s:g} s, as only {usable_s:g} s can be used.")
+        if too_long_s == time_s:
+            if kind == "pearson":
+                logger.warning("%s: %s", subject, notes[-1])
+            return
+    if time_s:
+        chosen = choose_frames(len(frames), _frames_in(time_s, tr_s), _seed(options))
+        frames = frames[chosen]
+        amount = {"ExactTime": time_s, "FrameChoice": options.exact_time_frames, "RandomSeed": _seed(options)}
+        amount["FramesChosen"] = chosen.tolist()
+
+    result, stat, measure = connectome(frames, kind), _stat(kind, time_s), KINDS[kind][1]
+    if result.undefined or result.doubt:
+        fault = f"n/a throughout: {result.undefined}" if result.undefined else f"unreliable: {result.doubt}"
+        notes.append(f"{measure} is {fault}. {result.remedy}".strip())
+        logger.warning("%s: %s", subject, notes[-1])
+    about = {
+        **series.metadata,
+        "Notes": notes,
+        "Atlas": parcels.label,
+        "RelationshipMeasure": measure,
+        "Directed": False,
+        "Weighted": True,
+        "ValidDiagonal": kind == "covariance",
+        "Software": {"boldwash": __version__},
+        "FramesUsed": len(frames),
+        **amount,
+        **({} if result.shrinkage is None else {"Shrinkage": result.shrinkage}),
+    }
+    matrix = result.matrix.astype(np.float32)
+    path = names.path("relmat", atlas=parcels.label, stat=stat, condition=series.condition)
+    write_matrix(path, parcels.names, matrix, parcels.names, about=about)
+    if series.locations and series.locations.format == "cifti":
+        from bidsapp.images.writing import write_pconn
+
+        path = names.path("pconn", atlas=parcels.label, stat=stat)
+        with atomic_file(path) as file:
+            write_pconn(file, matrix, parcels.names, parcels.weights[0], series.locations)
+        write_json(sidecar(path), about)

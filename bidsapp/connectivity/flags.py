@@ -8,7 +8,7 @@ from bidsapp.errors import UsageError, did_you_mean
 from bidsapp.flag_values import LIST, positive
 
 if TYPE_CHECKING:
-    from bidsapp.connectivity.connectomes import Options
+    from bidsapp.connectivity.options import Options
 
 _KINDS = ("pearson", "fisherz", "partial", "covariance", "ledoitwolf")
 _MAPS = ("alff", "falff", "reho", "tsnr")
@@ -78,7 +78,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def options(args: argparse.Namespace) -> "Options":
-    from bidsapp.connectivity.connectomes import Options
+    from bidsapp.connectivity.options import Options
     from bidsapp.spatial.seeds import parse_seeds
 
     low_hz, high_hz = args.alff_band or Options.alff_band_hz

@@ -3,142 +3,116 @@
 import contextlib
 import logging
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from bidsapp.connectivity.connectomes import write_connectomes, write_parcel_series
-from bidsapp.denoise.recipe import Recipe
-from bidsapp.errors import BoldwashError, DataError
+from bidsapp.connectivity.connectomes import (
+    ParcelSeries,
+    connectome_writers,
+    write_time_series,
+)
+from bidsapp.connectivity.options import Options
+from bidsapp.denoise.open_run import OpenRun
+from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.volumes import volume_frames
 from bidsapp.images.writing import extension, pieces
-from bidsapp.inputs.entities import natural
-from bidsapp.inputs.run import Run
-from bidsapp.participant.prepare import prepare, run_names
-from bidsapp.participant.resume import Ledger, basis_of
-from bidsapp.participant.run import requests_of
-from bidsapp.participant.settings import Settings
-from bidsapp.quality import tables as run_tables
+from bidsapp.store.cleaned_run import WantedRun, made_of
+from bidsapp.store.frame_tables import write_masks, write_outliers
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names, sidecar
-from bidsapp.store.records import Record
-from bidsapp.store.tables import read_json, read_matrix
+from bidsapp.store.tables import read_columns, read_json, read_matrix
+from bidsapp.store.work import Bundle, Remarks, Work
+from bidsapp.version import FORMAT_VERSION
 
 log = logging.getLogger("boldwash")
-_WITHIN_TASK = ("run", "dir")
 
 
-def runs_by_task(runs: Sequence[Run]) -> list[list[Run]]:
-    """Runs that differ only in ``run`` and ``dir``, and are in one space."""
-    groups: dict[tuple[object, ...], list[Run]] = {}
-    for run in runs:
-        groups.setdefault((*task_entities(run).items(), run.bold.format, *run.bold.space.items()), []).append(run)
-    return list(groups.values())
+def joined_bundle(
+    names: Names, runs: Sequence[WantedRun], notes: Sequence[str], options: Options, *, dense: bool
+) -> Bundle[OpenRun]:
+    """``runs`` are in order, and their products current. It is written from them, with the first run open."""
+    root, join = made_of("joined", names, runs, {}), _Join(names, runs, notes)
+    works = [Work(root, join.write_frames)]
+    for atlas in runs[0].parcels:
+        product = root.child("parcels", *(each.parcels[atlas] for each in runs), atlas=atlas)
+        works.append(Work(product, partial(join.write_series, atlas=atlas)))
+        writers = connectome_writers(product, runs[0].recipe, options, partial(join.series, atlas=atlas))
+        works += [Work(*pair) for pair in writers]
+    if dense:
+        works.append(Work(root.child("dense", *(each.product.child("dense") for each in runs)), join.write_image))
+    return Bundle(root, works)
 
 
-def run_order(entities: Mapping[str, str]) -> list[list[tuple[str, int]]]:
-    """By run number before phase direction: HCP's REST1_LR, REST1_RL, REST2_LR, REST2_RL.
+class _Join:
+    def __init__(self, names: Names, runs: Sequence[WantedRun], notes: Sequence[str]) -> None:
+        self._names, self._notes, self._runs = names, list(notes), [each.run for each in runs]
+        self._parts, self._recipe = [each.product.names for each in runs], runs[0].recipe
+        self._tr_s, self._censored_frames = self._runs[0].tr_s, self._recipe.output.censored_frames
+        self._latest: ParcelSeries | None = None
+        if len({run.variant for run in self._runs}) > 1:
+            self._notes.append("The joined runs' images were not all preprocessed alike: see their Sources.")
 
-    Exports sort by this too, as their masks are applied to the joined series.
-    """
-    others = "_".join(value for key, value in entities.items() if key not in _WITHIN_TASK)
-    return [natural(text) for text in (others, entities.get("run", ""), entities.get("dir", ""))]
-
-
-def task_entities(run: Run) -> dict[str, str]:
-    return {key: value for key, value in run.entities.items() if key not in _WITHIN_TASK}
-
-
-def joined_entities(runs: Sequence[Run]) -> dict[str, str]:
-    """The entities that runs share. If those are all of one run's, ``acq-joined`` tells the two apart."""
-    shared = task_entities(runs[0])
-    if all(dict(run.entities) != shared for run in runs):
-        return shared
-    first: dict[str, str] = {key: shared[key] for key in ("sub", "ses", "task") if key in shared}
-    rest = {key: value for key, value in shared.items() if key != "acq"}
-    return {**first, "acq": shared.get("acq", "") + "joined", **rest}
-
-
-def join_runs(runs: Sequence[Run], records: Sequence[Record], settings: Settings) -> list[Record]:
-    """``records`` are this call's, and say which runs have time series to join."""
-    joined = []
-    for recipe in settings.recipes:
-        if not (settings.combine_runs or recipe.output.join_runs):
-            continue
-        done = [r.source for r in records if (r.job, r.recipe, r.status) == ("run", recipe.label, "done")]
-        for group in runs_by_task(sorted(runs, key=lambda run: run_order(run.entities))):
-            usable = [run for run in group if dict(run.entities) in done]
-            if len(group) < 2:
-                continue
-            if not usable:
-                log.warning("%s, %s: no run is left to join.", group[0].name, recipe.label)
-                continue
-            names = Names(settings.output_dir, joined_entities(group), group[0].bold.space, recipe.label)
-            basis = basis_of(usable, recipe, settings)
-            ledger = Ledger(names, "joined", basis, requests_of(usable[0], settings), overwrite=settings.overwrite)
-            notes = [
-                f"{run.name} is not among the joined runs: it was refused or excluded."
-                for run in group
-                if run not in usable
-            ]
-            try:
-                joined.append(ledger.skip() if ledger.is_done else _join(ledger, usable, recipe, notes, settings))
-            except BoldwashError as error:
-                joined.append(ledger.refuse(error))
-    return joined
-
-
-def _join(ledger: Ledger, runs: list[Run], recipe: Recipe, notes: list[str], settings: Settings) -> Record:
-    names, tr_s, output = ledger.names, runs[0].tr_s, recipe.output
-    if any(abs(run.tr_s - tr_s) > 1e-4 for run in runs):
-        raise DataError(
-            "these runs cannot be joined, as their TRs differ: " + ", ".join(f"{r.name} {r.tr_s:g} s" for r in runs),
-            "Each was cleaned and written by itself. Select runs of one TR to join them.",
-            runs[0].bold.paths[0].parent,
-        )
-    parts = [run_names(run, recipe.label, settings.output_dir) for run in runs]
-    frames = [
-        dict(zip(header, values.T, strict=True)) for header, values in (read_matrix(p.path("frames")) for p in parts)
-    ]
-    abouts = [read_json(sidecar(part.path("outliers"))) for part in parts]
-    kept = [table["kept"] > 0 for table in frames]
-    about = {
-        **{key: abouts[0][key] for key in ("RecipeName", "Recipe", "RepetitionTime", "FormatVersion")},
-        "Sources": [source for each in abouts for source in each["Sources"]],
-        "Notes": list(dict.fromkeys([*notes, *(note for each in abouts for note in each["Notes"])])),
-        "JoinedRuns": [run.name for run in runs],
-        "RowsPerRun": [int(k.sum()) if output.censored_frames == "drop" else len(k) for k in kept],
-    }
-    for note in notes:
-        log.warning("%s, %s: %s", names.run_name, recipe.label, note)
-    ledger.begin()
-    censored = np.concatenate([read_matrix(part.path("outliers"))[1][:, 0] > 0 for part in parts])
-    files = run_tables.write_outliers(names, censored, about)
-    if output.threshold_masks:
-        files += run_tables.write_masks(names, frames, recipe, tr_s, about)
-    series_about = {**about, "CensoredFrames": output.censored_frames}
-    with prepare(runs[0], settings, [recipe]) as prepared:
-        locations = prepared.data.image.locations
-        for parcels in prepared.parcels:
-            series = [read_matrix(part.path("timeseries", atlas=parcels.label))[1] for part in parts]
-            # Rows that are n/a throughout, and those that were dropped, hold nothing for a connectome.
-            used = [
-                k if len(x) == len(k) and output.connectome_frames == "kept" else np.isfinite(x).any(axis=1)
-                for x, k in zip(series, kept, strict=True)
-            ]
-            files += write_parcel_series(names, parcels, np.vstack(series), tr_s, series_about, locations)
-            pairs = list(zip(series, used, strict=True))
-            files += write_connectomes(
-                names, parcels, pairs, tr_s, output.connectivity, settings.analyses, about, locations
+    @cached_property
+    def _frames(self) -> list[dict[str, np.ndarray]]:
+        if any(abs(run.tr_s - self._tr_s) > 1e-4 for run in self._runs):
+            raise DataError(
+                "these runs cannot be joined, as their TRs differ: "
+                + ", ".join(f"{run.name} {run.tr_s:g} s" for run in self._runs),
+                "Each was cleaned and written by itself. Select runs of one TR to join them.",
+                self._runs[0].bold.paths[0].parent,
             )
-    if settings.dense:
-        files += _join_images(names, parts, locations, tr_s, settings.resources.budget, series_about)
-    log.info("%s, %s: joined %d runs.", names.run_name, recipe.label, len(runs))
-    return ledger.finish(files, notes)
+        return [read_columns(part.path("frames")) for part in self._parts]
+
+    @cached_property
+    def _sidecars(self) -> list[dict[str, Any]]:
+        return [read_json(sidecar(part.path("frames"))) for part in self._parts]
+
+    @cached_property
+    def _about(self) -> dict[str, Any]:
+        abouts, kept = self._sidecars, [table["kept"] > 0 for table in self._frames]
+        return {
+            **{key: abouts[0][key] for key in ("RecipeName", "Recipe", "RepetitionTime")},
+            "FormatVersion": FORMAT_VERSION,
+            "Sources": [source for each in abouts for source in each["Sources"]],
+            "Notes": list(dict.fromkeys([*self._notes, *(note for each in abouts for note in each["Notes"])])),
+            "JoinedRuns": [run.name for run in self._runs],
+            "RowsPerRun": [int(k.sum()) if self._censored_frames == "drop" else len(k) for k in kept],
+        }
+
+    def write_frames(self, _: OpenRun) -> Remarks:
+        pairs = zip(self._sidecars, self._frames, strict=True)
+        censored = [np.r_[np.ones(about["DummyFrames"], bool), table["kept"] == 0] for about, table in pairs]
+        write_outliers(self._names, np.concatenate(censored), self._about)
+        if self._recipe.output.threshold_masks:
+            write_masks(self._names, self._frames, self._recipe, self._tr_s, self._about)
+        for note in self._notes:
+            log.warning("%s, %s: %s", self._names.run_name, self._recipe.label, note)
+        return Remarks(self._notes)
+
+    def series(self, first: OpenRun, atlas: str) -> list[ParcelSeries]:
+        if self._latest is None or self._latest.parcels.label != atlas:
+            runs = []
+            for part, table in zip(self._parts, self._frames, strict=True):
+                x = read_matrix(part.path("timeseries", atlas=atlas))[1]
+                # Rows that are n/a throughout, and those that were dropped, hold nothing for a connectome.
+                by_kept = len(x) == len(table["kept"]) and self._recipe.output.connectome_frames == "kept"
+                runs.append((x, table["kept"] > 0 if by_kept else np.isfinite(x).any(axis=1)))
+            locations = first.data.image.locations
+            self._latest = ParcelSeries(self._names, first.parcels[atlas], runs, self._tr_s, self._about, locations)
+        return [self._latest]
+
+    def write_series(self, first: OpenRun, atlas: str) -> None:
+        (series,) = self.series(first, atlas)
+        write_time_series(series, np.vstack([values for values, _ in series.runs]), self._censored_frames)
+
+    def write_image(self, first: OpenRun) -> None:
+        about, data = {**self._about, "CensoredFrames": self._censored_frames}, first.data
+        _join_images(self._names, self._parts, data.image.locations, self._tr_s, data.context.budget, about)
 
 
 class _Joined(Series):
@@ -151,7 +125,7 @@ class _Joined(Series):
 
 def _join_images(
     names: Names, parts: Sequence[Names], like: Locations, tr_s: float, budget: Budget, about: Mapping[str, Any]
-) -> list[Path]:
+) -> None:
     paths = [
         tuple(part.path("bold", ext=extension(like, "series"), hemi=hemi) for hemi in pieces(like)) for part in parts
     ]
@@ -170,4 +144,4 @@ def _join_images(
         ]
         if len({each.locations.key for each in series}) > 1:
             raise DataError("these runs cannot be joined, as their grids differ", "Run without --dense.", paths[0][0])
-        return save_series(names, _Joined(series), tr_s, share, about)
+        save_series(names, _Joined(series), tr_s, share, about)

@@ -1,19 +1,17 @@
 """Writing ALFF, fALFF, ReHo and tSNR of a cleaned run, as images and as parcel means."""
 
 import contextlib
-import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.connectivity.boldmaps import save_boldmap, save_parcel_boldmap
-from bidsapp.connectivity.connectomes import Options
-from bidsapp.connectivity.seed_maps import write_seed_maps
+from bidsapp.connectivity.boldmaps import save_boldmap
+from bidsapp.connectivity.options import Options
 from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.dense import after_chain
 from bidsapp.denoise.recipe import Recipe
@@ -24,11 +22,8 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Series
 from bidsapp.spatial.atlases.parcels import Parcels
-
-if TYPE_CHECKING:
-    from bidsapp.participant.result import Result
-
-logger = logging.getLogger("boldwash")
+from bidsapp.store.cleaned_run import CleanedRun, WantedRun
+from bidsapp.store.work import Work
 
 #: No scanner gives a median tSNR below this.
 _LEAST_TSNR = 0.5
@@ -47,40 +42,42 @@ class _Image:
     series: Callable[[Cleaning], Series]
 
 
-def write_maps(result: "Result", options: Options) -> list[Path]:
-    """Write the seed maps, and the maps that the options or the recipe ask for."""
-    cleaned = result.cleaned
-    written = write_seed_maps(result, options) if options.seeds else []
-    wanted = {*options.maps, *cleaned.recipe.output.maps}
-    if not wanted:
-        return written
-    images = [
-        _Image(
-            cleaned.locations,
-            cleaned.coverage.covered,
-            cleaned.coverage.raw.mean,
-            cleaned.coverage.raw.sd,
-            lambda by: by.dense.series(),
-        )
-    ]
-    if any(weights is not None for parcels in result.parcels for weights in parcels.weights[1:]):
-        images.append(_volume_beside(cleaned))
-    masks = [cleaned.coverage.covered & cleaned.coverage.in_parcels, *(image.covered for image in images[1:])]
-    for maps in zip(*(_maps(cleaned, image, wanted, options.alff_band_hz) for image in images), strict=True):
-        stat, values, entries = maps[0]
-        metadata = {**result.metadata, **entries}
-        if stat == "tsnr" and np.median(np.abs(values[cleaned.coverage.covered])) < _LEAST_TSNR:
-            metadata["Notes"] = [*metadata["Notes"], "The input's mean has been removed, so its tSNR means nothing."]
-            logger.warning("%s, %s: %s", result.names.run_name, result.names.recipe, metadata["Notes"][-1])
-        written += save_boldmap(
-            result.names, stat, np.where(cleaned.coverage.covered, values, 0), cleaned.locations, metadata
-        )
-        averaged = [np.where(mask, values, np.nan) for mask, (_, values, _) in zip(masks, maps, strict=True)]
-        for parcels in result.parcels:
-            has_series = np.isfinite(result.means[parcels.label]).any(axis=0)
-            means = np.where(has_series, _parcel_means(parcels, averaged), np.nan)
-            written += save_parcel_boldmap(result.names, stat, means, parcels, metadata)
-    return written
+def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
+    """The maps that the options or the recipe ask for."""
+    stats = {*options.maps, *wanted.recipe.output.maps}
+    for stat in sorted(stats):
+        method = {"--alff-band": "{:g} {:g}".format(*options.alff_band_hz)} if stat.endswith("alff") else {}
+        surfaces = list(wanted.run.anatomy.midthickness.values()) if stat == "reho" else []
+        image = wanted.product.child("map", method=method, inputs=surfaces, stat=stat)
+        write = partial(_write_map, stat, stats, options.alff_band_hz)
+        yield Work(image, partial(write, None))
+        for atlas, parcels in wanted.parcels.items():
+            yield Work(image.child("map", parcels, atlas=atlas), partial(write, atlas))
+
+
+def _write_map(stat: str, stats: set[str], band_hz: tuple[float, float], atlas: str | None, result: CleanedRun) -> None:
+    cleaned, coverage = result.cleaned, result.cleaned.coverage
+
+    def measure() -> list[tuple[_Image, dict[str, _Map]]]:
+        raw = coverage.raw
+        images = [_Image(cleaned.locations, coverage.covered, raw.mean, raw.sd, lambda by: by.dense.series())]
+        if any(weights is not None for parcels in result.parcels.values() for weights in parcels.weights[1:]):
+            images.append(_volume_beside(cleaned))
+        return [(image, {found[0]: found for found in _maps(cleaned, image, stats, band_hz)}) for image in images]
+
+    (_, own), *beside = result.once("maps", measure)
+    _, values, about = own[stat]
+    if stat == "tsnr" and np.median(np.abs(values[coverage.covered])) < _LEAST_TSNR:
+        note = result.warn("The input's mean has been removed, so its tSNR means nothing.")
+        about = {**about, "Notes": [*result.metadata["Notes"], note]}
+    if atlas is None:
+        values = np.where(coverage.covered, values, 0)
+    else:
+        averaged = [np.where(coverage.covered & coverage.in_parcels, values, np.nan)]
+        averaged += [np.where(image.covered, maps[stat][1], np.nan) for image, maps in beside]
+        has_series = np.isfinite(result.means[atlas]).any(axis=0)
+        values = np.where(has_series, _parcel_means(result.parcels[atlas], averaged), np.nan)
+    save_boldmap(result, stat, values, about, atlas)
 
 
 def _parcel_means(parcels: Parcels, maps: list[np.ndarray]) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: With two frames every correlation is 1 or -1.
-FEWEST_FRAMES = 3
+from bidsapp.correlation import FEWEST_FRAMES, standardise
+
 #: Beyond this ratio of eigenvalues, the inverse of a correlation matrix is mostly rounding error.
 _LARGEST_CONDITION = 1e10
 #: Beyond this one, it mostly amplifies what a filter has all but removed.
@@ -23,19 +23,6 @@ class Connectome:
     remedy: str = ""
     doubt: str = ""
     shrinkage: float | None = None
-
-
-def standardise(x: np.ndarray) -> np.ndarray:
-    """Each series less its mean, over its SD (divisor n), in float64."""
-    if not len(x):
-        return np.empty(x.shape)
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        mean = x.mean(axis=0, dtype=np.float64)
-        centred = x - mean
-        sd = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(x))
-        # The mean of a constant is itself rounded, which leaves an SD just above 0.
-        centred /= np.where(sd > 1e-12 * np.abs(mean), sd, np.nan)
-    return centred
 
 
 def join_runs(runs: Sequence[np.ndarray]) -> np.ndarray:

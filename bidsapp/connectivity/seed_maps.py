@@ -1,62 +1,65 @@
 """Writing the correlation of each seed with every parcel and every location."""
 
-import logging
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from bidsapp.connectivity.boldmaps import save_boldmap, save_parcel_boldmap
-from bidsapp.connectivity.connectomes import KINDS, Options
-from bidsapp.connectivity.measures import correlate, fisher_z, standardise
+from bidsapp.connectivity.boldmaps import save_boldmap
+from bidsapp.connectivity.connectomes import KINDS
+from bidsapp.connectivity.measures import correlate, fisher_z
+from bidsapp.connectivity.options import Options
 from bidsapp.cores import spread
+from bidsapp.correlation import standardise
 from bidsapp.errors import DataError, did_you_mean
 from bidsapp.spatial.atlases.parcels import Target
 from bidsapp.spatial.seeds import Seed, place_seed
-
-if TYPE_CHECKING:
-    from bidsapp.participant.result import Result
-
-logger = logging.getLogger("boldwash")
+from bidsapp.store.cleaned_run import CleanedRun, WantedRun
+from bidsapp.store.records import Product, digest
+from bidsapp.store.work import Work
 
 
-def write_seed_maps(result: "Result", options: Options) -> list[Path]:
+def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
     """Pearson's r over the frames that connectomes use, and Fisher's z too where they have it."""
-    cleaned, names = result.cleaned, result.names
-    use = cleaned.connectome_frames
-    found = [_seed_series(seed, result) for seed in options.seeds]
-    seeds = np.column_stack([series[use] for series, _ in found])
-    to_locations = None
-    if "locations" in options.seed_targets:
-        blocks = (block for _, block in cleaned.dense.series().blocks())
-        to_locations = np.hstack(list(spread(lambda block: correlate(seeds, block[use]), blocks)))
-    all_parcels = result.parcels if "parcels" in options.seed_targets else []
-    to_parcels = [correlate(seeds, result.means[parcels.label][use]) for parcels in all_parcels]
-    kinds = ["pearson", *({"fisherz"} & {*options.kinds, *cleaned.recipe.output.connectivity})]
-
-    written = []
-    for row, (seed, (_, notes)) in enumerate(zip(options.seeds, found, strict=True)):
-        has_series = np.isfinite(standardise(seeds[:, [row]])).any()
-        if not has_series:
-            notes.append(f"Too little of seed {seed.label} has data, so its tables are n/a and it has no image.")
-            logger.warning("%s, %s: %s", names.run_name, names.recipe, notes[-1])
-        for kind in kinds:
-            (stat, measure), scale = KINDS[kind], fisher_z if kind == "fisherz" else np.asarray
-            metadata: dict[str, Any] = {
-                **result.metadata,
-                "Notes": [*result.metadata.get("Notes", ()), *notes],
-                "Seed": seed.description,
-                "RelationshipMeasure": measure,
-                "FramesUsed": len(seeds),
-            }
-            if to_locations is not None and has_series:
-                written += save_boldmap(names, stat, scale(to_locations[row]), cleaned.locations, metadata, seed.label)
-            for parcels, r in zip(all_parcels, to_parcels, strict=True):
-                written += save_parcel_boldmap(names, stat, scale(r[row]), parcels, metadata, seed.label)
-    return written
+    parents: dict[str | None, Product] = {None: wanted.product} if "locations" in options.seed_targets else {}
+    parents |= wanted.parcels.items() if "parcels" in options.seed_targets else ()
+    for row, seed in enumerate(options.seeds):
+        method = {f"seed {seed.label}": digest(seed.parcel, seed.sphere_mm, seed.digest)}
+        surfaces = list(wanted.run.anatomy.midthickness.values()) if seed.sphere_mm else []
+        # Which atlas holds a parcel of that name is known only once they are read.
+        holders = list(wanted.parcels.values()) if seed.parcel else []
+        for kind in ("pearson", *({"fisherz"} & {*options.kinds, *wanted.recipe.output.connectivity})):
+            for atlas, parent in parents.items():
+                others = (each for each in holders if each is not parent)
+                product = parent.child(
+                    "map", *others, method=method, inputs=surfaces, seed=seed.label, stat=KINDS[kind][0]
+                )
+                yield Work(product, partial(_write_seed_map, options.seeds, row, kind, atlas))
 
 
-def _seed_series(seed: Seed, result: "Result") -> tuple[np.ndarray, list[str]]:
+def _write_seed_map(seeds: Sequence[Seed], row: int, kind: str, atlas: str | None, result: CleanedRun) -> None:
+    use, seed = result.cleaned.connectome_frames, seeds[row]
+    found = result.once("seeds", lambda: [_seed_series(each, result) for each in seeds])
+    series = np.column_stack([values[use] for values, _ in found])
+
+    def with_locations() -> np.ndarray:
+        blocks = (block for _, block in result.cleaned.dense.series().blocks())
+        return np.hstack(list(spread(lambda block: correlate(series, block[use]), blocks)))
+
+    notes = [*result.metadata["Notes"], *found[row][1]]
+    if not np.isfinite(standardise(series[:, [row]])).any():
+        notes.append(
+            result.warn(f"Too little of seed {seed.label} has data, so its tables are n/a and it has no image.")
+        )
+        if atlas is None:
+            return
+    r = (correlate(series, result.means[atlas][use]) if atlas else result.once("seed maps", with_locations))[row]
+    stat, measure = KINDS[kind]
+    about = {"Notes": notes, "Seed": seed.description, "RelationshipMeasure": measure, "FramesUsed": len(series)}
+    save_boldmap(result, stat, fisher_z(r) if kind == "fisherz" else r, about, atlas, seed.label)
+
+
+def _seed_series(seed: Seed, result: CleanedRun) -> tuple[np.ndarray, list[str]]:
     """A seed's cleaned mean in each frame, and notes on it."""
     cleaned, run = result.cleaned, result.cleaned.run
     if not seed.parcel:
@@ -66,12 +69,12 @@ def _seed_series(seed: Seed, result: "Result") -> tuple[np.ndarray, list[str]]:
         region = place_seed(seed, targets, run.anatomy)
         return cleaned.parcels.means(region)[:, 0], list(region.notes)
     for spelling in (str, str.lower):
-        for parcels in result.parcels:
+        for parcels in result.parcels.values():
             names = list(map(spelling, parcels.names))
             if names.count(spelling(seed.parcel)) == 1:
                 series = result.means[parcels.label][:, names.index(spelling(seed.parcel))]
                 return series, [f"The seed is a parcel of {parcels.label}."]
     raise DataError(
-        f"the seed '{seed.parcel}' is neither a file nor a parcel of {', '.join(p.label for p in result.parcels)}",
-        did_you_mean(seed.parcel, [name for parcels in result.parcels for name in parcels.names]),
+        f"the seed '{seed.parcel}' is neither a file nor a parcel of {', '.join(result.parcels)}",
+        did_you_mean(seed.parcel, [name for parcels in result.parcels.values() for name in parcels.names]),
     )

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,14 +18,12 @@ from bidsapp.denoise.signals.threshold_masks import (
 )
 from bidsapp.errors import DataError
 from bidsapp.exports import entity_folders, export_folder
-from bidsapp.exports.format import Format
-from bidsapp.exports.gathering import Together
+from bidsapp.exports.format import Format, Options
 from bidsapp.exports.matlab import Cells, mat_bytes
-from bidsapp.exports.parts import Part, part_path, write_part
-from bidsapp.exports.standard_series import warn
+from bidsapp.exports.parts import Part, Together, part_path, write_part
 from bidsapp.images.cifti_writing import cifti_header, parcel_axis, series_axis
-from bidsapp.participant.result import Result
-from bidsapp.store.names import entities_text, sidecar
+from bidsapp.store.cleaned_run import CleanedRun
+from bidsapp.store.names import Names, entities_text
 
 logger = logging.getLogger("boldwash")
 
@@ -34,13 +33,11 @@ DVARS_KINDS = ("DVAR_pre_reg", "DVAR_post_reg", "DVAR_post_all")
 _DVARS_LIMITS = range(51)
 
 
-def export_run(result: Result) -> list[Path]:
+def export_run(result: CleanedRun, options: Options) -> None:
     cleaned, names = result.cleaned, result.names
-    if not cleaned.plan.cleans:
-        return []
     recipe, tr_s, traces = cleaned.recipe, cleaned.run.tr_s, cleaned.qc.traces
-    options = replace(recipe.motion, rotation_unit="degrees", filter_regressors=True)
-    motion = measure_motion(cleaned.data.motion, options, tr_s, cleaned.plan.n_dummy * options.restart)
+    measured = replace(recipe.motion, rotation_unit="degrees", filter_regressors=True)
+    motion = measure_motion(cleaned.data.motion, measured, tr_s, cleaned.plan.n_dummy * measured.restart)
     frames = slice(-len(cleaned.plan.kept), None)
     arrays = {
         **dict(zip(DIFFERENCES, backward_difference(motion.parameters)[frames].T, strict=True)),
@@ -55,49 +52,53 @@ def export_run(result: Result) -> list[Path]:
         "skip": skipped_frames(recipe.censor.first_s, tr_s),
         "shortest_segment": recipe.output.mask_shortest_segment,
     }
-    written = [write_part(part_path(names, "dcan"), facts, arrays)]
-    if cleaned.locations.format != "cifti":
-        warn(cleaned, "The dcan export has no ptseries, as the input is not CIFTI.", [])
-        return written
-    for parcels in result.parcels:
-        axis = parcel_axis("1", parcels.names, parcels.weights[0], cleaned.locations)
-        means = result.means[parcels.label].astype(np.float32)
-        written.append(write_part(part_path(names, "dcan", parcels.label), {"parcel_axis": axis}, {"means": means}))
-    return written
+    write_part(part_path(names, "dcan"), facts, arrays)
 
 
-def export_together(together: Together) -> None:
-    by_name, names = together.parts(), together.names
-    if not by_name:
+def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
+    parcels, locations = result.parcels[atlas], result.cleaned.locations
+    if locations.format != "cifti":
+        result.warn("The dcan export has no ptseries, as the input is not CIFTI.")
+        return
+    facts = {"parcel_axis": parcel_axis("1", parcels.names, parcels.weights[0], locations)}
+    write_part(part_path(result.names, "dcan", atlas), facts, {"means": result.means[atlas].astype(np.float32)})
+
+
+def gather_runs(together: Together) -> None:
+    runs = list(together.parts().values())
+    described = _described(together, runs)
+    for ending, content in mat_files(runs):
+        together.write(_path(together.names, f"{ending}.mat"), content, runs, described)
+
+
+def gather_atlas(together: Together, atlas: str) -> None:
+    """The series must fit the masks, so they are of the same runs or are not written."""
+    by_name, series = together.parts(), together.parts(atlas)
+    if list(series) != list(by_name):
+        text = "%s has no ptseries for %s, which only some of its runs were exported on. Export them all together."
+        logger.warning(text, together.names.run_name, atlas)
         return
     runs = list(by_name.values())
-    folder = export_folder(names.root, "dcan", names.recipe) / entity_folders(names.source, "sub", "ses")
+    described = _described(together, runs)
+    content = ptseries_bytes(list(series.values()), described["RepetitionTime"])
+    together.write(_path(together.names, f"{atlas}.ptseries.nii"), content, runs, described)
+
+
+def _path(names: Names, ending: str) -> Path:
     task = entities_text({key: value for key, value in names.source.items() if key not in ("sub", "ses")})[1:]
+    folder = export_folder(names.root, "dcan", names.recipe) / entity_folders(names.source, "sub", "ses")
+    return folder / f"{task}_{ending}"
+
+
+def _described(together: Together, runs: Sequence[Part]) -> dict[str, Any]:
     trs_s = sorted({run.facts["tr_s"] for run in runs})
     if trs_s[-1] - trs_s[0] > 1e-4:
+        name = together.names.run_name
         raise DataError(
-            f"the runs of {names.run_name} have TRs of {trs_s[0]:g} to {trs_s[-1]:g} s, and DCAN's files hold one",
+            f"the runs of {name} have TRs of {trs_s[0]:g} to {trs_s[-1]:g} s, and DCAN's files hold one",
             "Export the runs of each TR to an output folder of their own.",
         )
-    described = {"FramesInRuns": [len(run.arrays["FD"]) for run in runs], "RepetitionTime": trs_s[0]}
-    for ending, content in mat_files(runs):
-        together.write(folder / f"{task}_{ending}.mat", content, runs, described)
-    # The series of earlier calls' atlases must fit the new masks too.
-    incomplete = []
-    for atlas in together.atlases():
-        series, path = together.parts(atlas), folder / f"{task}_{atlas}.ptseries.nii"
-        if list(series) == list(by_name):
-            together.write(path, ptseries_bytes(list(series.values()), trs_s[0]), runs, described)
-        else:
-            path.unlink(missing_ok=True)
-            sidecar(path).unlink(missing_ok=True)
-            incomplete.append(atlas)
-    if incomplete:
-        logger.warning(
-            "%s has no ptseries for %s, which only some of its runs were exported on. Export them all together.",
-            names.run_name,
-            ", ".join(incomplete),
-        )
+    return {"FramesInRuns": [len(run.arrays["FD"]) for run in runs], "RepetitionTime": trs_s[0]}
 
 
 def mat_files(runs: Sequence[Part]) -> Iterator[tuple[str, bytes]]:
@@ -184,9 +185,11 @@ class _Task:
 
 FORMAT = Format(
     export_run,
+    export_atlas,
     implied_recipe="dcan",
     needs="threshold_masks = true",
     accepts=lambda recipe: recipe.output.threshold_masks,
     spans=lambda entity: entity in ("run", "dir"),
-    export_together=export_together,
+    gather_runs=gather_runs,
+    gather_atlas=gather_atlas,
 )

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +12,14 @@ from scipy.sparse import csr_array
 from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.errors import MissingInputError
 from bidsapp.exports import entity_folders, export_folder, standard_series
-from bidsapp.exports.format import Format
+from bidsapp.exports.format import Format, Options
 from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.writing import series_frames
-from bidsapp.participant.result import Result
 from bidsapp.spatial.atlases.atlas import Atlas, find_atlas
 from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.atomic import atomic_file
+from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.names import Names, entities_text, space_label
 from bidsapp.store.tables import write_json
 
@@ -63,94 +63,94 @@ class Files:
         return top / subject / "func" / folder / f"{'_'.join(subject.parts)}_{ending}"
 
 
-def export_run(result: Result) -> list[Path]:
-    cleaned = result.cleaned
-    if not cleaned.plan.cleans:
-        return []
-    files, notes = Files(result.names), list(cleaned.notes)
-    written = _write_confounds(cleaned, files, notes)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Deep:
+    """The subcortical and cerebellar series, which stand before the cortex in every file."""
 
-    subcortex = standard_series.standard_parcels(cleaned, find_atlas("Subcortex14"), notes)
-    cerebellum = _cerebellum(result, notes)
-    lobules = cerebellum.names if cerebellum else [f"cerebellum{n + 1}" for n in range(N_CEREBELLAR)]
-    deep = []
-    for name, parcels, labels in ("subcortical", subcortex, STRUCTURES), ("cerebellum", cerebellum, lobules):
-        before = standard_series.named_means(
-            cleaned, parcels, labels, notes, standard_series.before_regression(cleaned)
-        )
-        written.append(write_numbers(files.volumetric(f"desc-singleecho_timeseries_{name}.txt"), before))
-        deep.append(standard_series.named_means(cleaned, parcels, labels, notes))
+    lobules: list[str]
+    #: Frames x structures and frames x lobules, before the regression.
+    before: list[np.ndarray]
+    after: np.ndarray
+    notes: list[str]
 
-    columns = {}
-    for parcels in result.parcels:
-        cortex = standard_series.cortical(parcels, cleaned.locations, [*SUBCORTEX19, *lobules], notes)
-        labels, means = _with_walls(cleaned, parcels, cortex, result.means[parcels.label])
-        labels, series = [*STRUCTURES, *lobules, *labels], np.hstack([*deep, means])
-        lost = np.isnan(series).all(axis=0)
-        columns[parcels.label] = {"Columns": labels, "ColumnsOfZeros": np.array(labels)[lost].tolist()}
-        matrix = upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)]))
-        written.append(write_numbers(files.of_atlas(parcels.label, "timeseries"), series, 12))
-        written.append(write_numbers(files.of_atlas(parcels.label, "FC"), matrix))
 
-    if standard_series.on_surface(cleaned.locations).any():
-        n_frames = len(cleaned.plan.kept)
-        sd = np.where(cleaned.coverage.covered, cleaned.coverage.raw.sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
-        written.append(
-            write_numbers(
-                files.surface("desc-tSNR.txt"), _whole_meshes(cleaned.locations, cleaned.coverage.raw.mean / sd)
-            )
-        )
-        if files.space != "fsnative":
-            path = files.surface(f"space-{files.space}_desc-timeseries_clean.txt")
-            written.append(write_numbers(path, _vertex_rows(cleaned, np.hstack(deep))))
+def _deep(result: CleanedRun, options: Options) -> _Deep:
+    cleaned, notes = result.cleaned, list(result.cleaned.notes)
+    subcortex, cerebellum = standard_series.standard_parcels(cleaned, find_atlas("Subcortex14"), notes), None
+    if atlas := _cerebellum(result.opened.atlases, options):
+        notes.append(f"The cerebellar columns are those of {atlas.label}.")
+        cerebellum = standard_series.standard_parcels(cleaned, atlas, notes, in_volume=True)
     else:
-        standard_series.warn(
-            cleaned, "The micapipe export has no vertex series and no tSNR, as the input is a volume.", notes
-        )
-
-    # One card for each atlas, so that a later call with another atlas takes nothing away.
-    for label, described in columns.items():
-        written.append(files.of_atlas(label, "FC").with_suffix(".json"))
-        write_json(written[-1], {**result.metadata, "Notes": list(dict.fromkeys(notes)), "Atlas": label, **described})
-    return written
-
-
-def _cerebellum(result: Result, notes: list[str]) -> Parcels | None:
-    """SUIT's labels, unless the user has joined a volume of as many to the cortex."""
-    own = [
-        Atlas((part,))
-        for atlas in result.settings.atlases
-        for part in atlas.parts
-        if len(atlas.parts) > 1
-        and part.n_parcels == N_CEREBELLAR
-        and not any(source.surface for source in part.sources)
-    ]
-    try:
-        atlas = own[0] if own else find_atlas("SUIT34", result.settings.atlas_cache)
-    except MissingInputError:
         note = (
             "The 34 cerebellar columns of the micapipe export are 0, as the atlas SUIT34 has not been downloaded. "
-            "Run `boldwash --fetch-atlases SUIT34`, then this command with --overwrite."
+            "Run `boldwash --fetch-atlases SUIT34`, then this command again."
         )
-        standard_series.warn(result.cleaned, note, notes)
-        return None
-    notes.append(f"The cerebellar columns are those of {atlas.label}.")
-    return standard_series.standard_parcels(result.cleaned, atlas, notes, in_volume=True)
+        standard_series.warn(cleaned, note, notes)
+    lobules = cerebellum.names if cerebellum else [f"cerebellum{n + 1}" for n in range(N_CEREBELLAR)]
+    pairs = ((subcortex, STRUCTURES), (cerebellum, lobules))
+    before, after = (
+        [standard_series.named_means(cleaned, parcels, labels, notes, stop) for parcels, labels in pairs]
+        for stop in (standard_series.before_regression(cleaned), None)
+    )
+    return _Deep(list(lobules), before, np.hstack(after), notes)
 
 
-def _write_confounds(cleaned: Cleaning, files: Files, notes: list[str]) -> list[Path]:
+def export_run(result: CleanedRun, options: Options) -> None:
+    cleaned, files, deep = result.cleaned, Files(result.names), result.once(_Deep, lambda: _deep(result, options))
+    _write_confounds(cleaned, files, deep.notes)
+    for name, series in zip(("subcortical", "cerebellum"), deep.before, strict=True):
+        write_numbers(files.volumetric(f"desc-singleecho_timeseries_{name}.txt"), series)
+    if not standard_series.on_surface(cleaned.locations).any():
+        note = "The micapipe export has no vertex series and no tSNR, as the input is a volume."
+        standard_series.warn(cleaned, note, deep.notes)
+        return
+    n_frames, raw = len(cleaned.plan.kept), cleaned.coverage.raw
+    sd = np.where(cleaned.coverage.covered, raw.sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
+    write_numbers(files.surface("desc-tSNR.txt"), _whole_meshes(cleaned.locations, raw.mean / sd))
+    if files.space != "fsnative":
+        write_numbers(
+            files.surface(f"space-{files.space}_desc-timeseries_clean.txt"), _vertex_rows(cleaned, deep.after)
+        )
+
+
+def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
+    cleaned, files, deep = result.cleaned, Files(result.names), result.once(_Deep, lambda: _deep(result, options))
+    parcels, notes = result.parcels[atlas], list(deep.notes)
+    cortex = standard_series.cortical(parcels, cleaned.locations, [*SUBCORTEX19, *deep.lobules], notes)
+    labels, means = _with_walls(cleaned, parcels, cortex, result.means[atlas])
+    labels, series = [*STRUCTURES, *deep.lobules, *labels], np.hstack([deep.after, means])
+    write_numbers(files.of_atlas(atlas, "timeseries"), series, 12)
+    write_numbers(files.of_atlas(atlas, "FC"), upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)])))
+    columns = {"Columns": labels, "ColumnsOfZeros": np.array(labels)[np.isnan(series).all(axis=0)].tolist()}
+    about = {**result.metadata, "Notes": list(dict.fromkeys(notes)), "Atlas": atlas, **columns}
+    write_json(files.of_atlas(atlas, "FC").with_suffix(".json"), about)
+
+
+def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
+    atlas = _cerebellum(wanted.atlases, options)
+    return {"cerebellum": atlas.fingerprint if atlas else "none"}, []
+
+
+def _cerebellum(atlases: Sequence[Atlas], options: Options) -> Atlas | None:
+    """SUIT's labels if they have been downloaded, unless the user has joined a volume of as many to the cortex."""
+    for part in (part for atlas in atlases if len(atlas.parts) > 1 for part in atlas.parts):
+        if part.n_parcels == N_CEREBELLAR and not any(source.surface for source in part.sources):
+            return Atlas((part,))
+    with contextlib.suppress(MissingInputError):
+        return find_atlas("SUIT34", options.atlas_cache)
+    return None
+
+
+def _write_confounds(cleaned: Cleaning, files: Files, notes: list[str]) -> None:
     plan = cleaned.plan
     fd_mm = plan.traces.get("fd_censoring", cleaned.data.plain_fd_mm[plan.n_dummy :])
-    written = [write_numbers(files.volumetric("metric_FD.1D"), fd_mm)]
+    write_numbers(files.volumetric("metric_FD.1D"), fd_mm)
     spikes = files.volumetric("spikeRegressors_FD.1D")
-    if plan.kept.all():
-        spikes.unlink(missing_ok=True)
-    else:
-        written.append(write_numbers(spikes, np.equal.outer(np.arange(len(fd_mm)), np.flatnonzero(~plan.kept)), 0))
+    if not plan.kept.all():
+        write_numbers(spikes, np.equal.outer(np.arange(len(fd_mm)), np.flatnonzero(~plan.kept)), 0)
     for name, term in _SIGNALS.items():
         if signal := standard_series.regressors(cleaned, [term], notes):
-            written.append(write_numbers(files.volumetric(f"{name}.txt"), signal.values))
-    return written
+            write_numbers(files.volumetric(f"{name}.txt"), signal.values)
 
 
 def _with_walls(
@@ -214,17 +214,18 @@ def upper_connectome(series: np.ndarray) -> np.ndarray:
     return np.triu(unit.T @ unit)
 
 
-def write_numbers(path: Path, rows: Iterable[np.ndarray], decimals: int = 6) -> Path:
+def write_numbers(path: Path, rows: Iterable[np.ndarray], decimals: int = 6) -> None:
     """Space-separated rows with no header. What is undefined is written as 0."""
     with atomic_file(path) as file:
         for row in rows:
             values = np.nan_to_num(np.atleast_1d(row)).tolist()
             file.write((f"%.{decimals}f " * len(values) % tuple(values))[:-1].encode() + b"\n")
-    return path
 
 
 FORMAT = Format(
     export_run,
+    export_atlas,
+    rests_on,
     implied_recipe="micapipe",
     needs="a fourier step or fd_boxplot = true",
     accepts=lambda recipe: any(step.kind == "fourier" for step in recipe.steps) or recipe.censor.fd_boxplot,

@@ -18,14 +18,13 @@ from bidsapp.denoise.signals.censoring import fd_limit
 from bidsapp.denoise.steps import Regress
 from bidsapp.errors import DataError
 from bidsapp.exports import entity_folders, export_folder, standard_series
-from bidsapp.exports.format import Format
-from bidsapp.exports.gathering import Together
+from bidsapp.exports.format import Format, Options
 from bidsapp.exports.matlab import Structs, field_names, mat_bytes
-from bidsapp.exports.parts import Part, part_path, write_part
+from bidsapp.exports.parts import Part, Together, part_path, write_part
 from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.inputs.events.sources import NoEventsError, read_events
-from bidsapp.participant.result import Result
 from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 
 logger = logging.getLogger("boldwash")
 
@@ -39,30 +38,11 @@ _EMPTY = np.empty((0, 0))
 RunParts = tuple[Part, Part]
 
 
-def export_run(result: Result) -> list[Path]:
+def export_run(result: CleanedRun, options: Options) -> None:
     cleaned, names = result.cleaned, result.names
-    run, plan, options = cleaned.run, cleaned.plan, cleaned.recipe.censor
+    run, plan, censor = cleaned.run, cleaned.plan, cleaned.recipe.censor
     notes: list[str] = []
-    fit_at = standard_series.before_regression(cleaned)
-    fitted = plan.stages[fit_at] if plan.cleans else None
-    design = fitted.design if fitted else None
-
-    subcortex = standard_series.standard_parcels(cleaned, find_atlas("Subcortex19"), notes)
-    deep_after, deep_before = (
-        standard_series.named_means(cleaned, subcortex, SUBCORTEX19, notes, stop) for stop in (None, fit_at)
-    )
-    written = []
-    for parcels in result.parcels:
-        own_notes: list[str] = []
-        cortex = standard_series.cortical(parcels, cleaned.locations, SUBCORTEX19, own_notes)
-        labels = [name for name, keep in zip(parcels.names, cortex, strict=True) if keep]
-        after, before = (standard_series.named_means(cleaned, parcels, labels, notes, stop) for stop in (None, fit_at))
-        arrays = {"Dat": np.hstack([after, deep_after]).T}
-        if fitted and fitted.fit and design:
-            arrays |= _slope_fields(design.names, fitted.fit.slopes(np.hstack([before, deep_before])))
-        rows = {"rows": [*labels, *SUBCORTEX19], "notes": own_notes}
-        written.append(write_part(part_path(names, "mindy", parcels.label), rows, arrays))
-
+    design = plan.stages[standard_series.before_regression(cleaned)].design if plan.cleans else None
     dvars = plan.traces["dvars_censoring"]
     arrays = {
         "MV": _columns(cleaned, design, _MOTION, ["motion+d"], notes),
@@ -71,7 +51,7 @@ def export_run(result: Result) -> list[Path]:
         "tmask": ~plan.kept,
         "FD": np.nan_to_num(plan.traces.get("fd_censoring", cleaned.data.plain_fd_mm[plan.n_dummy :])),
         "DV": dvars,
-        "DVcut": np.array(options.dvars_ratio * np.median(dvars[1:])),
+        "DVcut": np.array(censor.dvars_ratio * np.median(dvars[1:])),
     }
     facts = {
         "name": names.run_name,
@@ -79,42 +59,67 @@ def export_run(result: Result) -> list[Path]:
         "task": _task_name(cleaned),
         "rest_run": _rest_run(cleaned),
         "excluded": bool(plan.exclusion),
-        "events": {} if run.is_rest else _events(result, notes),
+        "events": {} if run.is_rest else _events(result, options, notes),
         "switches": {
             "FIX": "FIX" in run.precleaned,
             "nGSR": _level(cleaned),
-            "FDcut": fd_limit(options, is_rest=run.is_rest),
-            "DVARcut": options.dvars_ratio,
-            "minframes": options.min_frames if run.is_rest else options.min_frames_task or options.min_frames,
+            "FDcut": fd_limit(censor, is_rest=run.is_rest),
+            "DVARcut": censor.dvars_ratio,
+            "minframes": censor.min_frames if run.is_rest else censor.min_frames_task or censor.min_frames,
             "TR": run.tr_s,
         },
         "notes": notes,
     }
-    return [*written, write_part(part_path(names, "mindy"), facts, arrays)]
+    write_part(part_path(names, "mindy"), facts, arrays)
 
 
-def export_together(together: Together) -> None:
+def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
+    cleaned, parcels = result.cleaned, result.parcels[atlas]
+    fit_at = standard_series.before_regression(cleaned)
+
+    def of_subcortex() -> tuple[list[np.ndarray], list[str]]:
+        notes: list[str] = []
+        found = standard_series.standard_parcels(cleaned, find_atlas("Subcortex19"), notes)
+        return [standard_series.named_means(cleaned, found, SUBCORTEX19, notes, stop) for stop in (None, fit_at)], notes
+
+    (deep_after, deep_before), deep_notes = result.once("Subcortex19", of_subcortex)
+    notes = list(deep_notes)
+    cortex = standard_series.cortical(parcels, cleaned.locations, SUBCORTEX19, notes)
+    labels = [name for name, keep in zip(parcels.names, cortex, strict=True) if keep]
+    after, before = (standard_series.named_means(cleaned, parcels, labels, notes, stop) for stop in (None, fit_at))
+    arrays = {"Dat": np.hstack([after, deep_after]).T}
+    if cleaned.plan.cleans and (fitted := cleaned.plan.stages[fit_at]).fit and fitted.design:
+        arrays |= _slope_fields(fitted.design.names, fitted.fit.slopes(np.hstack([before, deep_before])))
+    write_part(part_path(result.names, "mindy", atlas), {"rows": [*labels, *SUBCORTEX19], "notes": notes}, arrays)
+
+
+def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
+    if wanted.run.is_rest:
+        return {}, []
+    return {"--condition-column": options.task.sources.condition_column}, options.task.event_files(wanted.run)
+
+
+def gather_atlas(together: Together, atlas: str) -> None:
     by_name, names = together.parts(), together.names
     folder = export_folder(names.root, "mindy", names.recipe) / entity_folders(names.source, "ses")
-    for atlas in together.atlases():
-        tasks = by_task([(by_name[name], part) for name, part in together.parts(atlas).items()])
-        pairs = [pair for group in tasks.values() for pair in group]
-        if not pairs:
-            continue
-        runs, rows = [run for run, _ in pairs], pairs[0][1].facts["rows"]
-        notes = [note for pair in pairs for part in pair for note in part.facts["notes"]]
-        rest = [run.facts["name"] for run, _ in tasks[REST]]
-        if absent := sorted({run.facts["rest_run"] for run in runs} - {"", *rest}):
-            notes.append(f"TaskMatch is NaN where the rest run is not in this file: {', '.join(absent)}.")
-            logger.warning("%s: %s", names.run_name, notes[-1])
-        described = {
-            "Atlas": atlas,
-            "RunsByTask": {task: [run.facts["name"] for run, _ in group] for task, group in tasks.items()},
-            "Rows": rows,
-            "Notes": list(dict.fromkeys(notes)),
-        }
-        path = folder / file_name(names.source["sub"], atlas, len(rows) - len(SUBCORTEX19))
-        together.write(path, mat_bytes("X", struct_x(tasks)), runs, described)
+    tasks = by_task([(by_name[name], part) for name, part in together.parts(atlas).items() if name in by_name])
+    pairs = [pair for group in tasks.values() for pair in group]
+    if not pairs:
+        return
+    runs, rows = [run for run, _ in pairs], pairs[0][1].facts["rows"]
+    notes = [note for pair in pairs for part in pair for note in part.facts["notes"]]
+    rest = [run.facts["name"] for run, _ in tasks[REST]]
+    if absent := sorted({run.facts["rest_run"] for run in runs} - {"", *rest}):
+        notes.append(f"TaskMatch is NaN where the rest run is not in this file: {', '.join(absent)}.")
+        logger.warning("%s: %s", names.run_name, notes[-1])
+    described = {
+        "Atlas": atlas,
+        "RunsByTask": {task: [run.facts["name"] for run, _ in group] for task, group in tasks.items()},
+        "Rows": rows,
+        "Notes": list(dict.fromkeys(notes)),
+    }
+    path = folder / file_name(names.source["sub"], atlas, len(rows) - len(SUBCORTEX19))
+    together.write(path, mat_bytes("X", struct_x(tasks)), runs, described)
 
 
 def _columns(
@@ -169,11 +174,11 @@ def _rest_run(cleaned: Cleaning) -> str:
     return ""
 
 
-def _events(result: Result, notes: list[str]) -> dict[str, list[list[float]]]:
+def _events(result: CleanedRun, options: Options, notes: list[str]) -> dict[str, list[list[float]]]:
     """Onset, duration and value by condition. Onsets count from the first column of ``Dat``."""
     cleaned = result.cleaned
     try:
-        events, _ = read_events(dataclasses.replace(cleaned.run, start_time_s=None), result.settings.task.sources)
+        events, _ = read_events(dataclasses.replace(cleaned.run, start_time_s=None), options.task.sources)
     except NoEventsError as error:
         standard_series.warn(cleaned, f"The export has no EVs: {error.cause}.", notes)
         return {}
@@ -235,9 +240,12 @@ def _accepts(recipe: Recipe) -> bool:
 
 FORMAT = Format(
     export_run,
+    export_atlas,
+    rests_on,
+    lists_excluded=True,
     implied_recipe="mindy",
     needs='one regress step and dvars_kind = "relative"',
     accepts=_accepts,
     spans=lambda entity: entity not in ("sub", "ses"),
-    export_together=export_together,
+    gather_atlas=gather_atlas,
 )

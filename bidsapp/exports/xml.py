@@ -1,7 +1,6 @@
 """An XML record of the steps that were run, as rsDenoise's list of operations, orders and flavours."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -13,10 +12,10 @@ from bidsapp.denoise.schema.options import regressor_group
 from bidsapp.denoise.schema.terms import parse_term
 from bidsapp.denoise.signals.censoring import fd_limit
 from bidsapp.exports import entity_folders, export_folder
-from bidsapp.exports.format import Format
+from bidsapp.exports.format import Format, Options
 from bidsapp.images.markup import xml_text
-from bidsapp.participant.result import Result
 from bidsapp.store.atomic import write_bytes
+from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.version import __version__
 
 #: A name and a flavour.
@@ -31,14 +30,11 @@ _MOTION_FLAVOURS = {
 }
 
 
-def export_run(result: Result) -> list[Path]:
+def export_run(result: CleanedRun, options: Options) -> None:
     names, cleaned = result.names, result.cleaned
-    if not cleaned.plan.cleans:
-        return []
     folder = export_folder(names.root, "xml", names.recipe) / entity_folders(names.source, "sub", "ses")
     path = folder / names.path("bold", ext=".xml").name
     write_bytes(path, steps_xml(cleaned.recipe, result.metadata["Sources"], cleaned.notes, is_rest=cleaned.run.is_rest))
-    return [path]
 
 
 def steps_xml(recipe: Recipe, inputs: Sequence[str], notes: Sequence[str], *, is_rest: bool) -> bytes:

@@ -145,7 +145,9 @@ def _analyse_recipe(
     elif shared is None:
         found.notes.insert(0, f"Not compared: {len(runs)} subject(s) have a usable connectome under this recipe.")
     else:
-        found.notes.insert(0, "Not compared: no run has a connectome under every recipe. Choose fewer with --recipe.")
+        found.notes.insert(
+            0, "Not compared: no run has a connectome of the same image under every recipe. Choose fewer with --recipe."
+        )
     if found.qcfc is None:
         withdraw(qcfc_path)
     return outcome

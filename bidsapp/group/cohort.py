@@ -4,7 +4,6 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from bidsapp.group.reading import Nodes, read_edges, read_header, read_nodes
 from bidsapp.group.statistics.benchmark import FEWEST_SUBJECTS
 from bidsapp.group.statistics.edges import known_mean, sample_of
 from bidsapp.group.survey import Entry, in_order
-from bidsapp.store.names import Names
 
 #: Fingerprinting and reliability hold two connectomes a subject, and use a seeded sample of edges beyond this many.
 REPEAT_EDGES = 80_000
@@ -55,12 +53,12 @@ class Cohort:
         usable = {recipe: self.usable(recipe) for recipe in self.recipes}
         enough = FEWEST_SUBJECTS if max(map(len, usable.values())) >= FEWEST_SUBJECTS else 1
         usable = {recipe: runs for recipe, runs in usable.items() if len(runs) >= enough}
-        counts = Counter(entry.run_name for runs in usable.values() for own in runs.values() for entry in own)
+        counts = Counter(_scan(entry) for runs in usable.values() for own in runs.values() for entry in own)
         return {
             recipe: {
                 subject: shared
                 for subject, own in runs.items()
-                if (shared := [entry for entry in own if counts[entry.run_name] == len(usable)])
+                if (shared := [entry for entry in own if counts[_scan(entry)] == len(usable)])
             }
             for recipe, runs in usable.items()
         }
@@ -92,7 +90,9 @@ class Cohort:
         """Turn the mean correlations of ``runs`` into what a prediction is made from, in the same memory."""
         for row, own in zip(edges, runs.values(), strict=True):
             if kind == "ledoitwolf":
-                row[:] = known_mean(np.array([read_edges(self.shrunk_path(entry), self.nodes.names) for entry in own]))
+                row[:] = known_mean(
+                    np.array([read_edges(entry.shrunk[self.names.atlas or ""], self.nodes.names) for entry in own])
+                )
                 continue
             frames = np.array([entry.number("n_kept") for entry in own])
             if np.ptp(frames) > 0:
@@ -102,11 +102,6 @@ class Cohort:
                 with np.errstate(invalid="ignore"):
                     row[:] = frames @ np.nan_to_num(each) / (frames @ ~np.isnan(each))
             row[:] = fisher_z(row)
-
-    def shrunk_path(self, entry: Entry) -> Path:
-        """Where a run's Ledoit-Wolf connectome is, if it was asked for."""
-        names = Names.of(self.names.root, entry.relmats[self.names.atlas or ""])
-        return names.path("relmat", atlas=self.names.atlas, stat="ledoitwolf")
 
     def _read_runs(self, entries: Sequence[Entry]) -> dict[Entry, np.ndarray | DataError]:
         found: dict[Entry, np.ndarray | DataError] = {}
@@ -137,6 +132,11 @@ class Connectomes:
     edges: np.ndarray
     #: 2 x subjects with repeated runs x edges: the mean of the earlier runs, and of the later.
     halves: np.ndarray
+
+
+def _scan(entry: Entry) -> tuple[str, str]:
+    """Recipes are compared on the same image. Within one variant the ledger has seen to that."""
+    return entry.run_name, entry.image
 
 
 def _mean(found: dict[Entry, np.ndarray | DataError], entries: Sequence[Entry]) -> np.ndarray:

@@ -16,7 +16,7 @@ from bidsapp.group.statistics.exclusion import Rule
 from bidsapp.group.statistics.one_sample import one_sample
 from bidsapp.group.subjects import breaches
 from bidsapp.group.survey import Survey, in_order, space_text
-from bidsapp.store.names import Names, parse_entities, sidecar
+from bidsapp.store.names import sidecar
 from bidsapp.store.records import digest
 from bidsapp.store.tables import read_json, read_matrix, read_rows
 
@@ -48,13 +48,12 @@ class _Estimate(NamedTuple):
 
 
 def write_group_maps(root: Path, survey: Survey, rule: Rule) -> list[MapView]:
-    groups = defaultdict(list)
-    for path in survey.statmaps:
-        names, entities = Names.of(root, path), parse_entities(path.name)
-        # Files that name a run are the single fits beneath a subject's estimate.
-        if entities.get("stat") == "effect" and not {"run", "dir"} & set(names.source):
-            task, space = names.source.get("task", "none"), tuple(names.space.items())
-            groups[GroupNames(root, task, space, entities["atlas"], names.recipe)].append(path)
+    groups: dict[GroupNames, list[Any]] = defaultdict(list)
+    for fit in (fit for fit in survey.fits if fit.effects):
+        task, space = fit.names.source.get("task", "none"), tuple(fit.names.space.items())
+        groups[GroupNames(root, task, space, fit.atlas, fit.names.recipe)].append(
+            (fit.names.source["sub"], fit.effects)
+        )
     views = (_write_map(names, paths, survey, rule) for names, paths in groups.items())
     return [view for view in views if view is not None]
 
@@ -63,11 +62,11 @@ def _essence(table: dict[str, Any]) -> dict[str, Any]:
     return {key: table[key] for key in table if key not in _INCIDENTAL}
 
 
-def _read_estimates(path: Path, parcels: list[str]) -> list[_Estimate]:
+def _read_estimates(subject: str, path: Path, parcels: list[str]) -> list[_Estimate]:
     names, values = read_matrix(path, named_rows=True)
     if names != parcels:
         raise DataError("its parcels are not those of the other subjects", _REMEDY, path)
-    about, subject = read_json(sidecar(path)), parse_entities(path.name)["sub"]
+    about = read_json(sidecar(path))
     contrasts = [next(iter(row.values())) for row in read_rows(path)]
     try:
         model, weights, runs = _essence(about["Model"]), dict(about["Contrasts"]), list(about["Runs"])
@@ -78,23 +77,6 @@ def _read_estimates(path: Path, parcels: list[str]) -> list[_Estimate]:
         _Estimate(path, subject, contrast, digest(model, weights.get(contrast)), runs, effects)
         for contrast, effects in zip(contrasts, values, strict=True)
     ]
-
-
-def _current(estimates: list[_Estimate], names: GroupNames, survey: Survey, notes: list[str]) -> list[_Estimate]:
-    """Without those from before a refusal of their model, or of one of their runs."""
-    runs = {entry.run_name for entry in survey.entries if entry.outdated and entry.recipe == names.recipe}
-    sessions = {
-        (record.source["sub"], record.source.get("ses"))
-        for record in survey.refused_models
-        if not record.basis and record.source.get("task", "none") == names.task and record.recipe in ("", names.recipe)
-    }
-
-    def is_outdated(one: _Estimate) -> bool:
-        return (one.subject, parse_entities(one.path.name).get("ses")) in sessions or not runs.isdisjoint(one.runs)
-
-    if older := in_order(f"sub-{one.subject}" for one in estimates if is_outdated(one)):
-        notes.append(f"Left out, as refused at the latest attempt: {', '.join(older)}.")
-    return [one for one in estimates if not is_outdated(one)]
 
 
 def _poolable(estimates: list[_Estimate], broken: set[str], notes: list[str]) -> dict[str, list[_Estimate]]:
@@ -125,18 +107,18 @@ def _subject_effects(pool: list[_Estimate]) -> np.ndarray:
     return np.array([known_mean(np.array(own)) for own in sessions.values()])
 
 
-def _write_map(names: GroupNames, paths: list[Path], survey: Survey, rule: Rule) -> MapView | None:
+def _write_map(names: GroupNames, paths: list[tuple[str, Path]], survey: Survey, rule: Rule) -> MapView | None:
     title = f"task-{names.task}, {names.atlas} in {space_text(names.space)}, recipe {names.recipe}"
-    parcels = Counter(map(read_header, paths)).most_common(1)[0][0].split("\t")[1:]
+    parcels = Counter(read_header(path) for _, path in paths).most_common(1)[0][0].split("\t")[1:]
     estimates = []
-    for path in paths:
+    for subject, path in paths:
         try:
-            estimates += _read_estimates(path, parcels)
+            estimates += _read_estimates(subject, path, parcels)
         except DataError as error:
             survey.damaged.append(error)
     broken = {entry.run_name for entry in survey.entries if entry.recipe == names.recipe and breaches(entry, rule)}
     notes: list[str] = []
-    pools = _poolable(_current(estimates, names, survey, notes), broken, notes)
+    pools = _poolable(estimates, broken, notes)
     for note in notes:
         logger.warning("%s: %s", title, note)
     if not pools:

@@ -13,6 +13,7 @@ from bidsapp.group.reading import Nodes
 from bidsapp.group.statistics.exclusion import RULES
 from bidsapp.group.statistics.qcfc import ALPHA
 from bidsapp.reports.page import Arrays, write_page
+from bidsapp.reports.sections import without_folders
 from bidsapp.store.names import subject_report
 
 Row = dict[str, Any]
@@ -195,6 +196,8 @@ def write_group_report(
     maps: Sequence[MapView],
     settings: Mapping[str, object],
     damaged: Sequence[str],
+    left_out: Sequence[tuple[str, str]],
+    doubts: Sequence[str],
 ) -> Path:
     """``subjects`` and ``runs`` are the rows of subjects.tsv and the exclusion tables; ``settings`` their sidecars'."""
     arrays = Arrays()
@@ -253,4 +256,6 @@ def write_group_report(
         settings=settings,
         measured={key for one in cohorts for recipe in one.recipes for key in recipe.row if _finite(recipe.row[key])},
         damaged=damaged,
+        left_out=[(what, without_folders(why)) for what, why in left_out],
+        doubts=doubts,
     )

@@ -101,9 +101,9 @@ def check_features(options: Options, cohorts: Sequence[Cohort]) -> None:
         return
     for cohort in cohorts:
         for entry in (entry for runs in cohort.compared().values() for own in runs.values() for entry in own):
-            if not (path := cohort.shrunk_path(entry)).exists():
+            if cohort.names.atlas not in entry.shrunk:
                 remedy = "Run the participant level with --connectivity ledoitwolf."
-                raise MissingInputError("--predict-from ledoitwolf needs this connectome", remedy, path)
+                raise MissingInputError(f"--predict-from ledoitwolf needs that connectome of {entry.run_name}", remedy)
 
 
 def predict_scores(

@@ -1,6 +1,7 @@
 """Applying the command line's filters to outputs, and listing what the input holds."""
 
 import logging
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +15,11 @@ from bidsapp.inputs.entities import DERIVED_KEYS, SPACE_KEYS, is_folder, only_la
 from bidsapp.inputs.layouts.detection import subject_folders
 from bidsapp.inputs.run import Selection
 from bidsapp.inputs.run_selection import Wanted, read_filter_file
-from bidsapp.store.names import parse_entities
 
 logger = logging.getLogger("boldwash")
 
+#: Parts of a method in which those that differ from most are left out: here, and where task maps are pooled.
+_SETTLED_ELSEWHERE = {"image", "model", "list of contrasts"}
 _NOT_IN_OUTPUT_NAMES = (DERIVED_KEYS - set(SPACE_KEYS)) | {"suffix", "extension", "datatype"}
 
 
@@ -107,31 +109,56 @@ def _resolve(spec: str, what: str) -> str:
         return ""
 
 
-def _check_settings(found: survey.Survey, recipes: set[str]) -> None:
-    for (recipe, task, _), subjects in found.settings.items():
-        if recipe in recipes and len(subjects) > 1:
-            examples = " and ".join(f"sub-{subject}" for subject in dict.fromkeys(subjects.values()))
-            raise DataError(
-                f"The task-{task} results of recipe {recipe} were made with different settings, as in {examples}",
-                "Run the participant level again for all subjects, or choose other recipes with --recipe.",
+def _keep_usual_images(found: survey.Survey) -> None:
+    """A download often lacks a variant for a few subjects. Those are left out, rather than stop the whole call."""
+    counts: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    for entry in (entry for entry in found.entries if entry.image):
+        counts[entry.task, entry.recipe][entry.image] += 1
+    usual = {key: count.most_common(1)[0][0] for key, count in counts.items()}
+    reason = "it is of another image variant ({}) than most ({})".format
+    for entry in found.entries:
+        if entry.image not in ("", usual.get((entry.task, entry.recipe))):
+            found.leave_out(entry, reason(entry.image, usual[entry.task, entry.recipe]))
+    for fit in list(found.fits):
+        own = fit.method.get("image")
+        if own and own != (most := usual.get((fit.names.source.get("task", "none"), fit.names.recipe), own)):
+            found.left_out.append((f"{fit.names.run_name}, {fit.names.recipe}, glm", reason(own, most)))
+            found.fits.remove(fit)
+
+
+def _check_methods(found: survey.Survey) -> None:
+    """Results are pooled under a recipe only if they were made alike, and an atlas is one for all recipes."""
+    methods = [(each.source, each.recipe, method) for each in found.entries for method in each.methods.values()]
+    methods += [(fit.names.source, fit.names.recipe, fit.method) for fit in found.fits]
+    first: dict[tuple[str, str, str], tuple[str, str]] = {}
+    for source, recipe, method in methods:
+        task, where = source.get("task", "none"), f"sub-{source['sub']} under {recipe}"
+        for part in sorted(method.keys() - _SETTLED_ELSEWHERE):
+            value, other = first.setdefault(
+                (task, part, "" if part.startswith("atlas ") else recipe), (method[part], where)
             )
+            if value != method[part]:
+                raise DataError(
+                    f"The task-{task} results were made with different settings: "
+                    f"{part} differs between {other} and {where}",
+                    "Run the participant level again for all subjects, or choose others with --recipe or --atlas.",
+                )
 
 
 def keep_asked(found: survey.Survey, options: Options) -> None:
     """Narrow a survey to the recipes and atlases that were asked for, each of which must mean one thing."""
-    maps = {path: parse_entities(path.name) for path in found.statmaps}
-    recipes = {entry.recipe for entry in found.entries} | {entities["desc"] for entities in maps.values()}
+    recipes = {entry.recipe for entry in found.entries} | {fit.names.recipe for fit in found.fits}
     recipes = _labels_of(options.recipes, recipes, "recipe") | {""}
-    _check_settings(found, recipes)
     found.entries = [entry for entry in found.entries if entry.recipe in recipes]
-    maps = {path: entities for path, entities in maps.items() if entities["desc"] in recipes}
-    atlases = {atlas for entry in found.entries for atlas in entry.relmats} | {
-        names["atlas"] for names in maps.values()
-    }
+    found.fits = [fit for fit in found.fits if fit.names.recipe in recipes]
+    atlases = {atlas for entry in found.entries for atlas in entry.relmats} | {fit.atlas for fit in found.fits}
     atlases = _labels_of(options.atlases, atlases, "atlas")
-    found.statmaps = [path for path, entities in maps.items() if entities["atlas"] in atlases]
+    found.fits = [fit for fit in found.fits if fit.atlas in atlases]
     for entry in found.entries:
         entry.relmats = {atlas: path for atlas, path in entry.relmats.items() if atlas in atlases}
+        entry.methods = {atlas: method for atlas, method in entry.methods.items() if atlas in ("", *atlases)}
+    _keep_usual_images(found)
+    _check_methods(found)
     if options.recipes:
         # A space in which none of these recipes was run has nothing missing from it.
         run = {(entry.task, entry.space) for entry in found.entries if entry.status != "missing"}

@@ -20,19 +20,21 @@ from bidsapp.group.prediction import (
     read_scores,
     write_predictions,
 )
+from bidsapp.group.record import recorded
 from bidsapp.group.selection import check_participants, chosen_subjects, input_runs, keep_asked, output_filter
 from bidsapp.group.subjects import apply_rule, read_demographics, subject_rows, write_run_tables
-from bidsapp.group.survey import Survey, in_order, output_subjects, survey_outputs
+from bidsapp.group.survey import Survey, in_order, survey_outputs
 from bidsapp.inputs.entities import is_folder
 from bidsapp.inputs.run import Selection
-from bidsapp.store.atomic import remove_abandoned
+from bidsapp.store.ledger import Ledger
 
 logger = logging.getLogger("boldwash")
 
 _MOST_NAMED = 10
 
 
-def run_stages(input_dir: Path, output_dir: Path, selection: Selection, options: Options) -> int:
+def run_group(input_dir: Path, output_dir: Path, selection: Selection, options: Options) -> int:
+    """Write ``group/`` and ``group.html``. The exit status is not 0 if an output had to be passed over as damaged."""
     with cores.repeatable(min(options.threads or usable_cores(), MOST_THREADS)):
         return _run(Path(input_dir), Path(output_dir), selection, options)
 
@@ -40,14 +42,14 @@ def run_stages(input_dir: Path, output_dir: Path, selection: Selection, options:
 def _run(input_dir: Path, root: Path, selection: Selection, options: Options) -> int:
     wanted = output_filter(selection)
     in_input = input_runs(input_dir, selection)
-    in_output = output_subjects(root) if is_folder(root) else []
+    in_output = Ledger(root, input_dir).subjects() if is_folder(root) else []
     if not in_output:
         raise MissingInputError("There are no participant outputs here", "Run the participant level first.", root)
     everyone = in_order([*in_input, *in_output])
     check_participants(everyone, selection)
     subjects = chosen_subjects(everyone, selection)
-    survey = survey_outputs(root, subjects, wanted)
-    if not (survey.entries or survey.statmaps or survey.refused_models):
+    survey = survey_outputs(input_dir, root, subjects, wanted)
+    if not (survey.entries or survey.fits or survey.refused_models or survey.left_out):
         remedy = "Run the participant level first, and check the filters."
         raise NothingSelectedError("No participant output of boldwash matches the selection", remedy, root)
     keep_asked(survey, options)
@@ -62,47 +64,72 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
     every = [cohort for found in cohorts.values() for cohort in found]
     check_networks(options, [cohort.nodes for cohort in every])
     check_features(options, every)
-    remove_abandoned(root / "group")
+    with recorded(Ledger(root, input_dir), survey.taken, (selection, options)):
+        views: list[CohortView] = []
+        runs = []
+        for task, names in tasks.items():
+            found = [analyse_cohort(cohort, demographics, scores, options) for cohort in cohorts[task]]
+            survey.damaged += [error for cohort in cohorts[task] for error in cohort.damaged]
+            write_benchmark(names, found, options)
+            if scores is not None:
+                write_predictions(names, found, options)
+            runs += write_run_tables(names, entries[task], options.rule)
+            views += found
+        maps = write_group_maps(root, survey, options.rule)
+        people = subject_rows(subjects, in_input, survey, demographics)
+        about = {"Description": "Every subject of the input or the output.", "ExclusionRule": str(options.rule)}
+        write_table(GroupNames(root).path("subjects"), people, about)
 
-    views: list[CohortView] = []
-    runs = []
-    for task, names in tasks.items():
-        found = [analyse_cohort(cohort, demographics, scores, options) for cohort in cohorts[task]]
-        survey.damaged += [error for cohort in cohorts[task] for error in cohort.damaged]
-        write_benchmark(names, found, options)
+        settings = describe_benchmark(options)
         if scores is not None:
-            write_predictions(names, found, options)
-        runs += write_run_tables(names, entries[task], options.rule)
-        views += found
-    maps = write_group_maps(root, survey, options.rule)
-    people = subject_rows(subjects, in_input, survey, demographics)
-    about = {"Description": "Every subject of the input or the output.", "ExclusionRule": str(options.rule)}
-    write_table(GroupNames(root).path("subjects"), people, about)
-
-    settings = describe_benchmark(options)
-    if scores is not None:
-        settings |= describe_prediction(options)
-    damaged = [f"{Path(error.path or '').name}: {error.cause}." for error in survey.damaged]
-    report = write_group_report(root, people, runs, views, maps, settings, damaged)
+            settings |= describe_prediction(options)
+        damaged = [
+            f"{Path(error.path).name}: {error.cause}." if error.path else f"{error.cause}." for error in survey.damaged
+        ]
+        report = write_group_report(
+            root, people, runs, views, maps, settings, damaged, survey.left_out, _doubts(survey)
+        )
     _summarise(people, views, survey)
     logger.info("The group report is %s", report)
     return DataError.exit_code if survey.damaged else 0
 
 
+def _some(names: list[str], between: str = ", ") -> str:
+    return between.join([*names[:_MOST_NAMED], *["..."] * (len(names) > _MOST_NAMED)])
+
+
+def _doubts(survey: Survey) -> list[str]:
+    """What is pooled on trust."""
+    doubts = []
+    if names := in_order(survey.without_input):
+        subjects = in_order(name.partition("_")[0] for name in names)
+        doubts.append(
+            f"The results of {len(subjects)} subject(s) are pooled although some of their input is gone: "
+            f"{_some(names)}. "
+            "If they are to be left out, choose the others with --participant-label."
+        )
+    if names := in_order(survey.unchecked):
+        doubts.append(
+            f"{len(names)} run(s) or task model(s) of format 1 are pooled without a check that their input "
+            f"is unchanged: {_some(names)}. Repeat their participant call once to have that checked."
+        )
+    return doubts
+
+
 def _summarise(people: list[dict[str, object]], cohorts: list[CohortView], survey: Survey) -> None:
     for error in survey.damaged:
         logger.error("%s", error)
-    if outdated := in_order(entry.run_name for entry in survey.entries if entry.outdated):
-        logger.warning(
-            "%d run(s), such as %s, were refused at their latest attempt, so their earlier results are left out. "
-            "To bring them back, run the participant level again so that it succeeds.",
-            *(len(outdated), outdated[0]),
+    if survey.left_out:
+        some = _some([f"{what} ({why})" for what, why in survey.left_out], "; ")
+        text = (
+            "%d result(s) are left out, which group.html lists. Running the participant level again may mend that: %s."
         )
+        logger.warning(text, len(survey.left_out), some)
+    for doubt in _doubts(survey):
+        logger.warning("%s", doubt)
     for status in ("missing", "failed", "excluded"):
         if labels := [str(row["participant_id"]) for row in people if row["status"] == status]:
-            more = ", ..." if len(labels) > _MOST_NAMED else ""
-            named = ", ".join(labels[:_MOST_NAMED]) + more
-            logger.warning("%d subject(s) %s: %s. See group/subjects.tsv.", len(labels), status, named)
+            logger.warning("%d subject(s) %s: %s. See group/subjects.tsv.", len(labels), status, _some(labels))
     for cohort in cohorts:
         logger.info("%s: %s", cohort.title, cohort.conclusion)
         for recipe in cohort.recipes:

@@ -171,7 +171,7 @@ def subject_rows(
         entries[entry.subject].append(entry)
     for record in survey.refused_models:
         models[record.source["sub"]].append(f"task model, {record.recipe or 'any recipe'}: {record.reason}")
-    with_maps = {path.name.partition("_")[0][4:] for path in survey.statmaps}
+    with_maps = {fit.names.source["sub"] for fit in survey.fits}
     rows = []
     for subject in subjects:
         own = entries[subject]

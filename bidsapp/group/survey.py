@@ -1,23 +1,27 @@
-"""What an output folder holds for each run, space and recipe, found by the names of its files."""
+"""What an output folder holds for each run, space and recipe, and what of that is current."""
 
-import re
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from bidsapp.errors import DataError
 from bidsapp.group.reading import as_number
 from bidsapp.inputs.entities import as_name, natural
-from bidsapp.store.names import Names, as_label, parse_entities, space_label
-from bidsapp.store.records import Record, subject_records
+from bidsapp.store.ledger import Ledger
+from bidsapp.store.names import Names, space_label
+from bidsapp.store.records import Record
 from bidsapp.store.tables import MISSING, read_rows
+from bidsapp.version import FORMAT_VERSION
+
+logger = logging.getLogger("boldwash")
 
 Space = tuple[tuple[str, str], ...]
 #: Whether outputs with these source entities and this space are wanted.
 Wanted = Callable[[Mapping[str, str], Mapping[str, str]], bool]
-_NAME = re.compile(r"sub-[A-Za-z0-9+]+(?:_[A-Za-z0-9]+-[A-Za-z0-9+]+)+_(qc|relmat|statmap)\.tsv")
 
 
 def in_order(labels: Iterable[str]) -> list[str]:
@@ -41,10 +45,19 @@ class Entry:
     status: str = "included"
     reason: str = ""
     qc: dict[str, str] = field(default_factory=dict)
-    #: The Pearson connectome of each atlas.
+    #: The Pearson connectome of each atlas, and the Ledoit-Wolf one where that was written.
     relmats: dict[str, Path] = field(default_factory=dict)
-    #: Its files are from before a refusal, and may not be of the present input.
-    outdated: bool = False
+    shrunk: dict[str, Path] = field(default_factory=dict)
+    #: The method of the run, and under each atlas's label that of its connectome.
+    methods: dict[str, Mapping[str, str]] = field(default_factory=dict)
+    #: The hash of its image, where that is known, and whether the image is out of reach.
+    scan: str = ""
+    is_gone: bool = False
+
+    @property
+    def image(self) -> str:
+        """Which variant of the run's image was cleaned."""
+        return self.methods.get("", {}).get("image", "")
 
     @property
     def subject(self) -> str:
@@ -66,39 +79,49 @@ class Entry:
         self.status = status or self.status
 
 
+class Fit(NamedTuple):
+    """A subject's estimates of a task model on one atlas."""
+
+    names: Names
+    atlas: str
+    method: Mapping[str, str]
+    #: The table of its contrasts' effects, if it has any.
+    effects: Path | None
+
+
 @dataclass
 class Survey:
     #: Within a task and space, every run has an entry for every recipe.
     entries: list[Entry] = field(default_factory=list)
-    statmaps: list[Path] = field(default_factory=list)
+    fits: list[Fit] = field(default_factory=list)
     #: Refusals of task models.
     refused_models: list[Record] = field(default_factory=list)
     damaged: list[DataError] = field(default_factory=list)
-    #: For each recipe label, task and job: the digest of each recipe that bore the label, and its first subject.
-    settings: dict[tuple[str, str, str], dict[str, str]] = field(default_factory=dict)
+    #: What the folder holds and is not pooled, each with the reason.
+    left_out: list[tuple[str, str]] = field(default_factory=list)
+    #: The runs and tasks that are pooled although an input is gone, and those whose inputs cannot be checked.
+    without_input: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+    #: The digest of each product that was taken, by its id.
+    taken: dict[str, str] = field(default_factory=dict)
+
+    def leave_out(self, entry: Entry, reason: str) -> None:
+        self.left_out.append((f"{entry.run_name}, {entry.recipe}", reason))
+        entry.add_reason(reason, "failed")
+        entry.relmats, entry.qc, entry.methods = {}, {}, {}
 
 
-def output_subjects(root: Path) -> list[str]:
-    folders = [*root.glob("sub-*/"), *root.glob("logs/sub-*/")]
-    labels = {path.name.removeprefix("sub-") for path in folders}
-    return in_order(label for label in labels if label and label == as_label(label))
-
-
-def survey_outputs(root: Path, subjects: list[str], wanted: Wanted) -> Survey:
-    survey = Survey()
-    refusals: list[Record] = []
+def survey_outputs(input_dir: Path, root: Path, subjects: list[str], wanted: Wanted) -> Survey:
+    survey, refusals = Survey(), []
     for subject in subjects:
-        survey.entries += _subject_entries(root, subject, wanted, survey)
-        for record in subject_records(root, subject):
-            own = record.source.get("sub") == subject and record.job in ("run", "glm")
-            if not (own and wanted(record.source, record.space)):
-                continue
-            if record.status == "refused":
-                (refusals if record.job == "run" else survey.refused_models).append(record)
-            else:
-                settings = survey.settings.setdefault((record.recipe, record.source.get("task", ""), record.job), {})
-                settings.setdefault(record.basis.partition("-")[0], subject)
-    _mark_outdated(survey.entries, refusals)
+        ledger = Ledger(root, input_dir)  # one at a time, so that a large study's records are never all in memory
+        records = [each for each in ledger.records(f"sub-{subject}") if wanted(each.source, dict(_space_of(each)))]
+        refused = [record for record in records if record.status == "refused"]
+        refusals += [record for record in refused if record.kind == "run"]
+        survey.refused_models += [record for record in refused if record.kind == "glm"]
+        _take(ledger, [record for record in records if record.status != "refused"], survey)
+        ledger.keep_new_times()
+    _count_scans_once(survey)
     survey.entries = sorted(
         _with_gaps(survey.entries, refusals),
         key=lambda entry: (natural(entry.run_name), entry.run_name, entry.space, entry.recipe),
@@ -106,42 +129,74 @@ def survey_outputs(root: Path, subjects: list[str], wanted: Wanted) -> Survey:
     return survey
 
 
-def _files(root: Path, subject: str) -> Iterator[tuple[str, Path]]:
-    folder = root / f"sub-{subject}"
-    for path in sorted([*folder.glob("func/*.tsv"), *folder.glob("ses-*/func/*.tsv")]):
-        if (match := _NAME.fullmatch(path.name)) and path.name.startswith(f"sub-{subject}_") and "_desc-" in path.name:
-            yield match[1], path
+def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
+    """Add one subject's runs and fits."""
+
+    def is_current(record: Record, entry: Entry | None = None) -> bool:
+        if change := ledger.change(record):
+            reason = f"outdated, as {change.rstrip('.')}"
+            survey.left_out.append((record.title, reason))
+        elif reason := ledger.damage(record):
+            survey.damaged.append(DataError(f"{record.title}: {reason}", "Run the participant level again."))
+        else:
+            survey.taken[record.id] = record.digest
+            survey.without_input += ledger.without_input([record])
+            if record.format_version < FORMAT_VERSION and record.kind in ("run", "glm"):
+                survey.unchecked.append(as_name(record.source))
+        if reason and entry:
+            entry.add_reason(reason)
+        return not reason
+
+    def path(record: Record, kind: str, stat: str) -> Path | None:
+        found = record.names(ledger.root).path(kind, atlas=record.labels["atlas"], stat=stat)
+        return found if found.relative_to(ledger.root).as_posix() in record.files else None
+
+    children = defaultdict(list)
+    for record in records:
+        for parent in record.parents:
+            children[parent].append(record)
+    for run in (record for record in records if record.kind == "run"):
+        entry = Entry(run.source, _space_of(run), run.recipe)
+        if not ledger.renamed(run):
+            survey.entries.append(entry)
+        if not is_current(run, entry):
+            entry.status = "failed"
+            continue
+        entry.methods, entry.scan = {"": run.method}, run.scan
+        entry.is_gone = bool(run.inputs) and not ledger.folders.locate(run.inputs[0])
+        _read_quality(entry, run.names(ledger.root).path("qc"), survey)
+        of_atlases = [each for each in children[run.id] if each.kind == "parcels" and each.source == run.source]
+        for parcels in of_atlases:
+            atlas = parcels.labels["atlas"]
+            if is_current(parcels, entry) and (relmat := path(parcels, "relmat", "pearsoncorrelation")):
+                entry.relmats[atlas], entry.methods[atlas] = relmat, parcels.method
+                other = ledger.get(parcels.id.removesuffix("parcels") + "stat-ledoitwolf_connectome")
+                if other and not ledger.fault(other) and (shrunk := path(other, "relmat", "ledoitwolf")):
+                    entry.shrunk[atlas] = shrunk
+        if of_atlases and all(map(ledger.fault, of_atlases)):
+            entry.status = "failed"
+    for model in (record for record in records if record.kind == "glm" and is_current(record)):
+        for fit in (each for each in children[model.id] if "atlas" in each.labels and each.files and is_current(each)):
+            names = Names(ledger.root, fit.source, dict(_space_of(fit)), fit.recipe)
+            survey.fits.append(Fit(names, fit.labels["atlas"], fit.method, path(fit, "parcel_statmap", "effect")))
 
 
-def _subject_entries(root: Path, subject: str, wanted: Wanted, survey: Survey) -> list[Entry]:
-    entries: dict[tuple[str, Space, str], Entry] = {}
-    measured = set()
-    for kind, path in _files(root, subject):
-        names, entities = Names.of(root, path), parse_entities(path.name)
-        if kind == "statmap":
-            if "atlas" in entities and wanted(names.source, names.space):
-                survey.statmaps.append(path)
-        elif kind == "qc" or (
-            "atlas" in entities and entities.get("stat") == "pearsoncorrelation" and "condition" not in entities
-        ):
-            space = tuple(names.space.items())
-            entry = entries.setdefault((names.run_name, space, names.recipe), Entry(names.source, space, names.recipe))
-            if kind == "relmat":
-                entry.relmats[entities["atlas"]] = path
-                continue
-            measured.add(entry)
-            if wanted(names.source, names.space):
-                _read_quality(entry, path, survey)
-    found = list(entries.values())
-    runs = [entry for entry in found if entry in measured or not _is_joined(entry, found)]
-    return [entry for entry in runs if wanted(entry.source, dict(entry.space))]
-
-
-def _is_joined(entry: Entry, others: list[Entry]) -> bool:
-    """Joined runs have no QC row, and are named as their parts are but for the entities in which those differ."""
-    return entry.source.get("acq", "").endswith("joined") or any(
-        entry.source.items() < other.source.items() and entry.space == other.space for other in others
-    )
+def _count_scans_once(survey: Survey) -> None:
+    """A scan that has left the input under one name and is there under another, as when a subject is renamed."""
+    first: dict[str, Entry] = {}
+    twins = {}
+    for entry in sorted((entry for entry in survey.entries if entry.scan), key=lambda entry: entry.is_gone):
+        other = first.setdefault(entry.scan, entry)
+        if other.run_name != entry.run_name and entry.is_gone:
+            survey.leave_out(entry, f"its scan is also that of {other.run_name}, and counts once")
+            survey.fits = [fit for fit in survey.fits if not fit.names.source.items() <= entry.source.items()]
+        elif other.run_name != entry.run_name:
+            twins[entry.run_name] = other.run_name
+    if twins:
+        pairs = ", ".join(f"{name} and {other}" for name, other in list(twins.items())[:5])
+        logger.warning(
+            "%d run(s) have the very image of another, and are pooled as if they did not: %s.", len(twins), pairs
+        )
 
 
 def _read_quality(entry: Entry, path: Path, survey: Survey) -> None:
@@ -162,19 +217,6 @@ def _read_quality(entry: Entry, path: Path, survey: Survey) -> None:
 def _space_of(record: Record) -> Space:
     spelt = {"space": space_label(record.space), "res": record.space.get("res"), "den": record.space.get("den")}
     return tuple((key, label) for key, label in spelt.items() if label) if record.space else ()
-
-
-def _mark_outdated(entries: list[Entry], refusals: list[Record]) -> None:
-    """A refusal that names no recipe or no space holds for all."""
-    of_run = defaultdict(list)
-    for record in refusals:
-        if not record.basis:
-            of_run[as_name(record.source)].append(record)
-    for entry in entries:
-        for record in of_run[entry.run_name]:
-            if record.recipe in ("", entry.recipe) and _space_of(record) in ((), entry.space) and not entry.outdated:
-                entry.outdated = True
-                entry.add_reason(f"refused at its latest attempt: {record.reason}", "failed")
 
 
 def _with_gaps(entries: list[Entry], refusals: list[Record]) -> Iterator[Entry]:

@@ -3,25 +3,27 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bidsapp.connectivity.joined import joined_entities, runs_by_task
-from bidsapp.errors import BoldwashError, NothingSelectedError
-from bidsapp.execution.runner import Job, run_jobs
+from bidsapp.errors import BoldwashError, NothingSelectedError, UsageError
+from bidsapp.execution.job_queue import Job
+from bidsapp.execution.runner import run_jobs
 from bidsapp.inputs.dataset import Dataset, open_dataset
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable
-from bidsapp.participant.page import write_subject_report
-from bidsapp.participant.resume import planned, refuse
-from bidsapp.participant.run import JOB, process_run
+from bidsapp.inputs.run_groups import joined_entities, runs_by_task
+from bidsapp.participant.jobs import finish_subject, fit_task, process_run
+from bidsapp.participant.page import make_page
 from bidsapp.participant.settings import Settings
-from bidsapp.participant.subject import finish_subject
 from bidsapp.quality.verdict import Thresholds
-from bidsapp.store.dataset import check_labels, write_dataset, write_descriptions
-from bidsapp.store.names import Names, subject_report
-from bidsapp.store.records import Record
-from bidsapp.tasks import fit_task
+from bidsapp.store.dataset import write_dataset, write_descriptions
+from bidsapp.store.ledger import Ledger
+from bidsapp.store.names import Names, saved_recipe, subject_report
+from bidsapp.store.recipe_labels import changed_keys
+from bidsapp.store.records import Product, Record
+from bidsapp.store.sweep import file_list, outdates
+from bidsapp.store.work import Account, Maker
 
 log = logging.getLogger("boldwash")
 
@@ -33,8 +35,10 @@ Progress = Callable[[float, str], None]
 class _Subject:
     label: str
     runs: list[Run]
-    n_jobs: int = 0
-    n_done: int = 0
+    #: The jobs of each stage that is still to come, with the product whose refusal would record a job's loss.
+    stages: list[dict[Job, Product]] = field(default_factory=list)
+    n_jobs: int = 1
+    n_open: int = 0
     records: list[Record] = field(default_factory=list)
 
 
@@ -42,7 +46,7 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
     """Returns the exit status: 0, or that of the first refusal."""
     dataset = open_dataset(settings.input_dir, settings.selection)
     labels = dataset.subjects()
-    check_labels(settings.output_dir, settings.recipes, overwrite=settings.overwrite)
+    check_labels(settings)
     log.info(
         "Input: %s layout, %d subject(s). Recipe: %s. Atlas: %s.",
         LAYOUTS[dataset.layout],
@@ -59,11 +63,39 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
     return call.exit_code
 
 
+def check_labels(settings: Settings) -> None:
+    """A label stands for one set of settings in a folder."""
+    root = settings.output_dir
+    for recipe in settings.recipes:
+        changes = ", ".join(changed_keys(root, recipe))
+        if not changes or not Ledger(root, settings.input_dir).holds_recipe(recipe.label):
+            continue
+        if not settings.overwrite:
+            raise UsageError(
+                f"this folder holds results of recipe {recipe.label} with other settings ({changes})",
+                "Use another output folder, save the recipe under another name, or pass --overwrite.",
+                saved_recipe(root, recipe.label),
+            )
+        log.warning("Recipe %s has changed: runs that are not in this call keep their old results.", recipe.label)
+
+
+def found_runs(dataset: Dataset, label: str, settings: Settings) -> list[Run | Unusable]:
+    """A subject's runs, as this call will take them."""
+    note = "The default atlas does not exist in this space, so the image is cleaned and not parcellated."
+    return [
+        replace(run, notes=(*run.notes, note))
+        if isinstance(run, Run) and settings.atlases and not settings.for_run(run).atlases
+        else run
+        for run in dataset.runs(label)
+    ]
+
+
 class _Call:
     def __init__(self, settings: Settings, dataset: Dataset, labels: list[str], progress: Progress) -> None:
         self._settings, self._dataset, self._labels, self._progress = settings, dataset, labels, progress
-        #: The subject of each job that is under way, and the names under which its loss would be recorded.
-        self._open: dict[Job, tuple[_Subject, Names | None, str]] = {}
+        self._open: dict[Job, tuple[_Subject, Product | None]] = {}
+        self._group = Ledger(settings.output_dir, settings.input_dir).records("group")
+        self._outdated_group: dict[str, Record] = {}
         self._outcomes: Counter[str] = Counter()
         self._reports: list[Path] = []
         self._share = 0.0
@@ -74,7 +106,7 @@ class _Call:
         """A subject's folder is listed only when its turn comes."""
         settings, root = self._settings, self._settings.output_dir
         for label in self._labels:
-            found = [planned(run, settings) for run in self._dataset.runs(label)]
+            found = found_runs(self._dataset, label, settings)
             if not found:
                 log.warning("sub-%s has no run that matches the selection.", label)
                 self._share += 1 / len(self._labels)
@@ -83,48 +115,63 @@ class _Call:
                 write_dataset(root, self._dataset.root, settings.recipes)
                 self.started = True
             subject = _Subject(label, [run for run in found if isinstance(run, Run)])
-            refused = [refuse(Names(root, run.entities), JOB, run.error) for run in found if isinstance(run, Unusable)]
-            self._account(subject, refused)
-            jobs = []
-            for run in subject.runs:
-                job = Job(run.name, process_run, (run, settings.for_run(run)))
-                jobs.append(self._job(subject, job, Names(root, run.entities, run.bold.space), JOB))
+            for run in found:
+                if isinstance(run, Unusable):
+                    self._refuse(subject, Product("run", Names(root, run.entities)), run.error)
+            cleanings = {
+                Job(run.name, process_run, (run, settings)): Product("run", Names(root, run.entities, run.bold.space))
+                for run in subject.runs
+            }
+            fits = {}
             for runs in runs_by_task(subject.runs) if settings.task.wants_glm else ():
                 names = Names(root, joined_entities(runs), runs[0].bold.space)
-                job = Job(f"{names.run_name} (GLM)", fit_task, (runs, settings.for_run(runs[0])))
-                jobs.append(self._job(subject, job, names, "glm"))
-            subject.n_jobs = len(jobs)
-            yield from jobs or [self._last_job(subject)]
+                fits[Job(f"{names.run_name} (GLM)", fit_task, (runs, settings))] = Product("glm", names)
+            subject.stages = [stage for stage in (cleanings, fits) if stage]
+            subject.n_jobs += len(cleanings) + len(fits)
+            yield from self._next_stage(subject)
 
-    def _job(self, subject: _Subject, job: Job, names: Names | None, kind: str) -> Job:
-        self._open[job] = subject, names, kind
-        return job
-
-    def _last_job(self, subject: _Subject) -> Job:
+    def _next_stage(self, subject: _Subject) -> list[Job]:
         arguments = (subject.label, subject.runs, subject.records, self._settings)
-        return self._job(subject, Job(f"sub-{subject.label} (report)", finish_subject, arguments), None, "")
+        stage = (
+            subject.stages.pop(0)
+            if subject.stages
+            else {Job(f"sub-{subject.label} (report)", finish_subject, arguments): None}
+        )
+        self._open |= {job: (subject, product) for job, product in stage.items()}
+        subject.n_open = len(stage)
+        return list(stage)
 
-    def on_done(self, job: Job, outcome: list[Record] | BoldwashError) -> list[Job]:
-        subject, names, kind = self._open.pop(job)
-        self._share += 1 / (subject.n_jobs + 1) / len(self._labels)
+    def on_done(self, job: Job, outcome: Account | BoldwashError) -> list[Job]:
+        subject, product = self._open.pop(job)
+        self._share += 1 / subject.n_jobs / len(self._labels)
         self._progress(self._share, job.name)
-        if not isinstance(outcome, BoldwashError):
+        if isinstance(outcome, Account):
             self._account(subject, outcome)
-        elif names is not None:
-            self._account(subject, [refuse(names, kind, outcome)])
+        elif product:
+            self._refuse(subject, product, outcome)
         else:
             self._fail(job.name, str(outcome), outcome.exit_code)
-        if names is None:
-            if not isinstance(outcome, BoldwashError):
+        if product is None:
+            if isinstance(outcome, Account) and not any(
+                each.kind == "page" and each.exit_code for each in outcome.records
+            ):
                 self._reports.append(subject_report(self._settings.output_dir, subject.label))
             return []
-        subject.n_done += 1
-        return [self._last_job(subject)] if subject.n_done == subject.n_jobs else []
+        subject.n_open -= 1
+        return [] if subject.n_open else self._next_stage(subject)
 
-    def _account(self, subject: _Subject, records: list[Record]) -> None:
-        subject.records += records
-        for record in records:
-            self._outcomes[record.status] += record.job == JOB or record.status == "refused"
+    def _refuse(self, subject: _Subject, product: Product, error: BoldwashError) -> None:
+        maker = Maker(Ledger(self._settings.output_dir, self._settings.input_dir))
+        maker.refuse(product, error)
+        self._account(subject, maker.account)
+
+    def _account(self, subject: _Subject, account: Account) -> None:
+        subject.records += account.records
+        for group in self._group:
+            if outdates(account.changed, group):
+                self._outdated_group[group.id] = group
+        for record in account.records:
+            self._outcomes[record.status] += record.kind == "run" or record.status == "refused"
             if record.exit_code:
                 name = ", ".join(filter(None, (Names(Path(), record.source).run_name, record.recipe)))
                 self._fail(f"{name}: {record.status}", record.reason, record.exit_code)
@@ -141,17 +188,18 @@ class _Call:
 
     def summarise(self) -> None:
         counts = ", ".join(f"{count} {status}" for status, count in self._outcomes.items() if count)
+        ledger = Ledger(self._settings.output_dir, self._settings.input_dir)
+        if files := ", ".join(filter(None, (file_list(ledger, each) for each in self._outdated_group.values()))):
+            log.warning("The group's results are from before this call. Run the group level again for %s.", files)
         log.info("Finished: %s (one for each run and recipe).", counts)
         if self._reports:
             others = f" and {len(self._reports) - 1} more" if len(self._reports) > 1 else ""
             log.info("Report: %s%s", min(self._reports), others)
 
 
-def redraw_reports(root: Path, selection: Selection, thresholds: Thresholds) -> int:
-    """Draw the reports again from an output folder alone."""
-    present = sorted(
-        {path.name[4:] for folder in (root, root / "logs") for path in folder.glob("sub-*") if path.is_dir()}
-    )
+def redraw_reports(input_dir: Path, root: Path, selection: Selection, thresholds: Thresholds) -> int:
+    """Draw the reports again from an output folder. The input, if it is there, only says what is outdated."""
+    present = Ledger(root, input_dir).subjects()
     wanted = [label.removeprefix("sub-") for label in selection.participants] or present
     if not wanted or not set(wanted) <= set(present):
         raise NothingSelectedError(
@@ -162,7 +210,13 @@ def redraw_reports(root: Path, selection: Selection, thresholds: Thresholds) -> 
     status = 0
     for label in wanted:
         try:
-            log.info("Report: %s", write_subject_report(root, label, thresholds))
+            maker = Maker(Ledger(root, input_dir), overwrite=True)
+            make_page(maker, label, thresholds)
+            if refusal := next((each for each in maker.account.records if each.exit_code), None):
+                log.error("sub-%s: %s", label, refusal.reason)
+                status = status or refusal.exit_code
+            else:
+                log.info("Report: %s", subject_report(root, label))
         except BoldwashError as error:
             log.error("sub-%s: %s", label, error)
             status = status or error.exit_code

@@ -1,9 +1,11 @@
 """What a participant call would do, found from names, headers, masks and tables. It writes nothing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from bidsapp.connectivity.joined import joined_entities, runs_by_task
+from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
@@ -11,12 +13,15 @@ from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import as_name
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Unusable
-from bidsapp.participant.prepare import Prepared, prepare, run_names
-from bidsapp.participant.resume import Ledger, basis_of, planned
-from bidsapp.participant.run import JOB, requests_of
+from bidsapp.inputs.run_groups import joined_entities, runs_by_task
+from bidsapp.participant import upgrade
+from bidsapp.participant.call import check_labels, found_runs
+from bidsapp.participant.page import page_product
 from bidsapp.participant.settings import Settings
-from bidsapp.store.dataset import check_labels
-from bidsapp.tasks import event_files, task_outlook
+from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
+from bidsapp.store.ledger import TO_DO, Ledger
+from bidsapp.store.records import kind_text
+from bidsapp.store.work import Bundle, Maker
 
 #: A topic, and what is foreseen of it.
 Finding = tuple[str, str | BoldwashError]
@@ -26,33 +31,120 @@ def dry_run(settings: Settings) -> int:
     """Print the plan. Returns the exit status that the first refusal would give."""
     dataset = open_dataset(settings.input_dir, settings.selection)
     labels = dataset.subjects()
-    check_labels(settings.output_dir, settings.recipes, overwrite=settings.overwrite)
+    check_labels(settings)
     print(f"Input: {dataset.root} ({LAYOUTS[dataset.layout]})\nOutput: {settings.output_dir} (nothing is written now)")
     print(f"Recipes: {', '.join(recipe.label for recipe in settings.recipes)}")
     print(f"Atlases: {', '.join(atlas.label for atlas in settings.atlases)}")
     n_runs, refusals = 0, []
     for label in labels:
-        runs = [planned(run, settings) for run in dataset.runs(label)]
+        runs = found_runs(dataset, label, settings)
         n_runs += len(runs)
-        for heading, findings in _sections(runs, settings):
+        for heading, findings in _Outlook(label, settings).sections(runs):
             print(f"\n{heading}")
             for topic, finding in findings:
                 if isinstance(finding, BoldwashError):
                     refusals.append(finding)
-                print(f"  {topic + ':':<12} {'would be refused. ' * isinstance(finding, BoldwashError)}{finding}")
+                    finding = f"would be refused. {finding}"
+                print(f"  {topic and topic + ':':<12} {finding}")
     if not n_runs:
         raise dataset.nothing_selected()
     print(f"\n{n_runs} run(s) found; {len(refusals)} refusal(s) foreseen.")
     return refusals[0].exit_code if refusals else 0
 
 
-def _sections(runs: list[Run | Unusable], settings: Settings) -> Iterator[tuple[str, Iterable[Finding]]]:
-    for run in runs:
-        findings = [("all", run.error)] if isinstance(run, Unusable) else _findings(run, settings.for_run(run))
-        yield as_name(run.entities), findings
-    for group in runs_by_task([run for run in runs if isinstance(run, Run)]) if settings.task.wants_glm else ():
-        if outlook := task_outlook(group, settings.for_run(group[0])):
-            yield f"{as_name(joined_entities(group))} (GLM)", outlook
+class _Outlook:
+    """One subject's products: whether each is current, outdated or still to do, and what making it would come to."""
+
+    def __init__(self, subject: str, settings: Settings) -> None:
+        self._subject, self._settings = subject, settings
+        self._ledger = Ledger(settings.output_dir, settings.input_dir, dry=True)
+        self._maker = Maker(self._ledger, overwrite=settings.overwrite)
+        self._wanted: set[str] = set()
+        self._has_work = False
+
+    def sections(self, found: list[Run | Unusable]) -> Iterator[tuple[str, Iterable[Finding]]]:
+        settings, runs = self._settings, [run for run in found if isinstance(run, Run)]
+        for run in found:
+            yield as_name(run.entities), [("all", run.error)] if isinstance(run, Unusable) else self._of_run(run)
+        ledger = None if self._has_work else self._ledger
+        for group in runs_by_task(runs) if settings.task.wants_glm else ():
+            if findings := list(self._of_task(group, ledger)):
+                yield f"{as_name(joined_entities(group))} (GLM)", findings
+        for first, joined in joined_bundles(runs, settings, ledger):
+            if joined:
+                upgrade.adopt(self._ledger, joined, upgrade.run_requests(first.run, settings))
+                yield f"{joined.root.names.run_name} (joined)", self._states(joined, lambda: "would be joined")
+        for gathered in list(gathered_bundles(runs, settings, self._ledger)):
+            upgrade.adopt(self._ledger, gathered)
+            yield f"{gathered.root.names.run_name} (export)", self._states(gathered, lambda: "would be gathered")
+        if found:
+            yield f"sub-{self._subject} (the rest)", self._rest()
+
+    def _of_run(self, run: Run) -> Iterator[Finding]:
+        settings = self._settings
+        yield from _findings(run, settings)
+        upgrade.check_run(self._maker, run, settings)
+        with settings.open(run, settings.recipes, dry=True) as opened:
+            for recipe in settings.recipes:
+                bundle = run_bundle(wanted_run(run, recipe, settings), settings)
+                upgrade.adopt(self._ledger, bundle, upgrade.run_requests(run, settings))
+                unknown = "would run; its censoring or regressors are known only once the image is read"
+                yield from self._states(bundle, partial(_cleaning, opened, recipe), unknown)
+
+    def _of_task(self, runs: list[Run], ledger: Ledger | None) -> Iterator[Finding]:
+        from bidsapp.tasks.fits import OpenTask
+
+        settings, model = self._settings, self._settings.task.model_for(runs[0])
+        for recipe, bundle in fit_bundles(runs, settings, ledger):
+            assert model
+            with OpenTask(runs, [recipe], model, settings.task, partial(settings.open, dry=True)) as task:
+
+                def foresee(fit: Any = task.fit(recipe, bundle.root), task: OpenTask = task) -> str:  # noqa: B008
+                    with fit as opened:
+                        return (
+                            " ".join([f"would fit {task.latest}.", *opened.bound.notes])
+                            if opened.bound
+                            else "no run is left"
+                        )
+
+                upgrade.check_fit(self._maker, bundle, runs, recipe, settings, task.fit(recipe, bundle.root))
+                yield from self._states(
+                    bundle, foresee, "would be fitted; its design is known only once the images are read"
+                )
+
+    def _states(self, bundle: Bundle[Any], foresee: Callable[[], str], unknown: str = "") -> Iterator[Finding]:
+        label, outlooks = bundle.root.names.recipe, {each: self._ledger.outlook(each) for each in bundle.products}
+        self._wanted |= {each.id for each in outlooks}
+        if error := self._maker.obstacle(bundle.root):
+            yield label, error
+        elif self._settings.overwrite or any(outlooks.values()):
+            self._has_work = True
+            try:
+                yield label, foresee()
+            except BoldwashError as refusal:
+                yield label, refusal
+            except ImageNeededError:
+                yield label, unknown
+        else:
+            yield label, "already done; would be skipped"
+        yield from (("", f"{kind_text(product)}: {_state(why)}") for product, why in outlooks.items())
+
+    def _rest(self) -> Iterator[Finding]:
+        """The page, and the products of earlier calls that this one does not ask for."""
+        ledger = self._ledger
+        why = ledger.outlook(page_product(ledger, self._subject, self._settings.thresholds))
+        yield "page", _state(why or "there is work to do" * self._has_work)
+        for record in ledger.records(f"sub-{self._subject}"):
+            if record.runs and record.status != "refused" and record.id not in self._wanted:
+                gone = [stamp.file_name for stamp in ledger.gone(record)]
+                yield (
+                    "not asked",
+                    f"{record.title}: {_state(ledger.fault(record))}{f', but {gone[0]} is gone' if gone else ''}",
+                )
+
+
+def _state(why: str) -> str:
+    return why if why == TO_DO else f"outdated, as {why}" if why else "current"
 
 
 def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
@@ -68,30 +160,18 @@ def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
         if path:
             yield role, _shown(path, run)
     if settings.task.wants_glm and not run.is_rest:
-        yield from (("events", _shown(path, run)) for path in event_files(run, settings.task))
+        yield from (("events", _shown(path, run)) for path in settings.task.event_files(run))
     yield "timing", f"{run.n_frames} frames, TR {run.tr_s:g} s"
     for note in run.notes:
         yield "note", note
-    with prepare(run, settings, dry=True) as prepared:
-        for recipe in settings.recipes:
-            try:
-                yield recipe.label, _outlook(prepared, recipe, settings)
-            except BoldwashError as error:
-                yield recipe.label, error
-            except ImageNeededError:
-                yield recipe.label, "would run; its censoring or regressors are known only once the image is read"
 
 
 def _shown(path: Path, run: Run) -> str:
     return str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
 
 
-def _outlook(prepared: Prepared, recipe: Recipe, settings: Settings) -> str:
-    run = prepared.run
-    names, basis = run_names(run, recipe.label, settings.output_dir), basis_of([run], recipe, settings)
-    if Ledger(names, JOB, basis, requests_of(run, settings), overwrite=settings.overwrite).is_done:
-        return "already done; would be skipped"
-    cleaned = prepared.clean(recipe)
+def _cleaning(opened: OpenRun, recipe: Recipe) -> str:
+    cleaned = opened.clean(recipe)
     plan = cleaned.plan
     verdict = f"would be marked excluded, as {plan.exclusion}" if plan.exclusion else "would run"
     return " ".join(

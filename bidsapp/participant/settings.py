@@ -1,16 +1,26 @@
-"""All that a participant call asks for. It travels with each job, so it holds paths and small records only."""
+"""All that a participant call asks for. It travels with each job, so it holds paths and small records only.
 
+No feature sees it: each is handed its own options.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
-from bidsapp.connectivity.connectomes import Options as AnalysisOptions
+import numpy as np
+
+from bidsapp.connectivity.options import Options as AnalysisOptions
+from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.run_data import Context
 from bidsapp.execution.resources import Resources
 from bidsapp.inputs.acquisition import ATLAS_VOLUME_SPACES
+from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.run import Run, Selection
 from bidsapp.quality.verdict import Thresholds
 from bidsapp.spatial.atlases.atlas import Atlas
-from bidsapp.tasks import Options as TaskOptions
+from bidsapp.tasks.options import Options as TaskOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,3 +51,23 @@ class Settings:
         """An atlas that nobody asked for does not stand in the way of a cleaned volume in a space that it lacks."""
         is_foreign = run.bold.format == "nifti" and run.bold.space.get("space") not in ATLAS_VOLUME_SPACES
         return replace(self, atlases=()) if self.atlas_is_default and self.dense and is_foreign else self
+
+    def open(self, run: Run, recipes: Sequence[Recipe], *, dry: bool = False) -> OpenRun:
+        context = Context(
+            budget=self.resources.budget,
+            rest_run=self.rest_run,
+            events=partial(self._events, run),
+            plugins=self.plugins,
+            min_coverage=self.min_coverage,
+            seed=self.seed,
+            dry=dry,
+        )
+        return OpenRun(run, recipes, self.for_run(run).atlases, context)
+
+    def rest_run(self, run: Run) -> Run:
+        return open_dataset(self.input_dir, self.selection).rest_run(run)
+
+    def _events(self, run: Run, n_dummy: int, shape: str) -> tuple[list[str], np.ndarray, list[str]]:
+        from bidsapp.tasks.events import nuisance_events
+
+        return nuisance_events(run, self.task, n_dummy, shape)

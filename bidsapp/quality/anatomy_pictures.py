@@ -5,7 +5,8 @@ import io
 import itertools
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.geometry import Grid
 from bidsapp.images.volumes import read_volume, volume_frames, volume_header
 from bidsapp.inputs.run import Anatomy, Run
-from bidsapp.reports.archive import anatomy_archive, read_archive, write_archive
+from bidsapp.reports.archive import write_archive
 from bidsapp.reports.figures import levels
 from bidsapp.reports.slices import Slices, slices_through
 from bidsapp.spatial.tissue import TISSUES, tissue_mask
-from bidsapp.store.records import digest, stamps
+from bidsapp.store.names import Names, as_label, subject_logs
+from bidsapp.store.records import Product
+from bidsapp.store.work import Remarks, Work
 
 logger = logging.getLogger("boldwash")
 
@@ -110,29 +113,32 @@ def _images(run: Run) -> dict[str, tuple[Path, Anatomy]]:
     }
 
 
-def write_anatomy(runs: Sequence[Run], root: Path) -> None:
-    """Store the three-plane views of one subject's T1w and T2w images, unless they are there already."""
+def anatomy_works(runs: Sequence[Run], root: Path) -> Iterator[Work[None]]:
+    """The three-plane views of one subject's T1w and T2w images."""
     images = {path: (kind, anatomy) for run in reversed(runs) for kind, (path, anatomy) in _images(run).items()}
     for path, (kind, anatomy) in images.items():
-        archive = anatomy_archive(root, runs[0].entities["sub"], path.name)
-        basis = digest(stamps([path, *anatomy.segmentations.values(), *anatomy.probabilities.values()]))
-        with contextlib.suppress(DataError):
-            earlier = read_archive(archive)
-            if earlier.get("basis") == basis and not earlier.get("problems"):
-                continue
-        content: dict[str, Any] = {"basis": basis, "kind": kind, "file": path.name, "problems": []}
+        subject, label = runs[0].entities["sub"], as_label(path.name.partition(".")[0])
+        inputs = [path, *anatomy.segmentations.values(), *anatomy.probabilities.values()]
+        product = Product("anatomy", Names(root, {"sub": subject}), {"image": label}, inputs=inputs)
+        archive = subject_logs(root, subject) / f"anatomy-{label}.npz"
+        yield Work(product, partial(_write_anatomy, archive, path, kind, anatomy))
+
+
+def _write_anatomy(archive: Path, path: Path, kind: str, anatomy: Anatomy, _: None) -> Remarks:
+    content: dict[str, Any] = {"kind": kind, "file": path.name, "problems": []}
+    try:
+        volume, grid = _upright(*read_volume(path))
+        content |= {"shape": grid.shape, "affine": grid.affine.tolist(), "sprite": _sprite(volume)}
+    except UNREADABLE as error:
+        content["problems"].append(_problem(f"{kind} image", error))
+    else:
         try:
-            volume, grid = _upright(*read_volume(path))
-            content |= {"shape": grid.shape, "affine": grid.affine.tolist(), "sprite": _sprite(volume)}
+            if tissues := _tissues(anatomy, grid):
+                content |= {"overlay": _sprite(tissues[0], _PALETTE), "segmentation": tissues[1]}
         except UNREADABLE as error:
-            content["problems"].append(_problem(f"{kind} image", error))
-        else:
-            try:
-                if tissues := _tissues(anatomy, grid):
-                    content |= {"overlay": _sprite(tissues[0], _PALETTE), "segmentation": tissues[1]}
-            except UNREADABLE as error:
-                content["problems"].append(_problem("segmentation", error))
-        write_archive(archive, content)
+            content["problems"].append(_problem("segmentation", error))
+    write_archive(archive, content)
+    return Remarks(content["problems"])
 
 
 def _upright(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:

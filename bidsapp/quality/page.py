@@ -1,6 +1,5 @@
 """What a page shows of each run under each recipe, read back from the outputs."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.entities import natural
 from bidsapp.quality.verdict import Thresholds, Verdict, judge
 from bidsapp.reports.archive import read_archive
 from bidsapp.reports.page import Arrays
-from bidsapp.store.names import Names, sidecar, space_label
+from bidsapp.reports.sections import cause, page_order, short_name, unreadable, without_folders
+from bidsapp.store.ledger import Ledger
+from bidsapp.store.names import sidecar, space_label
 from bidsapp.store.records import Record
-from bidsapp.store.tables import read_json, read_matrix, read_rows
+from bidsapp.store.tables import read_columns, read_json, read_rows
 
 _TRACES = ("framewise_displacement", "fd_filtered", "dvars_before", "dvars_after", "global_signal")
 #: The note that every run has, and that is no warning.
@@ -52,23 +52,22 @@ class RunSection:
         return " ".join([space_label(self.space) or "", *sizes]).strip()
 
 
-def short_name(source: Mapping[str, str]) -> str:
-    return " ".join(f"{key}-{value}" for key, value in source.items() if key != "sub") or "all runs"
-
-
-def page_order(record: Record) -> tuple[list[tuple[str, int]], str]:
-    return natural(short_name(record.source).lower()), record.recipe.lower()
-
-
-def run_sections(root: Path, records: Sequence[Record], thresholds: Thresholds, arrays: Arrays) -> list[RunSection]:
+def run_sections(ledger: Ledger, records: Sequence[Record], thresholds: Thresholds, arrays: Arrays) -> list[RunSection]:
     sections: dict[tuple[object, ...], RunSection] = {}
-    for record in sorted(records, key=page_order):
+    for record in sorted((each for each in records if each.kind == "run"), key=page_order):
         title = short_name(record.source)
         section = RunSection(record.source, record.space, title, [])
         section = sections.setdefault((title, section.space_text), section)
-        view = _view(root, record, thresholds, arrays)
+        children = (each for each in records if each.kind == "parcels" and record.id in each.parents)
+        atlases = {each.labels["atlas"] for each in children if not ledger.change(each)}
+        if record.status != "refused" and (change := ledger.change(record)):
+            view = View(record.recipe, Verdict("fail", (f"outdated, as {without_folders(change)}",)), [])
+        else:
+            view = _view(ledger.root, record, atlases, thresholds, arrays)
+        if view.quality and (damage := ledger.damage(record)):
+            view.verdict = Verdict("fail", (f"not whole, as {damage}", *view.verdict.reasons), view.verdict.flagged)
         if section.views and section.views[-1].recipe == view.recipe:
-            view = _with_refusal(*sorted([section.views.pop(), view], key=lambda one: not one.quality))
+            view = _with_refusal(*sorted([section.views.pop(), view], key=_is_refusal))
         section.views.append(view)
     titles = [section.title for section in sections.values()]
     for section in sections.values():
@@ -77,21 +76,18 @@ def run_sections(root: Path, records: Sequence[Record], thresholds: Thresholds, 
     return list(sections.values())
 
 
+def _is_refusal(view: View) -> bool:
+    return not view.quality and view.verdict.reasons[0].startswith("refused")
+
+
 def _with_refusal(earlier: View, refused: View) -> View:
     """A refusal leaves the outputs of an earlier command in place, and the page shows both."""
+    if not earlier.quality:
+        return earlier if earlier.verdict.reasons[0].startswith("outdated") else refused
     verdict = Verdict("fail", (*refused.verdict.reasons, *earlier.verdict.reasons), earlier.verdict.flagged)
     return replace(
         earlier, verdict=verdict, notes=["The numbers and figures are of an earlier command.", *earlier.notes]
     )
-
-
-def cause(record: Record) -> str:
-    """Why a job was refused, with the file at fault but not its folders."""
-    return re.sub(r"^/(?:(?!: ).)*/", "", record.reason)
-
-
-def unreadable(error: DataError) -> str:
-    return f"{Path(error.path or '').name}: {error.cause}. {error.remedy}"
 
 
 def _limits(censor: Mapping[str, Any], traces: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
@@ -103,11 +99,11 @@ def _limits(censor: Mapping[str, Any], traces: Mapping[str, np.ndarray]) -> dict
     return limits
 
 
-def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) -> View:
+def _view(root: Path, record: Record, current_atlases: set[str], thresholds: Thresholds, arrays: Arrays) -> View:
     notes = list(record.notes)
     if record.status == "refused":
         return View(record.recipe, Verdict("fail", (f"refused: {cause(record)}",)), notes)
-    names = Names(root, record.source, record.space, record.recipe)
+    names = record.names(root)
     try:
         quality, described = next(iter(read_rows(names.path("qc"))), {}), read_json(sidecar(names.path("qc")))
     except DataError as error:
@@ -116,21 +112,15 @@ def _view(root: Path, record: Record, thresholds: Thresholds, arrays: Arrays) ->
 
     pictures: dict[str, Any] = {}
     try:
-        columns, values = read_matrix(names.path("frames"))
-        traces = dict(zip(columns, values.T, strict=True))
-        shown = [name for name in columns if name in _TRACES or name.endswith("_censoring")]
+        traces = read_columns(names.path("frames"))
+        shown = [name for name in traces if name in _TRACES or name.endswith("_censoring")]
         pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in shown}}
         pictures["dvars_sampled"] = "sample" in read_json(sidecar(names.path("frames"))).get("DVARSAfterFrom", "")
         pictures |= read_archive(names.path("pictures"))
     except DataError as error:
         notes.append(f"Figures are missing. {unreadable(error)}")
     # The archive may still hold an atlas from before the run was redone without it.
-    written = {Path(name).name for name in record.files}
-    atlases = {
-        label: atlas
-        for label, atlas in pictures.get("atlases", {}).items()
-        if "edges" not in atlas or names.path("timeseries", atlas=label).name in written
-    }
+    atlases = {label: atlas for label, atlas in pictures.get("atlases", {}).items() if label in current_atlases}
     n_parcels = sum(len(atlas["names"]) for atlas in atlases.values())
     if n_parcels:  # the table counts only the atlases of the latest command
         quality["parcels_lost"] = str(sum(int(atlas["lost"].sum()) for atlas in atlases.values()))

@@ -2,28 +2,23 @@
 
 import contextlib
 from collections.abc import Callable, Hashable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Vertices
 from bidsapp.images.volumes import read_volume
-from bidsapp.quality.anatomy_pictures import UNREADABLE, reference_picture, write_anatomy
+from bidsapp.quality.anatomy_pictures import UNREADABLE, reference_picture
 from bidsapp.quality.summary import median_tsnr
 from bidsapp.reports import figures
 from bidsapp.reports.archive import read_archive, write_archive
 from bidsapp.reports.sheets import Sheet, sheets_of
+from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import atlas_file
-
-if TYPE_CHECKING:
-    from bidsapp.denoise.cleaning import Cleaning
-    from bidsapp.participant.result import Result
-    from bidsapp.spatial.atlases.parcels import Parcels
-
-__all__ = ["write_anatomy", "write_pictures"]
 
 T = TypeVar("T")
 _HEAD_RADIUS_MM = 50
@@ -34,7 +29,7 @@ _MOST_GROUPS = 20
 _shared: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
-def write_pictures(result: "Result") -> list[Path]:
+def write_pictures(result: CleanedRun) -> None:
     """Write the archive of a run and recipe. Atlases of earlier calls stay in it."""
     cleaned, path = result.cleaned, result.names.path("pictures")
     run, plan = cleaned.run, cleaned.plan
@@ -43,12 +38,12 @@ def write_pictures(result: "Result") -> list[Path]:
     if result.means:
         with contextlib.suppress(DataError):
             atlases = read_archive(path).get("atlases", {})
-    for parcels in result.parcels:
+    for parcels in result.parcels.values():
         atlases[parcels.label] = _atlas(result, parcels, sheets)
     design = plan.design
     shared = (plan.n_dummy, cleaned.coverage.covered.tobytes())
     content = {
-        "carpets": _carpets(cleaned, result.parcels, shared),
+        "carpets": _carpets(cleaned, list(result.parcels.values()), shared),
         "design": figures.design_picture(design.names, design.values, plan.kept) if design.names else None,
         "spectrum": _once(cleaned, ("spectrum", plan.n_dummy), lambda: _spectrum(cleaned)),
         "brain": _once(cleaned, ("brain", shared), lambda: _brain(cleaned, sheets)),
@@ -56,10 +51,9 @@ def write_pictures(result: "Result") -> list[Path]:
         "atlases": atlases,
     }
     write_archive(path, content)
-    return [path]
 
 
-def _once(cleaned: "Cleaning", key: Hashable, make: Callable[[], T]) -> T:
+def _once(cleaned: Cleaning, key: Hashable, make: Callable[[], T]) -> T:
     made = _shared.setdefault(cleaned.data, {})
     if key not in made:
         made[key] = make()
@@ -67,7 +61,7 @@ def _once(cleaned: "Cleaning", key: Hashable, make: Callable[[], T]) -> T:
     return found
 
 
-def _labels(parcels: "Parcels", n_locations: int) -> np.ndarray:
+def _labels(parcels: Parcels, n_locations: int) -> np.ndarray:
     """The parcel of each location, counted from 1: where parcels overlap, the one that weighs it most."""
     labels = np.zeros(n_locations, np.uint16)
     if parcels.weights[0] is not None:
@@ -77,7 +71,7 @@ def _labels(parcels: "Parcels", n_locations: int) -> np.ndarray:
     return labels
 
 
-def _groups(cleaned: "Cleaning", all_parcels: "list[Parcels]", columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _groups(cleaned: Cleaning, all_parcels: list[Parcels], columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The order of sampled locations in a carpet, and the tissue, network or structure of each in that order."""
     locations = cleaned.locations
     classes = None
@@ -104,7 +98,7 @@ def _groups(cleaned: "Cleaning", all_parcels: "list[Parcels]", columns: np.ndarr
     return order, [found[i] for i in order]
 
 
-def _carpets(cleaned: "Cleaning", all_parcels: "list[Parcels]", shared: Hashable) -> dict[str, Any] | None:
+def _carpets(cleaned: Cleaning, all_parcels: list[Parcels], shared: Hashable) -> dict[str, Any] | None:
     columns, before, after = cleaned.qc.sample
     if not len(columns):
         return None
@@ -121,7 +115,7 @@ def _carpets(cleaned: "Cleaning", all_parcels: "list[Parcels]", shared: Hashable
     }
 
 
-def _spectrum(cleaned: "Cleaning") -> dict[str, Any] | None:
+def _spectrum(cleaned: Cleaning) -> dict[str, Any] | None:
     motion = cleaned.data.motion_if_any
     if motion is None:
         return None
@@ -129,7 +123,7 @@ def _spectrum(cleaned: "Cleaning") -> dict[str, Any] | None:
     return figures.motion_spectrum(parameters_mm, cleaned.run.tr_s)
 
 
-def _brain(cleaned: "Cleaning", sheets: dict[str, Sheet]) -> dict[str, Any]:
+def _brain(cleaned: Cleaning, sheets: dict[str, Sheet]) -> dict[str, Any]:
     covered = cleaned.coverage.covered
     mean = np.where(covered, cleaned.coverage.raw.mean, 0)
     tsnr = np.divide(
@@ -150,7 +144,7 @@ def _brain(cleaned: "Cleaning", sheets: dict[str, Sheet]) -> dict[str, Any]:
     }
 
 
-def _reference(cleaned: "Cleaning", sheets: dict[str, Sheet]) -> dict[str, Any] | None:
+def _reference(cleaned: Cleaning, sheets: dict[str, Sheet]) -> dict[str, Any] | None:
     if cleaned.locations.format != "nifti" or "volume" not in sheets:
         return reference_picture(cleaned.run)
     sheet, grid = sheets["volume"], cleaned.locations.grid
@@ -158,7 +152,7 @@ def _reference(cleaned: "Cleaning", sheets: dict[str, Sheet]) -> dict[str, Any] 
     return reference_picture(cleaned.run, (sheet.slices, grid, sheet.paint(cleaned.coverage.raw.mean)))
 
 
-def _painted(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> dict[str, np.ndarray]:
+def _painted(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> dict[str, np.ndarray]:
     """The parcel at each pixel. In a volume they go on outside the brain mask, to show what it leaves out."""
     locations, names = result.cleaned.locations, result.names
     labels = _labels(parcels, len(locations))
@@ -174,9 +168,9 @@ def _painted(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> 
     return painted
 
 
-def _atlas(result: "Result", parcels: "Parcels", sheets: dict[str, Sheet]) -> dict[str, Any]:
+def _atlas(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> dict[str, Any]:
     cleaned, order = result.cleaned, figures.network_order(parcels.networks)
-    coverage, least = cleaned.coverage.share(parcels), result.settings.min_coverage
+    coverage, least = cleaned.coverage.share(parcels), cleaned.data.context.min_coverage
     content = {
         "names": parcels.names,
         "networks": parcels.networks,

@@ -11,21 +11,12 @@ import orjson
 
 from bidsapp.errors import DataError
 from bidsapp.store.atomic import atomic_file
-from bidsapp.store.names import as_label, subject_logs
 from bidsapp.store.tables import json_bytes
 from bidsapp.version import FORMAT_VERSION
 
 #: The member that holds all but the arrays, and the name of each array in its place.
 _INDEX = "index.json"
 _ARRAY = "$array"
-
-
-def anatomy_archive(root: Path, subject: str, image_name: str) -> Path:
-    return subject_logs(root, subject) / f"anatomy-{as_label(image_name.partition('.')[0])}.npz"
-
-
-def anatomy_archives(root: Path, subject: str) -> list[Path]:
-    return sorted(subject_logs(root, subject).glob("anatomy-*.npz"))
 
 
 def write_archive(path: Path, content: Mapping[str, Any]) -> None:

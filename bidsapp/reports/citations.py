@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import DataError
-from bidsapp.store.atomic import write_if_changed, write_text
+from bidsapp.store.atomic import write_if_changed
 from bidsapp.store.names import as_label, subject_logs
 from bidsapp.store.records import digest
 from bidsapp.store.tables import json_bytes, read_json
@@ -65,10 +65,13 @@ def commands_of(root: Path, subject: str) -> str:
         return ""
 
 
-def add_command(root: Path, subject: str, command: str) -> None:
+def with_command(commands: str, command: str) -> str:
     line = command.encode(errors="backslashreplace").decode() + "\n"
-    others = f"\n{commands_of(root, subject)}".replace(f"\n{line}", "\n")[1:]
-    write_text(subject_logs(root, subject) / _COMMANDS, others + line)
+    return f"\n{commands}".replace(f"\n{line}", "\n")[1:] + line
+
+
+def write_commands(root: Path, subject: str, commands: str) -> None:
+    write_if_changed(subject_logs(root, subject) / _COMMANDS, commands.encode())
 
 
 def write_citations(root: Path, subject: str, methods: Sequence[Methods]) -> None:

@@ -1,6 +1,7 @@
 """Writing a file so that it is either whole or absent, whoever else is writing and whenever we are killed."""
 
 import contextlib
+import contextvars
 import errno
 import fcntl
 import os
@@ -40,17 +41,9 @@ def _open_locked(partial: Path) -> BinaryIO:
 
 
 @contextlib.contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """Open a hidden temporary file beside ``path``; it takes that name only if the block ends without error."""
-    partial = path.with_name(f".{_machine()}{secrets.token_hex(8)}{_PARTIAL}")
+def _explained(path: Path) -> Iterator[None]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with _open_locked(partial) as file:
-            yield file
-            file.flush()
-            # NFS reports a full disk only on closing. Closing a copy of the descriptor asks, and keeps the lock.
-            os.close(os.dup(file.fileno()))
-            partial.replace(path)
+        yield
     except OSError as error:
         if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST):
             raise CannotCreateError(
@@ -61,9 +54,63 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
             "Free some space or quota and run the same command again; finished work is kept.",
             path,
         ) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+
+
+class Draft(contextlib.ExitStack):
+    """Files that wait under hidden names until ``publish`` gives them their own. Closing removes what is left."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: The hidden file of each path; None where the file that is there already holds the same.
+        self.files: dict[Path, Path | None] = {}
+        self._token = f".{_machine()}{secrets.token_hex(8)}"
+        self._folders: set[Path] = set()
+
+    @contextlib.contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Within the block, every writer of this package writes into the draft."""
+        token = _draft.set(self)
+        try:
+            yield
+        finally:
+            _draft.reset(token)
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[BinaryIO]:
+        with _explained(path):
+            # One locked file speaks for all of a folder's, as there may be more than a process can keep open.
+            if path.parent not in self._folders:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                sign = path.with_name(f"{self._token}{_PARTIAL}")
+                self.enter_context(_open_locked(sign))
+                self.callback(remove, sign)
+                self._folders.add(path.parent)
+            partial = path.with_name(f"{self._token}-{secrets.token_hex(4)}{_PARTIAL}")
+            self.callback(remove, partial)
+            with partial.open("xb") as file:
+                yield file
+            self.files[path] = partial
+
+    def size(self, path: Path) -> int:
+        return (self.files[path] or path).stat().st_size
+
+    def publish(self) -> None:
+        for path, partial in self.files.items():
+            if partial:
+                with _explained(path):
+                    partial.replace(path)
+
+
+_draft: contextvars.ContextVar[Draft | None] = contextvars.ContextVar("draft", default=None)
+
+
+@contextlib.contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """Open a hidden file that takes the name ``path`` if the block ends without error, or later with its draft."""
+    with Draft() as own:
+        with (_draft.get() or own).open(path) as file:
+            yield file
+        own.publish()
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -79,17 +126,36 @@ def write_if_changed(path: Path, content: bytes) -> None:
     """For files that every job writes alike: leave an equal one untouched."""
     with contextlib.suppress(OSError):
         if path.read_bytes() == content:
+            if draft := _draft.get():
+                draft.files[path] = None
             return
     write_bytes(path, content)
 
 
+def remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep out other writers of a folder, where its file system has locks."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context((folder / ".lock").open("ab")), fcntl.LOCK_EX)
+        yield
+
+
 def remove_abandoned(folder: Path, *, recursive: bool = False) -> None:
-    """Delete the temporary files of killed writers. A living writer holds a lock on its own."""
+    """Delete the hidden files of killed writers. A living writer holds a lock on the one that has no number."""
     pattern = f".{'[0-9a-f]' * 24}{_PARTIAL}"
-    for partial in folder.rglob(pattern) if recursive else folder.glob(pattern):
-        with contextlib.suppress(OSError), partial.open("r+b") as file:
-            status = os.fstat(file.fileno())
-            if partial.name.startswith(f".{_machine()}") or time.time() - status.st_mtime > _STILL_S:
+    for sign in list(folder.rglob(pattern) if recursive else folder.glob(pattern)):
+        with contextlib.suppress(OSError), sign.open("r+b") as file:
+            status, files = os.fstat(file.fileno()), list(sign.parent.glob(f"{sign.stem}-*{_PARTIAL}"))
+            latest = max(each.stat().st_mtime for each in (sign, *files))
+            if sign.name.startswith(f".{_machine()}") or time.time() - latest > _STILL_S:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if os.path.samestat(status, partial.stat()):
-                    partial.unlink()
+                if os.path.samestat(status, sign.stat()):
+                    for path in (*files, sign):
+                        remove(path)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, CannotCreateError, UsageError
-from bidsapp.inputs.layouts.hcp import results_folders
+from bidsapp.inputs.layouts.detection import has_runs
 from bidsapp.inputs.text.decoding import read_json, read_toml
-from bidsapp.recipes.loading import load_recipe, recipe_table, recipe_text
+from bidsapp.recipes.loading import recipe_text
 from bidsapp.store.atomic import remove_abandoned, write_if_changed
 from bidsapp.store.names import parse_entities, saved_recipe
 from bidsapp.store.tables import json_bytes, rows_text
@@ -44,7 +44,7 @@ def check_outside_input(folder: Path, input_root: Path, what: str) -> None:
     for inner, outer in (as_typed, (Path(os.path.realpath(folder)), Path(os.path.realpath(input_root)))):
         if inner.is_relative_to(outer):
             top = inner.relative_to(outer).parts[:1]
-            if not top or top[0].startswith("sub-") or any(results_folders(outer / top[0])):
+            if not top or top[0].startswith("sub-") or has_runs(outer / top[0]):
                 raise UsageError(f"{what} is the input or lies in one of its subjects", "Choose another.", folder)
 
 
@@ -79,38 +79,6 @@ def check_format(root: Path) -> None:
             "Upgrade boldwash, or choose another output folder.",
             root,
         )
-
-
-def check_labels(root: Path, recipes: Sequence[Recipe], *, overwrite: bool) -> None:
-    """A label stands for one set of settings in a folder."""
-    for recipe in recipes:
-        saved = saved_recipe(root, recipe.label)
-        changes = _changes(saved, recipe) if saved.exists() else []
-        if not changes or not next(root.glob(f"sub-*/**/*_desc-{recipe.label}_*"), None):
-            continue
-        if not overwrite:
-            raise UsageError(
-                f"this folder holds results of recipe {recipe.label} with other settings ({', '.join(changes)})",
-                "Use another output folder, save the recipe under another name, or pass --overwrite.",
-                saved,
-            )
-        log.warning("Recipe %s has changed: runs that are not in this call keep their old results.", recipe.label)
-
-
-def _changes(saved: Path, recipe: Recipe) -> list[str]:
-    try:
-        old, new = recipe_table(load_recipe(saved)), recipe_table(recipe)
-    except BoldwashError:
-        return ["the saved recipe cannot be read"]
-    changes = []
-    for key in sorted(set(new) - {"description", "references", "format_version"}):
-        if isinstance(new[key], dict):
-            changes += [
-                f"{key}.{name}" for name in {**old[key], **new[key]} if old[key].get(name) != new[key].get(name)
-            ]
-        elif old[key] != new[key]:
-            changes.append(key)
-    return changes
 
 
 def write_dataset(root: Path, input_root: Path, recipes: Sequence[Recipe]) -> None:

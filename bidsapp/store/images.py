@@ -1,7 +1,6 @@
 """Saving images under their names: one file, or one for each hemisphere, each with a sidecar."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,18 +23,15 @@ _STANDARD_SPACES = {
 
 def save_series(
     names: Names, series: Series, tr_s: float, budget: Budget, metadata: Mapping[str, Any], kind: str = "bold"
-) -> list[Path]:
-    """Write a cleaned image. Returns every path written, sidecars included."""
+) -> None:
+    """Write a cleaned image."""
     locations = series.locations
     described = {"SkullStripped": True, **_spatial_fields(names, locations), **metadata, "RepetitionTime": tr_s}
-    written = []
     for hemi in pieces(locations):
         path = names.path(kind, ext=extension(locations, "series"), hemi=hemi)
         with atomic_file(path) as file:
             write_series(file, series, tr_s, budget, hemi, names.space.get("space", "scanner"))
         write_json(sidecar(path), described)
-        written += [path, sidecar(path)]
-    return written
 
 
 def save_maps(
@@ -48,17 +44,14 @@ def save_maps(
     *,
     background: float = 0,
     **name_parts: Any,
-) -> list[Path]:
-    """Write maps x locations as ``names.path(kind, **name_parts)``. Returns every path written, sidecars included."""
+) -> None:
+    """Write maps x locations as ``names.path(kind, **name_parts)``."""
     described = {**_spatial_fields(names, locations), "MapNames": list(map_names), **metadata}
-    written = []
     for hemi in pieces(locations):
         path = names.path(kind, ext=extension(locations, "maps"), hemi=hemi, **name_parts)
         with atomic_file(path) as file:
             write_maps(file, values, map_names, locations, hemi, names.space.get("space", "scanner"), background)
         write_json(sidecar(path), described)
-        written += [path, sidecar(path)]
-    return written
 
 
 def _spatial_fields(names: Names, locations: Locations) -> dict[str, str]:

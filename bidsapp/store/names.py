@@ -96,8 +96,8 @@ class Names:
         optional = {key: entities_text({key: entities.get(key)}) for key in _OPTIONAL_ENTITIES}
         name = PATTERNS[kind].format(
             S=self.run_name,
-            G=self._space_text(None),
-            A=self._space_text(atlas),
+            G=self.space_text(),
+            A=self.space_text(atlas),
             R=as_label(self.recipe),
             stat=as_label(stat),
             ext=ext,
@@ -105,12 +105,7 @@ class Names:
         )
         return self.folder / name
 
-    def record(self, job: str) -> Path:
-        """Where a kind of job notes what it did for these names."""
-        name = f"{self.run_name}{self._space_text(None)}{entities_text({'desc': self.recipe or None})}_{job}.json"
-        return subject_logs(self.root, self.source["sub"]) / name
-
-    def _space_text(self, atlas: str | None) -> str:
+    def space_text(self, atlas: str | None = None) -> str:
         space = self.space
         return entities_text(
             {"space": space_label(space), "atlas": atlas, "res": space.get("res"), "den": space.get("den")}

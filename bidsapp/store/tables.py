@@ -13,6 +13,7 @@ import orjson
 
 from bidsapp.errors import DataError
 from bidsapp.store.atomic import atomic_file, write_bytes, write_text
+from bidsapp.store.names import sidecar
 
 MISSING = "n/a"
 _VALUES_AT_ONCE = 2**18
@@ -58,9 +59,14 @@ def number_lines(values: np.ndarray) -> list[bytes]:
 
 
 def write_matrix(
-    path: Path, columns: Sequence[str], values: np.ndarray, row_names: Sequence[str] | None = None, corner: str = "Node"
+    path: Path,
+    columns: Sequence[str],
+    values: np.ndarray,
+    row_names: Sequence[str] | None = None,
+    corner: str = "Node",
+    about: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write rows x columns of numbers; ``row_names`` become a first column headed ``corner``."""
+    """Write rows x columns of numbers; ``row_names`` become a first column headed ``corner``, ``about`` the sidecar."""
     header = [*([] if row_names is None else [corner]), *columns]
     step = max(_VALUES_AT_ONCE // max(len(columns), 1), 1)
     with atomic_file(path) as file:
@@ -71,6 +77,14 @@ def write_matrix(
                 names = row_names[start : start + step]
                 lines = [safe_text(name).encode() + b"\t" + line for name, line in zip(names, lines, strict=True)]
             file.write(b"\n".join(lines) + b"\n")
+    if about is not None:
+        write_json(sidecar(path), about)
+
+
+def write_columns(path: Path, columns: Mapping[str, np.ndarray], about: Mapping[str, Any]) -> None:
+    """A table of numbers and its sidecar. Columns that are all true or false are written as 1 and 0."""
+    values = np.column_stack(list(columns.values()))
+    write_matrix(path, list(columns), values.astype(np.uint8 if values.dtype == bool else np.float64), about=about)
 
 
 def json_bytes(content: object) -> bytes:
@@ -114,3 +128,17 @@ def read_matrix(path: Path, *, named_rows: bool = False) -> tuple[list[str], np.
         return names[first:], np.loadtxt(text, delimiter="\t", usecols=range(first, len(names)), ndmin=2, comments=None)
     except (OSError, ValueError) as error:
         raise _damaged(path, error) from None
+
+
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    names, values = read_matrix(path)
+    return dict(zip(names, values.T, strict=True))
+
+
+def same_numbers(first: Path, second: Path) -> bool:
+    """Whether two written matrices agree as closely as two machines' arithmetic does."""
+    (names, values), (other_names, others) = read_matrix(first), read_matrix(second)
+    if (names, values.shape) != (other_names, others.shape):
+        return False
+    spread = np.ptp(np.nan_to_num(values, nan=0), axis=0) if len(values) else 0
+    return bool(np.isclose(values, others, rtol=1e-7, atol=1e-5 * spread, equal_nan=True).all())

@@ -1,24 +1,34 @@
 """A connectome for each condition of a run, from the frames in which its response is up."""
 
-import logging
-from pathlib import Path
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from bidsapp.connectivity.connectomes import write_connectomes
-from bidsapp.participant.result import Result
+from bidsapp.connectivity.connectomes import ParcelSeries, connectome_writers
+from bidsapp.connectivity.options import Options as ConnectivityOptions
+from bidsapp.store.cleaned_run import CleanedRun, WantedRun
+from bidsapp.store.work import Work
 from bidsapp.tasks.design.responses import response
 from bidsapp.tasks.events import PREFIX, own_conditions
 from bidsapp.tasks.models.contrasts import file_labels
 from bidsapp.tasks.models.schema import Condition
 from bidsapp.tasks.options import Options
 
-log = logging.getLogger("boldwash")
 _FEWEST_FRAMES = 5
 _RULE = "Frames in which the condition's double-gamma response is at least half of its peak in this run."
 
 
-def write_connectomes_by_condition(result: Result, options: Options) -> list[Path]:
+def works(wanted: WantedRun, options: Options, analyses: ConnectivityOptions) -> Iterator[Work[CleanedRun]]:
+    """All conditions are one product, so that one which is no longer among the events loses its files."""
+    events, given = options.event_files(wanted.run), {"conditions": options.reading_of_events(wanted.run)}
+    for atlas, parcels in wanted.parcels.items():
+        product = parcels.child("connectome", given=given, inputs=events, of="conditions")
+        source = partial(_series, options=options, atlas=atlas)
+        yield from (Work(*pair) for pair in connectome_writers(product, wanted.recipe, analyses, source))
+
+
+def _series(result: CleanedRun, options: Options, atlas: str) -> Iterator[ParcelSeries]:
     cleaned, run, plan = result.cleaned, result.cleaned.run, result.cleaned.plan
     events, conditions = own_conditions(run, options)
     # Conditions that differ only in their shape or weights have the same frames. The first names them.
@@ -38,11 +48,7 @@ def write_connectomes_by_condition(result: Result, options: Options) -> list[Pat
             "The recipe leaves the task's responses in, so connectomes by condition also show what is activated "
             "together. To remove them, add --extra-regressors 'events(fir20)' or the like."
         )
-    for note in notes:
-        if note not in result.metadata["Notes"]:
-            log.warning("%s, %s: %s", run.name, cleaned.recipe.label, note)
-
-    files = []
+    notes = [result.warn(note) for note in notes if note not in result.metadata["Notes"]]
     for label, (name, frames) in chosen.items():
         about = {
             **result.metadata,
@@ -51,10 +57,5 @@ def write_connectomes_by_condition(result: Result, options: Options) -> list[Pat
             "ConditionRule": _RULE,
             "ConditionFrames": np.flatnonzero(frames).tolist(),
         }
-        for parcels in result.parcels:
-            runs, kinds = [(result.means[parcels.label], frames)], cleaned.recipe.output.connectivity
-            analyses = result.settings.analyses
-            files += write_connectomes(
-                result.names, parcels, runs, run.tr_s, kinds, analyses, about, None, condition=label
-            )
-    return files
+        runs = [(result.means[atlas], frames)]
+        yield ParcelSeries(result.names, result.parcels[atlas], runs, run.tr_s, about, condition=label)

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 from bidsapp.denoise.wording import listed
-from bidsapp.participant.prepare import sources
 from bidsapp.recipes.loading import recipe_table
 from bidsapp.recipes.references import reference
+from bidsapp.store.cleaned_run import sources
 from bidsapp.tasks.binding import Bound, TaskInputs
 from bidsapp.tasks.models.files import model_table
 from bidsapp.tasks.models.schema import Condition

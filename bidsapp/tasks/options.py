@@ -1,11 +1,15 @@
 """What was asked of the task analysis."""
 
+import contextlib
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from bidsapp.errors import UsageError
-from bidsapp.inputs.events.sources import EventSources
+from bidsapp.errors import BoldwashError, UsageError
+from bidsapp.inputs.events.sources import EventSources, find_events
 from bidsapp.inputs.run import Run
+from bidsapp.store.records import digest
+from bidsapp.tasks.models.files import model_settings
 from bidsapp.tasks.models.schema import Model
 
 
@@ -52,3 +56,14 @@ class Options:
         named = (model for model in self.models if task in map(str.lower, model.tasks))
         general = (model for model in self.models if not model.tasks and not run.is_rest)
         return next(named, None) or next(general, None)
+
+    def event_files(self, run: Run) -> list[Path]:
+        """The files that the run's events would be read from; none if there are none."""
+        with contextlib.suppress(BoldwashError):
+            return find_events(run, self.sources).paths
+        return []
+
+    def reading_of_events(self, run: Run) -> str:
+        """All but their files that decides which conditions a run has."""
+        model = self.model_for(run)
+        return digest(self.sources.condition_column, model and model_settings(model))

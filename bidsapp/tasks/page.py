@@ -11,10 +11,12 @@ import numpy as np
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.inputs.entities import natural
-from bidsapp.quality.page import RunSection, cause, page_order, short_name, unreadable
+from bidsapp.quality.page import RunSection
 from bidsapp.reports.figures import quantised
 from bidsapp.reports.page import Arrays
+from bidsapp.reports.sections import cause, page_order, short_name, unreadable
 from bidsapp.reports.sheets import sheets_of
+from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, parse_entities, sidecar
 from bidsapp.store.records import Record
 from bidsapp.store.tables import read_json, read_matrix, read_rows
@@ -38,25 +40,27 @@ class TaskSection:
 
 
 def task_sections(
-    root: Path, records: Sequence[Record], runs: Sequence[RunSection], arrays: Arrays
+    ledger: Ledger, records: Sequence[Record], runs: Sequence[RunSection], arrays: Arrays
 ) -> list[TaskSection]:
     sections = []
-    for record in sorted(records, key=page_order):
+    for record in sorted((each for each in records if each.kind == "glm" and not ledger.change(each)), key=page_order):
         section = TaskSection(short_name(record.source), record.recipe, list(record.notes))
         sections.append(section)
         if record.status != "done":
             section.refusal = cause(record)
             continue
         try:
-            _fill(section, root, record, runs)
+            fits = (each for each in records if record.id in each.parents and each.kind == "estimates")
+            files = [name for each in (record, *fits) if not ledger.change(each) for name in each.files]
+            _fill(section, ledger.root, record, files, runs)
         except DataError as error:
             section.notes.append(f"Figures are missing. {unreadable(error)}")
         section.figures = arrays.within(section.figures)
     return sections
 
 
-def _fill(section: TaskSection, root: Path, record: Record, runs: Sequence[RunSection]) -> None:
-    every = [root / name for name in sorted(record.files, key=lambda name: natural(name.lower()))]
+def _fill(section: TaskSection, root: Path, record: Record, files: list[str], runs: Sequence[RunSection]) -> None:
+    every = [root / name for name in sorted(files, key=lambda name: natural(name.lower()))]
     # The other files are of the single runs beneath a fixed-effects model.
     own = [path for path in every if Names.of(root, path).source == record.source]
     designs = [[path for path in paths if path.name.endswith("_design.png")] for paths in (own, every)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,7 @@ def _about(estimates: Estimates, stat: str, metadata: Mapping[str, Any]) -> dict
 
 def write_parcel_estimates(
     names: Names, estimates: Estimates, parcels: Parcels, fitted: np.ndarray, metadata: Mapping[str, Any]
-) -> list[Path]:
+) -> None:
     """A table for each statistic. ``fitted`` numbers the parcels that the estimates are of."""
     analysis = estimates.analysis
     tables: dict[str, dict[str, np.ndarray]] = {}
@@ -57,29 +56,22 @@ def write_parcel_estimates(
         for stat, of_test in estimates.test_statistics(index).items():
             tables.setdefault(stat, {})[test.name] = of_test
     tables["beta"] |= dict(zip(LEVELS, estimates.levels, strict=False))
-    written = []
     for stat, rows in tables.items():
         matrix = np.full((len(rows), len(parcels.names)), np.nan)
         matrix[:, fitted] = list(rows.values())
         path = names.path("parcel_statmap", atlas=parcels.label, stat=stat)
-        write_matrix(path, parcels.names, matrix, list(rows), corner="regressor")
-        write_json(sidecar(path), {**_about(estimates, stat, metadata), "Atlas": parcels.label})
-        written += [path, sidecar(path)]
-    return written
+        about = {**_about(estimates, stat, metadata), "Atlas": parcels.label}
+        write_matrix(path, parcels.names, matrix, list(rows), "regressor", about)
 
 
-def write_dense_estimates(
-    names: Names, estimates: Estimates, common: Common, metadata: Mapping[str, Any]
-) -> list[Path]:
-    written = []
+def write_dense_estimates(names: Names, estimates: Estimates, common: Common, metadata: Mapping[str, Any]) -> None:
     for stat, contrast, maps in _maps(estimates):
         about, values = _about(estimates, stat, metadata), np.empty((len(maps), len(common.locations)), np.float32)
         for row, own in zip(values, maps.values(), strict=True):
             row[:] = common.everywhere(own)
         # A p of 0 around the brain would pass every threshold.
         outside, parts = float(stat == "p"), {"stat": stat, "contrast": contrast}
-        written += save_maps(names, "statmap", values, list(maps), common.locations, about, background=outside, **parts)
-    return written
+        save_maps(names, "statmap", values, list(maps), common.locations, about, background=outside, **parts)
 
 
 def _maps(estimates: Estimates) -> Iterator[tuple[str, str | None, dict[str, np.ndarray]]]:
@@ -96,7 +88,7 @@ def _maps(estimates: Estimates) -> Iterator[tuple[str, str | None, dict[str, np.
             yield stat, test.label, {test.name: of_test}
 
 
-def write_design(names: Names, runs: Sequence[Names], design: TaskDesign, metadata: Mapping[str, Any]) -> list[Path]:
+def write_design(names: Names, runs: Sequence[Names], design: TaskDesign, metadata: Mapping[str, Any]) -> None:
     """The design of ``runs``, as a table and a picture. ``names`` are the task's."""
     titles = [
         " ".join(f"{key}-{value}" for key, value in run.source.items() if key in ("dir", "run")) or "run"
@@ -118,4 +110,3 @@ def write_design(names: Names, runs: Sequence[Names], design: TaskDesign, metada
     counts = [int(design.fitted[span].sum()) for span in design.runs]
     shown = design.values[design.fitted]
     write_bytes(picture, draw_design(design.names, shown, design.of_interest, list(zip(titles, counts, strict=True))))
-    return [table, sidecar(table), picture]

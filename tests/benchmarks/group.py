@@ -11,7 +11,7 @@ import numpy as np
 
 from bidsapp.store.tables import read_rows, write_rows
 from tests.benchmarks.timing import BOLDWASH, cost
-from tests.group.outputs import connectome, names_of, write_atlas_table, write_relmat, write_run
+from tests.group.outputs import connectome, names_of, record, write_atlas_table, write_relmat, write_run
 
 N_PARCELS = 400
 POOL = 50
@@ -28,7 +28,8 @@ def write_cohort(folder, n_subjects, pool):
             names, key = names_of(folder / "output", f"{index:04d}", recipe), (index % POOL, recipe)
             write_run(names, None, mean_fd=fd[key[0]], n_frames=600, n_kept=600, dof_regressors=36)
             if key in pool:
-                names.path("relmat", atlas="Toy", stat="pearsoncorrelation").hardlink_to(pool[key])
+                path = names.path("relmat", atlas="Toy", stat="pearsoncorrelation")
+                record(names, path, "parcels", atlas="Toy").hardlink_to(pool[key])
             else:
                 pool[key] = write_relmat(names, connectome(rng, N_PARCELS, left * fd[key[0]], 600, 7))
     people = [

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import bidsapp
 from bidsapp.images import series as series_module
-from bidsapp.participant.prepare import prepare
 from bidsapp.participant.settings import Settings
 from bidsapp.spatial.atlases.atlas import find_atlas
 from tests.subject import CASES, DLABEL, DSEG
@@ -61,7 +60,7 @@ censors = st.fixed_dictionaries(
 def opened(recipe, file_format):
     run = bidsapp.find_runs(CASES / "hcp", task="gambling", file_format=file_format)[0]
     atlas = find_atlas(str(DLABEL if file_format == "cifti" else DSEG), None)
-    return prepare(run, Settings(input_dir=run.root, output_dir=Path(), recipes=(recipe,), atlases=(atlas,)))
+    return Settings(input_dir=run.root, output_dir=Path(), recipes=(recipe,), atlases=(atlas,)).open(run, [recipe])
 
 
 @given(st.lists(steps, min_size=1, max_size=4), censors, st.sampled_from(["cifti", "cifti", "nifti"]))
@@ -75,7 +74,7 @@ def test_parcel_first_equals_dense_first(listed, censor, file_format):
         except bidsapp.BoldwashError as error:
             assert "would spread" in str(error) or "left n/a" in str(error)
             return
-        (parcels,) = prepared.parcels
+        (parcels,) = prepared.parcels.values()
         weights = parcels.weights[0].toarray() * cleaned.coverage.covered
         weights /= weights.sum(axis=1, keepdims=True)
         everywhere = slice(0, len(cleaned.locations))
@@ -95,7 +94,7 @@ def test_the_size_of_a_block_changes_nothing(monkeypatch):
     def cleaned(name):
         recipe = bidsapp.load_recipe(name)
         with opened(recipe, "nifti") as prepared:
-            return prepared.clean(recipe).parcels.means(prepared.parcels[0])
+            return prepared.clean(recipe).parcels.means(prepared.parcels["toy"])
 
     names = ("mindy", "finn", "siegel", "qunex32", "acompcor")
     whole = [cleaned(name) for name in names]
@@ -110,8 +109,8 @@ def test_many_recipes_and_atlases_take_one_pass():
     settings = Settings(
         input_dir=run.root, output_dir=Path(), recipes=recipes, atlases=(find_atlas(str(DLABEL), None),)
     )
-    with prepare(run, settings) as prepared:
+    with settings.open(run, settings.recipes) as prepared:
         for cleaned in [prepared.clean(recipe) for recipe in recipes]:
-            assert cleaned.parcels.means(prepared.parcels[0]).shape == (300, 31)
+            assert cleaned.parcels.means(prepared.parcels["toy"]).shape == (300, 31)
             assert len(cleaned.qc.traces["dvars_after"]) == 300
         assert prepared.data.image.scanner.passes == 1

@@ -10,8 +10,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bidsapp.errors import BoldwashError, DataError, TemporaryError
+from bidsapp.execution.job_queue import Job
 from bidsapp.execution.resources import Resources
-from bidsapp.execution.runner import Job, run_jobs
+from bidsapp.execution.runner import run_jobs
 from tests.execution import sample_jobs
 from tests.execution.cluster.hosts import wait_for
 

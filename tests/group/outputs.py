@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, atlas_file
+from bidsapp.store.records import Product
 from bidsapp.store.tables import read_rows, write_matrix, write_rows
 from tests.written import table
 
@@ -40,14 +42,27 @@ def names_of(root, subject, recipe, space=SPACE, ses=None, task="rest", **entiti
     return Names(root, {"sub": subject, **({"ses": ses} if ses else {}), "task": task, **entities}, space, recipe)
 
 
+def record(names, path, kind="run", **labels):
+    """Enter a file in the ledger, as a product of no input."""
+    run = Product("run", names, runs=[names.run_name])
+    entry = (run if kind == "run" else run.child(kind, **labels)).record()
+    entry.parents = {} if kind == "run" else {run.id: ""}
+    entry.files = {path.relative_to(names.root).as_posix(): None}
+    Ledger(names.root, names.root).write(entry)
+    return path
+
+
 def write_relmat(names, matrix, atlas="Toy", stat="pearsoncorrelation", **more):
     path = names.path("relmat", atlas=atlas, stat=stat, **more)
     write_matrix(path, parcel_names(len(matrix)), matrix.astype(np.float32), parcel_names(len(matrix)))
-    return path
+    if stat == "pearsoncorrelation" and not more:
+        return record(names, path, "parcels", atlas=atlas)
+    return record(names, path, "connectome", atlas=atlas, stat=stat)
 
 
 def write_run(names, matrix, **quality):
     write_rows(names.path("qc"), [quality])
+    record(names, names.path("qc"))
     return None if matrix is None else write_relmat(names, matrix)
 
 

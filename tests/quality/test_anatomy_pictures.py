@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from bidsapp.inputs.run import Anatomy, Bold, Run
-from bidsapp.quality.anatomy_pictures import reference_picture, write_anatomy
-from bidsapp.reports.archive import anatomy_archives, read_archive
+from bidsapp.quality.anatomy_pictures import anatomy_works, reference_picture
+from bidsapp.reports.archive import read_archive
 
 SPOT_MM = np.array([-12.0, 10, 6])
 AFFINES = {
@@ -25,6 +25,15 @@ def run_with_head(folder, affine=AFFINES["LAS"]):
     nib.save(nib.Nifti1Image(labels, affine), folder / "dseg.nii.gz")
     anatomy = Anatomy({"dseg": folder / "dseg.nii.gz"}, t1w=folder / "T1w.nii.gz")
     return Run({"sub": "01"}, folder, Bold("cifti", (), {}), 2, 10, files={"boldref": anatomy.t1w}, anatomy=anatomy)
+
+
+def write_anatomy(runs, root):
+    for work in anatomy_works(runs, root):
+        work.write(None)
+
+
+def anatomy_archives(root, subject):
+    return sorted(root.glob(f"logs/sub-{subject}/anatomy-*.npz"))
 
 
 def stored(run):

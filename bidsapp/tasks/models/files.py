@@ -47,6 +47,20 @@ def model_table(model: Model) -> dict[str, Any]:
     return kept | {"mode": model.run_mode}
 
 
+def model_settings(model: Model) -> dict[str, Any]:
+    """Those that differ from the defaults, so that a key which a later release adds does not make it another model.
+
+    Contrasts are left out: they may change from call to call, as they leave the fit as it is.
+    """
+
+    def own(table: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in table.items() if key == "noise" or value != usual[key]}
+
+    table, usual = model_table(model), msgspec.json.decode(msgspec.json.encode(Condition(name="-")))
+    conditions = [own(condition, usual) for condition in table["conditions"]]
+    return own(table, model_table(Model())) | {"conditions": conditions, "mode": table["mode"], "contrasts": None}
+
+
 def _from_table(content: dict[str, Any], path: Path) -> Model:
     table = {key.lower(): value for key, value in content.items()}
     version = table.get("format_version", FORMAT_VERSION)

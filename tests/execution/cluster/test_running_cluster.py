@@ -12,8 +12,9 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from bidsapp.errors import DataError, TemporaryError
+from bidsapp.execution.job_queue import Job
 from bidsapp.execution.resources import Resources
-from bidsapp.execution.runner import Job, run_jobs
+from bidsapp.execution.runner import run_jobs
 from tests.execution import sample_jobs
 from tests.execution.cluster.hosts import wait_for
 

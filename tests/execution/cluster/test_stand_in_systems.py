@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
+from bidsapp.execution.job_queue import Job
 from bidsapp.execution.resources import Cluster, Resources
-from bidsapp.execution.runner import Job, run_jobs
+from bidsapp.execution.runner import run_jobs
 from tests.execution.stand_ins import install_submitter, words_of, write_program
 
 pytest.importorskip("distributed")

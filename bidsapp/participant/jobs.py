@@ -1,0 +1,180 @@
+"""The three jobs of a subject, in their order: each run, the model of each task, and then what needs them all."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from bidsapp.errors import BoldwashError, DataError, TemporaryError, WriteError
+from bidsapp.inputs.entities import as_name
+from bidsapp.inputs.run import Run
+from bidsapp.inputs.run_groups import joined_entities
+from bidsapp.participant import upgrade
+from bidsapp.participant.page import make_page
+from bidsapp.participant.settings import Settings
+from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
+from bidsapp.quality.anatomy_pictures import anatomy_works
+from bidsapp.store.atlases import write_atlas
+from bidsapp.store.atomic import remove_abandoned
+from bidsapp.store.cleaned_run import CleanedRun
+from bidsapp.store.ledger import Ledger
+from bidsapp.store.names import Names
+from bidsapp.store.records import Product, Record
+from bidsapp.store.sweep import sweep
+from bidsapp.store.work import Account, Bundle, Maker
+
+log = logging.getLogger("boldwash")
+
+
+def _maker(subject: str, settings: Settings) -> Maker:
+    ledger = Ledger(settings.output_dir, settings.input_dir)
+    ledger.migrate(f"sub-{subject}")
+    return Maker(ledger, overwrite=settings.overwrite)
+
+
+def process_run(run: Run, settings: Settings) -> Account:
+    """Every recipe and atlas from one read. A recipe that is refused does not stop the others."""
+    maker, waiting = _maker(run.entities["sub"], settings), []
+    for space in ({}, run.bold.space):
+        maker.forget_refusal(Product("run", Names(settings.output_dir, run.entities, space)))
+    upgrade.check_run(maker, run, settings)
+    for recipe in settings.recipes:
+        bundle = run_bundle(wanted_run(run, recipe, settings), settings)
+        upgrade.adopt(maker.ledger, bundle, upgrade.run_requests(run, settings))
+        if due := maker.due(bundle, "already done; skipped"):
+            waiting.append((recipe, due))
+    if not waiting:
+        return maker.account
+
+    for position, note in enumerate(run.notes):  # the first says which image was chosen
+        log.log(logging.WARNING if position else logging.INFO, "%s: %s", run.name, note)
+    maker.watch([bundle for _, bundle in waiting])
+    with settings.open(run, [recipe for recipe, _ in waiting]) as opened:
+        # Every recipe is planned before any parcel mean is taken, so that one pass serves them all.
+        planned = []
+        for recipe, bundle in waiting:
+            try:
+                planned.append((bundle, CleanedRun(opened, recipe, bundle.root.names)))
+            except BoldwashError as error:
+                maker.refuse(bundle.root, error)
+        while planned:
+            bundle, result = planned.pop(0)
+            if record := maker.make(bundle, _writing(result)):
+                _log_run(record, result)
+    return maker.account
+
+
+@contextlib.contextmanager
+def _writing(result: CleanedRun) -> Iterator[CleanedRun]:
+    cleaned, opened = result.cleaned, result.opened
+    try:
+        # The writers run side by side, so what they share is made first.
+        _ = result.means, result.metadata, cleaned.qc.traces, cleaned.coverage.covered, opened.data.columns
+        for atlas in opened.atlases:
+            write_atlas(result.names.root, atlas, result.parcels[atlas.label], opened.targets[0])
+        yield result
+    except DataError as error:
+        raise type(error)(error.cause, error.remedy, error.path or result.run.bold.paths[0]) from None
+    finally:
+        cleaned.close()
+
+
+def _log_run(record: Record, result: CleanedRun) -> None:
+    run, plan = result.run, result.cleaned.plan
+    for note in record.notes:
+        if note not in run.notes:
+            result.warn(note)
+    if not plan.exclusion:
+        log.info("%s, %s: kept %d of %d frames.", run.name, record.recipe, plan.kept.sum(), run.n_frames)
+    elif not record.exit_code:
+        result.warn(f"marked excluded, as {plan.exclusion}.")
+
+
+def fit_task(runs: list[Run], settings: Settings) -> Account:
+    """Fit the model to one subject's runs of a task under each recipe."""
+    from bidsapp.tasks.fits import OpenTask
+
+    model, name = settings.task.model_for(runs[0]), as_name(joined_entities(runs))
+    if model is None:
+        level = logging.INFO if runs[0].is_rest else logging.WARNING
+        log.log(level, "%s: no model is for this task, so none is fitted.", name)
+        return Account()
+    maker = _maker(runs[0].entities["sub"], settings)
+    maker.forget_refusal(Product("glm", Names(settings.output_dir, joined_entities(runs), runs[0].bold.space)))
+    with maker.ledger.lock(f"sub-{runs[0].entities['sub']}"):
+        bundles = list(fit_bundles(runs, settings, maker.ledger))
+    with OpenTask(runs, [recipe for recipe, _ in bundles], model, settings.task, settings.open) as task:
+        maker.watch(bundle for _, bundle in bundles if maker.overwrite or maker.ledger.outlook(bundle.root))
+        for recipe, bundle in bundles:
+            upgrade.check_fit(maker, bundle, runs, recipe, settings, task.fit(recipe, bundle.root))
+            due = maker.due(bundle, "the model is already fitted; skipped")
+            if due and (record := maker.make(due, task.fit(recipe, bundle.root))):
+                for note in record.notes:
+                    log.warning("%s, %s: %s", name, recipe.label, note)
+                if record.status == "excluded":
+                    log.warning("%s, %s: no model is fitted, as every run is marked excluded.", name, recipe.label)
+                else:
+                    log.info("%s, %s: fitted %s.", name, recipe.label, task.latest)
+    return maker.account
+
+
+def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], settings: Settings) -> Account:
+    """Joined runs and gathered exports; then what is outdated goes, and the page is drawn of what is left."""
+    maker, root, owner = _maker(subject, settings), settings.output_dir, f"sub-{subject}"
+    ledger, account = maker.ledger, maker.account
+    for folder in (root / owner, root / "logs" / owner):
+        remove_abandoned(folder, recursive=True)
+    with ledger.lock(owner):
+        # After a full disk or a lost worker the next call does the run, so nothing is put together without it now.
+        if not any(record.exit_code in (WriteError.exit_code, TemporaryError.exit_code) for record in so_far):
+            _put_together(maker, runs, settings)
+        for work in anatomy_works(runs, root):
+            # A picture that could not be drawn is tried again, as its file may since have come within reach.
+            if (record := ledger.get(work.product.id)) and record.notes:
+                ledger.delete(record.id)
+            if due := maker.due(Bundle(work.product, [work])):
+                maker.make(due, contextlib.nullcontext())
+        account.changed |= dict.fromkeys(sweep(ledger, owner, [*so_far, *account.records]), "")
+        _name_doubts(ledger, owner)
+        make_page(maker, subject, settings.thresholds, settings.command)
+    return account
+
+
+def _put_together(maker: Maker, runs: Sequence[Run], settings: Settings) -> None:
+    for first, joined in joined_bundles(runs, settings, maker.ledger):
+        if joined is None:
+            log.warning("%s, %s: no run is left to join.", first.run.name, first.recipe.label)
+            continue
+        upgrade.adopt(maker.ledger, joined, upgrade.run_requests(first.run, settings))
+        if (due := maker.due(joined)) and (record := maker.make(due, settings.open(first.run, [first.recipe]))):
+            log.info("%s, %s: joined %d runs.", as_name(record.source), record.recipe, len(record.runs))
+    for gathered in list(gathered_bundles(runs, settings, maker.ledger)):
+        upgrade.adopt(maker.ledger, gathered)
+        if still_due := maker.due(gathered):
+            maker.make(still_due, contextlib.nullcontext())
+
+
+def _name_doubts(ledger: Ledger, owner: str) -> None:
+    """Results that stay, although a fresh folder would not get the same."""
+    current = ledger.current(owner)
+    for name, inputs in ledger.without_input(current).items():
+        log.warning("%s: its results stay, although its input %s is gone.", name, ", ".join(inputs))
+    runs = [record for record in current if (record.kind, record.status) == ("run", "done")]
+    for record in (
+        each for each in current if each.kind in ("joined", "glm", "gathered") and "atlas" not in each.labels
+    ):
+        shared = {key: label for key, label in record.source.items() if not label.endswith("joined")}.items()
+        same = (run for run in runs if (run.recipe, run.space) == (record.recipe, record.space))
+        varying = {key for run in runs if run.runs[0] in record.runs for key in run.source} | {"run", "dir"}
+        later = [
+            run.runs[0]
+            for run in same
+            if shared <= run.source.items() and run.source.keys() <= varying and run.runs[0] not in record.runs
+        ]
+        if later:
+            family = (each for each in current if each.source == record.source and each.runs == record.runs)
+            names = (Path(name).name for each in family for name in each.files if not name.endswith(".json"))
+            files = ", ".join(
+                dict.fromkeys(name for name in names if f"desc-{record.recipe}" in name or "desc-" not in name)
+            )
+            log.warning("%s: made without %s, and so are %s.", record.title, ", ".join(later), files)
