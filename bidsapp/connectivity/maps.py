@@ -1,7 +1,6 @@
 """Writing ALFF, fALFF, ReHo and tSNR of a cleaned run, as images and as parcel means."""
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +16,6 @@ from bidsapp.denoise.dense import after_chain
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.scan.sums import LocationLevels
 from bidsapp.denoise.schema.options import Smoothing
-from bidsapp.denoise.steps import Butterworth, Gaussian, Regress, Step
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Series
@@ -154,18 +152,7 @@ def _amplitudes(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tup
 
 def without_low_pass(recipe: Recipe) -> Recipe:
     """The recipe with whatever removes high frequencies left out. A low-pass would make fALFF near 1 everywhere."""
-
-    def opened(step: Step) -> Step:
-        if isinstance(step, Butterworth) and step.band[0]:
-            return replace(step, band=(step.band[0], 0.0))
-        if isinstance(step, Butterworth | Gaussian):
-            return replace(step, skip=True)
-        if isinstance(step, Regress):
-            terms = (re.sub(r"(?i)\b(dct\s*\([^,)]*),[^)]*", r"\1", text) for text in step.regressors)
-            return replace(step, regressors=tuple(terms))
-        return step
-
-    steps = tuple(map(opened, recipe.steps))
+    steps = tuple(step.without_low_pass() for step in recipe.steps)
     on_data = any(new != old and "data" in old.to for new, old in zip(steps, recipe.steps, strict=True))
     return replace(recipe, step=steps) if on_data else recipe
 

@@ -121,6 +121,8 @@ def _operations(step: steps.Step, recipe: Recipe) -> Iterator[Operation]:
             yield "Plugin", [step.function]
         case steps.Regress():
             yield from _regressions(step, recipe, target)
+        case _:  # rsDenoise has no word for it
+            yield step.kind, [step.done(), *only]
 
 
 def _regressions(step: steps.Regress, recipe: Recipe, target: str) -> Iterator[Operation]:

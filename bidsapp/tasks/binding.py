@@ -224,7 +224,7 @@ def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
                 f"The {step.kind} step filters the data but not the events, which biases betas. "
                 'To avoid that, add "events" to its list `to`.'
             )
-        if isinstance(step, steps.Gaussian) or (isinstance(step, steps.Butterworth) and step.band[1]):
+        if step.without_low_pass() != step:
             notes.append(
                 f"The {step.kind} step is a low-pass, for which {model.noise.upper()} cannot allow: "
                 "betas are unsteady, and t, z and p overstate the evidence. Use a recipe without one."

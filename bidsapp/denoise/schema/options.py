@@ -1,6 +1,6 @@
 """The tables of a recipe, and what every step declares of itself."""
 
-from typing import Annotated, ClassVar, Literal, get_args
+from typing import Annotated, ClassVar, Literal, Self, get_args
 
 from bidsapp.denoise.schema.fields import LOWEST_HZ, Table, doc
 from bidsapp.denoise.schema.terms import Term
@@ -259,6 +259,10 @@ class StepOptions(Table, frozen=True, kw_only=True, tag_field="do"):
     def plugins(self) -> list[str]:
         """The plug-in functions that it calls."""
         return [term.arguments[0] for term in self.terms if term.source == "plugin" and term.arguments]
+
+    def without_low_pass(self) -> Self:
+        """The step, changed or skipped so that it removes no high frequencies."""
+        return self
 
 
 class RecipeOptions(Table, frozen=True, kw_only=True):

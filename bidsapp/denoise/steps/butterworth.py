@@ -1,8 +1,9 @@
 """The step that filters with a zero-phase Butterworth filter."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.numerics import iir
 from bidsapp.denoise.schema.fields import LOWEST_HZ, doc
@@ -59,6 +60,9 @@ class Butterworth(Filter, frozen=True, kw_only=True, tag="butterworth"):
             return iir.forward_and_back(longer, sections, self.pad, pad_frames)[extra : extra + len(x)]
 
         return zero_phase, (low, high or nyquist)
+
+    def without_low_pass(self) -> Self:
+        return replace(self, band=(self.band[0], 0.0)) if self.band[0] else replace(self, skip=True)
 
     def done(self) -> str:
         low, high = self.band

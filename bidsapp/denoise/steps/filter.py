@@ -1,6 +1,6 @@
 """What the steps that filter over time share: how they treat censored frames, and their refusals."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Filter(LinearStep, frozen=True, kw_only=True):
     removes_frequencies = True
 
     def design(self, n_frames: int, tr_s: float, notes: list[str]) -> Designed:
+        raise NotImplementedError
+
+    def without_low_pass(self) -> Self:
         raise NotImplementedError
 
     def bind(self, draft: Draft) -> Stage:

@@ -2,9 +2,10 @@
 
 import math
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.numerics.fir import correlate
 from bidsapp.denoise.schema.fields import doc
@@ -42,6 +43,9 @@ class Gaussian(Filter, frozen=True, kw_only=True, tag="gaussian"):
         band = (0.0, min(_HALF_GAIN / (sigma * tr_s), 0.5 / tr_s))
         return partial(gaussian_filter1d, sigma=sigma, axis=0, radius=reach, mode=mode), band
 
+    def without_low_pass(self) -> Self:
+        return replace(self, skip=True)
+
     def done(self) -> str:
         width = f"SD {self.sigma_frames:g} frames" if self.sigma_frames else f"nominal cutoff {self.cutoff_hz:g} Hz"
         return f"low-pass filtered with a Gaussian kernel ({width})"
@@ -72,6 +76,9 @@ class RunningLine(Filter, frozen=True, kw_only=True, tag="running_line"):
         reach = math.ceil(3 * sigma) if self.reach == "up" else math.floor(3 * sigma)
         band = (_HALF_GAIN / (sigma * tr_s), nyquist)
         return partial(running_line, sigma_frames=sigma, reach=reach, level=self.level), band
+
+    def without_low_pass(self) -> Self:
+        return self
 
     def done(self) -> str:
         cutoff = f"{self.cutoff_s:g} s" if self.cutoff_s else f"{self.cutoff_hz:g} Hz"

@@ -1,9 +1,11 @@
 """The step that regresses nuisance signals out."""
 
+import re
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.draft import Draft
 from bidsapp.denoise.numerics.interpolation import interpolate
@@ -76,6 +78,10 @@ class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
             draft.writes(self, ~fitted, filled=True)
             operation = Linear(lambda x: interpolate(residuals(x), fitted, unfitted, "extrapolate"))
         return Stage(self, operation, design=design, fit=fit)
+
+    def without_low_pass(self) -> Self:
+        terms = (re.sub(r"(?i)\b(dct\s*\([^,)]*),[^)]*", r"\1", text) for text in self.regressors)
+        return replace(self, regressors=tuple(terms))
 
     def done(self) -> str:
         terms = [_in_words(text) for text in self.regressors] or ["a constant"]

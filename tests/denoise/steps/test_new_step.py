@@ -17,13 +17,15 @@ USE = """
 import json
 import numpy as np
 import bidsapp
+from bidsapp.exports.xml import steps_xml
 from bidsapp.recipes.loading import recipe_text
 from bidsapp.recipes.methods import describe_recipe
 
 recipe = bidsapp.load_recipe("own.toml")
 result = bidsapp.denoise_array(np.load("data.npy"), recipe, tr_s=2)
 np.save("result.npy", result.timeseries)
-print(json.dumps([describe_recipe(recipe), recipe_text(recipe), result.degrees_of_freedom]))
+xml = steps_xml(recipe, [], [], is_rest=True).decode()
+print(json.dumps([describe_recipe(recipe), recipe_text(recipe), result.degrees_of_freedom, xml]))
 """
 
 
@@ -39,7 +41,7 @@ def test_one_module_and_its_entry_make_a_step(tmp_path):
 
     environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", USE], cwd=tmp_path, env=environment)
-    sentences, text, freedom = json.loads(printed)
+    sentences, text, freedom, xml = json.loads(printed)
 
     mean, sd = data.mean(axis=0), data.std(axis=0)
     scores = np.clip((data - mean) / sd, -1.5, 1.5)
@@ -48,3 +50,4 @@ def test_one_module_and_its_entry_make_a_step(tmp_path):
     assert "The data were clipped at 1.5 SDs from their mean." in sentences
     assert 'do = "clip"' in text and "limit_sd = 1.5" in text
     assert freedom["left"] == 59
+    assert '<operation name="clip">' in xml
