@@ -21,7 +21,7 @@ class Options:
 @dataclass(frozen=True)
 class Format:
     #: They write a run's files, and then those of each atlas. Parts of files that span runs are among them.
-    export_run: Callable[[CleanedRun, Options], None]
+    export_run: Callable[[CleanedRun, Options], None] = lambda result, options: None
     export_atlas: Callable[[CleanedRun, Options, str], None] | None = None
     #: What the files rest on beside the cleaned run: settings by name, and input files.
     rests_on: Callable[[WantedRun, Options], tuple[Mapping[str, str], Sequence[Path]]] = lambda wanted, options: (
