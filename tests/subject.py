@@ -63,6 +63,13 @@ def copy_fmriprep(folder, subjects=("900001",), runs=(None,)):
     return folder
 
 
+def preprocess_again(path):
+    """Replace a CIFTI image by one of the same size, with other values."""
+    image = nib.load(path, mmap=False)
+    values = (image.get_fdata() * 1.5).astype(np.float32)
+    nib.Cifti2Image(values, image.header, image.nifti_header).to_filename(path)
+
+
 def copy_hcp(folder, runs=("rfMRI_REST1_LR",)):
     """A copy of the HCP subject with some of its runs. Returns its MNINonLinear folder."""
     target = folder / "900001" / "MNINonLinear"

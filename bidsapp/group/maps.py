@@ -117,7 +117,11 @@ def _write_map(names: GroupNames, paths: list[tuple[str, Path]], survey: Survey,
         except DataError as error:
             survey.damaged.append(error)
     broken = {entry.run_name for entry in survey.entries if entry.recipe == names.recipe and breaches(entry, rule)}
-    notes: list[str] = []
+    others = (
+        each for each in survey.outdated_models if (each.source.get("task"), each.recipe) == (names.task, names.recipe)
+    )
+    older = in_order(f"sub-{each.source['sub']}" for each in others)
+    notes = [f"Left out, as outdated: {', '.join(older)}."] if older else []
     pools = _poolable(estimates, broken, notes)
     for note in notes:
         logger.warning("%s: %s", title, note)

@@ -128,15 +128,14 @@ def _keep_usual_images(found: survey.Survey) -> None:
 
 def _check_methods(found: survey.Survey) -> None:
     """Results are pooled under a recipe only if they were made alike, and an atlas is one for all recipes."""
-    methods = [(each.source, each.recipe, method) for each in found.entries for method in each.methods.values()]
-    methods += [(fit.names.source, fit.names.recipe, fit.method) for fit in found.fits]
-    first: dict[tuple[str, str, str], tuple[str, str]] = {}
-    for source, recipe, method in methods:
+    methods = [(each.source, each.space, each.recipe, one) for each in found.entries for one in each.methods.values()]
+    methods += [(fit.names.source, tuple(fit.names.space.items()), fit.names.recipe, fit.method) for fit in found.fits]
+    first: dict[object, tuple[str, str]] = {}
+    for source, space, recipe, method in methods:
         task, where = source.get("task", "none"), f"sub-{source['sub']} under {recipe}"
         for part in sorted(method.keys() - _SETTLED_ELSEWHERE):
-            value, other = first.setdefault(
-                (task, part, "" if part.startswith("atlas ") else recipe), (method[part], where)
-            )
+            among = (task, space, part, "" if part.startswith("atlas ") else recipe)
+            value, other = first.setdefault(among, (method[part], where))
             if value != method[part]:
                 raise DataError(
                     f"The task-{task} results were made with different settings: "

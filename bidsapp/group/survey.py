@@ -94,7 +94,8 @@ class Survey:
     #: Within a task and space, every run has an entry for every recipe.
     entries: list[Entry] = field(default_factory=list)
     fits: list[Fit] = field(default_factory=list)
-    #: Refusals of task models.
+    #: Fits that are not current, and refusals of task models.
+    outdated_models: list[Record] = field(default_factory=list)
     refused_models: list[Record] = field(default_factory=list)
     damaged: list[DataError] = field(default_factory=list)
     #: What the folder holds and is not pooled, each with the reason.
@@ -175,7 +176,10 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
                     entry.shrunk[atlas] = shrunk
         if of_atlases and all(map(ledger.fault, of_atlases)):
             entry.status = "failed"
-    for model in (record for record in records if record.kind == "glm" and is_current(record)):
+    for model in (record for record in records if record.kind == "glm"):
+        if not is_current(model):
+            survey.outdated_models.append(model)
+            continue
         for fit in (each for each in children[model.id] if "atlas" in each.labels and each.files and is_current(each)):
             names = Names(ledger.root, fit.source, dict(_space_of(fit)), fit.recipe)
             survey.fits.append(Fit(names, fit.labels["atlas"], fit.method, path(fit, "parcel_statmap", "effect")))

@@ -1,6 +1,7 @@
 """The ledger: one record for each product, and the one rule for which are current. It knows no feature."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -12,11 +13,12 @@ from bidsapp.inputs.entities import natural
 from bidsapp.store import format1
 from bidsapp.store.atomic import locked, remove, write_if_changed
 from bidsapp.store.names import as_label
-from bidsapp.store.records import Product, Record, differing
+from bidsapp.store.records import Product, Record, differing, digest
 from bidsapp.store.stamps import Folders, Stamp, content_hash, status_of
 from bidsapp.version import FORMAT_VERSION, REVISIONS
 
 TO_DO = "still to do"
+_LABELS = re.compile(r"(_desc-[^_]+_)((?:[^_]+-[^_]+_)+)")
 
 
 def owner_of(id: str) -> str:
@@ -62,20 +64,32 @@ class Ledger:
     def get(self, id: str) -> Record | None:
         """None where there is no usable record, which means that the work is still to do."""
         if id not in self._records:
-            try:
-                record = msgspec.json.decode((self.folder(owner_of(id)) / f"{id}.json").read_bytes(), type=Record)
-                self._records[id] = record if record.id == id else None
-                self.hashes |= {(each.name, each.size, each.mtime_ns): each.hash for each in record.inputs}
-            except (OSError, msgspec.DecodeError, BoldwashError):
-                self._records[id] = self._of_format1(owner_of(id)).get(id)
+            self._records[id] = self._read(self._path(id)) or self._of_format1(owner_of(id)).get(id)
         return self._records[id]
 
     def records(self, owner: str) -> list[Record]:
         """All of an owner's, current or not, and its refusals."""
         if owner not in self._lists:
-            ids = {path.stem for path in self.folder(owner).glob(f"{owner}_*.json")} | self._of_format1(owner).keys()
+            known = {self._path(id) for id in self._records if owner_of(id) == owner}
+            for path in set(self.folder(owner).glob(f"{owner}_*.json")) - known:
+                if record := self._read(path):
+                    self._records[record.id] = record
+            ids = {id for id in self._records if owner_of(id) == owner} | self._of_format1(owner).keys()
             self._lists[owner] = [record for id in sorted(ids) if (record := self.get(id))]
         return self._lists[owner]
+
+    def _path(self, id: str) -> Path:
+        """Labels are hashed, so that a search for outputs by their entities never finds a record."""
+        name = _LABELS.sub(lambda found: f"{found[1]}{digest(found[2])[:12]}_", id)
+        return self.folder(owner_of(id)) / f"{name}.json"
+
+    def _read(self, path: Path) -> Record | None:
+        with contextlib.suppress(OSError, msgspec.DecodeError, BoldwashError):
+            record = msgspec.json.decode(path.read_bytes(), type=Record)
+            if self._path(record.id) == path:
+                self.hashes |= {(each.name, each.size, each.mtime_ns): each.hash for each in record.inputs}
+                return record
+        return None
 
     def starting_with(self, start: str, kind: str) -> list[Record]:
         """The records of a kind whose ids start so. No other is read."""
@@ -118,9 +132,9 @@ class Ledger:
         yield from (f"its input {stamp.file_name} has changed" for stamp in self.changed_inputs(record))
         if twin := self.renamed(record):
             yield f"its scan is now called {twin.runs[0]}"
-        for id, digest in record.parents.items():
+        for id, then in record.parents.items():
             parent = self.get(id)
-            if parent is None or parent.digest != digest:
+            if parent is None or parent.digest != then:
                 yield f"it was made from an earlier {parent.title if parent else id}"
             else:
                 yield self.change(parent)
@@ -247,12 +261,12 @@ class Ledger:
     def write(self, record: Record) -> None:
         content = msgspec.json.format(msgspec.json.encode(record)) + b"\n"
         if not self.dry:
-            write_if_changed(self.folder(owner_of(record.id)) / f"{record.id}.json", content)
+            write_if_changed(self._path(record.id), content)
         self._changed(record.id, record)
 
     def delete(self, id: str) -> None:
         if self.get(id):
-            remove(self.folder(owner_of(id)) / f"{id}.json")
+            remove(self._path(id))
             self._changed(id, None)
 
     def _changed(self, id: str, record: Record | None) -> None:

@@ -65,10 +65,10 @@ def superseded(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> list[tup
         if record is None or id in fresh_ids or not record.runs or ledger.get(f"{id}refusal"):
             return ""
         reasons = [why(parent) for parent in record.parents]
-        beside = [each for run in record.runs for each in of_run.get(run, ())]
+        beside = [each for run in record.runs for each in of_run.get(run, ()) if each.space == record.space]
         for other in beside:
-            # An atlas's label stands for one atlas in a run's results, and all else for one thing under a recipe.
-            is_kin = (other.recipe, other.space) == (record.recipe, record.space)
+            # An atlas's label stands for one atlas in a run's space, and all else for one thing under a recipe.
+            is_kin = other.recipe == record.recipe
             parts = (part for part in differing(record.method, other.method) if is_kin or part.startswith("atlas "))
             reasons += [f"its {part} has changed" for part in parts]
         if (

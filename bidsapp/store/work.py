@@ -171,7 +171,7 @@ class Maker:
                 unread.append(name)
             else:
                 stamps.append(self.inputs.stamp(name, path, watched=path in product.watched))
-        return stamps, unread
+        return stamps, sorted(unread)
 
     def refuse(self, product: Product, error: BoldwashError) -> None:
         record = _refusal(product, error)

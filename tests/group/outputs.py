@@ -52,6 +52,14 @@ def record(names, path, kind="run", **labels):
     return path
 
 
+def forget(path):
+    """Remove a connectome and its record, as if it had never been made."""
+    root, owner = path.parents[2], path.parents[1].name
+    ledger = Ledger(root, root)
+    ledger.delete(next(each.id for each in ledger.records(owner) if path.relative_to(root).as_posix() in each.files))
+    path.unlink()
+
+
 def write_relmat(names, matrix, atlas="Toy", stat="pearsoncorrelation", **more):
     path = names.path("relmat", atlas=atlas, stat=stat, **more)
     write_matrix(path, parcel_names(len(matrix)), matrix.astype(np.float32), parcel_names(len(matrix)))

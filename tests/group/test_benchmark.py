@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 from bidsapp.store.tables import write_rows
-from tests.group.outputs import STEM, Study, connectome, partial_r, upper, write_relmat, write_run
+from tests.group.outputs import STEM, Study, connectome, forget, partial_r, upper, write_relmat, write_run
 from tests.written import about, table
 
 
@@ -66,7 +66,7 @@ def test_qcfc_is_partial_on_age_and_sex_matched_by_identifier(study, boldwash):
 
 
 def test_recipes_are_compared_on_the_same_subjects_and_keep_their_own_tables(study, boldwash):
-    study.paths["03", "clean"].unlink()
+    forget(study.paths["03", "clean"])
     write_run(study.names("03", "clean"), None, mean_fd=0.3, excluded=1, exclusion_reason="2 frames are left")
     study.run(boldwash)
     rows, others = study.benchmark(), np.arange(14) != 2

@@ -5,7 +5,7 @@ import pytest
 
 from bidsapp.store.tables import write_rows
 from tests.browser import chromium, serious_violations, visit  # noqa: F401
-from tests.group.outputs import Study, write_relmat, write_run
+from tests.group.outputs import Study, forget, write_relmat, write_run
 
 # ruff: noqa: F811
 MARKUP = "<img src=x onerror=alert(1)></script>"
@@ -67,7 +67,7 @@ def test_a_poor_cohort_still_has_a_page(tmp_path, boldwash, visit, case):
             write_relmat(study.names(subject, "none"), matrix)
     if case == "no connectome":
         for path in study.paths.values():
-            path.unlink()
+            forget(path)
     flags = ["--exclude-mean-fd", "0"] * (case == "all excluded")
     study.run(boldwash, "--phenotype", study.phenotype(), "--predict", "trait", *flags)
     page = opened(visit, study)

@@ -1,5 +1,6 @@
 """Whom the group level includes, and what it says of the rest."""
 
+import os
 import shutil
 
 import pytest
@@ -51,7 +52,9 @@ def test_missing_and_failed_subjects_are_listed_and_no_image_is_read(tmp_path, b
     flags = ["--atlas", cases / "toy.dlabel.nii", "--recipe", "simple", "--nprocs", "1"]
     assert boldwash(source, output, "participant", *flags, "--participant-label", "a", "b", "d")[0]
     for path in [*source.rglob("*.nii*"), *output.rglob("*.nii*")]:
-        path.write_bytes(b"no longer an image")
+        before = path.stat()
+        path.write_bytes(bytes(before.st_size))  # no longer an image, but of the same size and time
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     status, printed = boldwash(source, output, "group")
     assert status == 0, printed
     assert "1 subject(s) missing: sub-c" in printed

@@ -94,7 +94,7 @@ def test_an_estimate_that_outlived_a_refusal_is_left_out(folder, boldwash, cases
     flags = ("--atlas", cases / "toy.dlabel.nii", "--recipe", "abcdtask", "--participant-label", SUBJECTS[1])
     assert boldwash(folder / "hcp", folder / "out", "participant", *flags)[0] == 65
     assert boldwash(folder / "hcp", folder / "out", "group")[0] == 0
-    assert "Left out, as refused at the latest attempt: sub-900002." in about(group_map(folder, "z"))["Notes"]
+    assert "Left out, as outdated: sub-900002." in about(group_map(folder, "z"))["Notes"]
     assert_pools(folder, "reward", (SUBJECTS[0], *SUBJECTS[2:]))
 
 
@@ -105,8 +105,8 @@ def test_a_run_is_left_out_once_refused_unless_its_results_still_stand(folder, b
     def left_out():
         status, printed = boldwash(folder / "hcp", folder / "out", "group")
         runs = table(folder / "out/group/task-gambling_exclusions.tsv").query("status != 'included'")
-        assert status == 0 and ("refused at their latest attempt" in " ".join(printed.split())) == bool(len(runs))
-        assert all(reason.startswith("refused at its latest attempt") for reason in runs["reason"])
+        assert status == 0 and ("refused at its latest attempt" in " ".join(printed.split())) == bool(len(runs))
+        assert all("refused at its latest attempt" in reason for reason in runs["reason"])
         return list(runs["run_name"])
 
     motion = only(folder / "hcp" / SUBJECTS[1], "*_LR/Movement_Regressors.txt")

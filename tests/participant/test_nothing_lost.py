@@ -11,7 +11,7 @@ import sys
 
 import pytest
 
-from tests.subject import CASES, DLABEL, DSEG, copy_fmriprep, copy_hcp
+from tests.subject import CASES, DLABEL, DSEG, copy_fmriprep, copy_hcp, preprocess_again
 from tests.written import about, only, table
 
 FLAGS = ["--atlas", DLABEL, "--recipe", "gsr", "scrubgsr", "--dense", "--combine-runs"]
@@ -190,7 +190,7 @@ def test_a_changed_input_leaves_no_stale_result_of_another_atlas(again, tmp_path
     other = shutil.copyfile(DLABEL, tmp_path / "other.dlabel.nii")
     again(atlas=other)
     assert again() == set()
-    os.utime(only(tmp_path / "in", "*run-1*.dtseries.nii"), ns=(1, 1))
+    preprocess_again(only(tmp_path / "in", "*run-1*.dtseries.nii"))
     again()
     assert not list((tmp_path / "out").rglob("*run-1*atlas-other*timeseries.tsv"))
     assert only(tmp_path / "out", "*run-2*atlas-other*timeseries.tsv")

@@ -1,14 +1,24 @@
 """The participant level as its users meet it."""
 
 import json
-import os
 import shutil
 
 import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.subject import CASES, DLABEL, DSEG, STEM, copy_fmriprep, grayordinates, parcel_means, residuals, voxels
+from tests.subject import (
+    CASES,
+    DLABEL,
+    DSEG,
+    STEM,
+    copy_fmriprep,
+    grayordinates,
+    parcel_means,
+    preprocess_again,
+    residuals,
+    voxels,
+)
 from tests.written import about, error_in_sds, only, table
 
 CONFOUNDS = table(only(CASES / "fmriprep", "*confounds_timeseries.tsv"))
@@ -51,7 +61,7 @@ def test_the_names_of_a_default_call(run, out):
     sidecar = about(func / f"{STEM}_{tables[6]}.tsv")
     assert sidecar["Recipe"]["censor"]["std_dvars"] == 1.5
     assert sidecar["Sources"][0] == f"bids:preprocessed:sub-900001/func/{STEM}_{grid}_bold.dtseries.nii"
-    assert json.loads((out / "dataset_description.json").read_text())["FormatVersion"] == 1
+    assert json.loads((out / "dataset_description.json").read_text())["FormatVersion"] == 2
     assert "desc-scrubgsr" in table(out / "descriptions.tsv")["desc_id"].tolist()
     (qc,) = table(func / f"{STEM}_{tables[3]}.tsv").to_dict("records")
     assert qc["mean_fd"] == pytest.approx(CONFOUNDS["framewise_displacement"].mean())
@@ -196,10 +206,10 @@ def test_joined_results_do_not_outlive_those_of_their_runs(run, out, tmp_path):
     source = copy_fmriprep(tmp_path / "in", runs=(1, 2, 3))
     run("--combine-runs", "--run-index", 1, 2)
     run()
-    os.utime(only(source, "*run-3*.dtseries.nii"), (0, 0))
+    preprocess_again(only(source, "*run-3*.dtseries.nii"))
     run()
     assert only(out, "*task-rest_space*_timeseries.tsv")
-    os.utime(only(source, "*run-2*.dtseries.nii"), (0, 0))
+    preprocess_again(only(source, "*run-2*.dtseries.nii"))
     run()
     assert not list(out.rglob("*task-rest_space*"))
     assert len(list(out.rglob("*scrubgsr_timeseries.tsv"))) == 3

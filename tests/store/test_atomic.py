@@ -15,15 +15,15 @@ def test_a_failure_leaves_the_earlier_file_and_nothing_else(tmp_path):
 
 def test_a_sweep_spares_living_writers_here_and_on_other_machines(tmp_path):
     with atomic_file(tmp_path / "a"):
-        (living,) = tmp_path.iterdir()
+        living = set(tmp_path.iterdir())
         killed, elsewhere, old = (
-            tmp_path / f"{start}{'0' * 16}.part" for start in (living.name[:9], ".00000000", ".00000001")
+            tmp_path / f"{start}{'0' * 16}.part" for start in (min(living).name[:9], ".00000000", ".00000001")
         )
-        for path in (killed, elsewhere, old):
+        for path in (killed, killed.with_name(f"{killed.stem}-0.part"), elsewhere, old):
             path.touch()
         os.utime(old, (0, 0))
         remove_abandoned(tmp_path)
-        assert set(tmp_path.iterdir()) == {living, elsewhere}
+        assert set(tmp_path.iterdir()) == {*living, elsewhere}
 
 
 def test_a_sweep_between_making_and_locking_a_file_loses_nothing(tmp_path, monkeypatch):
