@@ -18,7 +18,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--event-string", "--eventstring", metavar="S", help="fit a QuNex model, such as 'win:boynton|loss:boynton'")
     add("--glm", metavar="[TASK=]FILE", help="fit a TOML model, a FEAT .fsf template or the preset abcdtask", **LIST)
     add("--contrast", metavar="NAME=SUM", help="add a t contrast, such as 'reward=win-loss'", **LIST)
-    add("--noise-model", type=str.lower, choices=("ols", "film"), help="replace the model's noise model")
+    add(
+        "--noise-model",
+        type=str.lower,
+        choices=("reml", "ols", "film"),
+        help="replace the model's noise model; only reml gives p values that hold",
+    )
     add(
         "--glm-mode",
         type=str.lower,

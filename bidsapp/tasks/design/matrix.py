@@ -111,7 +111,7 @@ def build_design(runs: Sequence[RunColumns], model: Model) -> TaskDesign:
 def _columns(index: int, run: RunColumns, model: Model) -> list[_Column]:
     n_frames, mode = len(run.fitted), model.run_mode
     columns = []
-    if model.noise == "ols":
+    if model.noise != "film":
         columns.append(_Column(index, "baseline", "baseline", np.ones(n_frames), (0, 0)))
     if model.trend:
         trend = np.r_[np.zeros(run.omit), np.linspace(-0.5, 0.5, n_frames - run.omit)]

@@ -7,7 +7,7 @@ from bidsapp.version import RECIPE_VERSION
 
 Hrf = Literal["spm", "boynton", "gamma", "doublegamma", "singlegamma", "boxcar", "fir"]
 Mode = Literal["r0", "r1", "r2", "fixed"]
-Noise = Literal["ols", "film"]
+Noise = Literal["reml", "ols", "film"]
 #: An expression such as ``win - loss``, or a weight for each regressor.
 Weights = str | dict[str, float]
 LONGEST_FIR = 1000
@@ -72,8 +72,8 @@ class Model(Table, frozen=True, kw_only=True):
     contrasts: Annotated[
         dict[str, Weights | tuple[Weights, ...]], doc("By name: one row of weights for t, a list of rows for F.")
     ] = {}  # noqa: RUF012 - msgspec copies it
-    noise: Annotated[Noise, doc("Ordinary least squares, or FILM prewhitening.")] = "film"
-    mode: Annotated[Mode | None, doc("How runs are combined. By default r0 under ols, fixed under film.")] = None
+    noise: Annotated[Noise, doc("ARMA(1,1) by REML, ordinary least squares, or FILM prewhitening.")] = "film"
+    mode: Annotated[Mode | None, doc("How runs are combined. By default r0 under ols, else fixed.")] = None
     trend: Annotated[bool, doc("Fit a linear trend to each run.")] = True
     #: QuNex's conventions: its column names, its rows gmean and sd, and under ols a z that is t itself.
     classic: bool = False
@@ -85,13 +85,13 @@ class Model(Table, frozen=True, kw_only=True):
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.noise == "film" and self.mode not in (None, "fixed"):
-            raise ValueError(f"film fits each run by itself, so it cannot be used with mode {self.mode}")
+        if self.noise != "ols" and self.mode not in (None, "fixed"):
+            raise ValueError(f"{self.noise} fits each run by itself, so it cannot be used with mode {self.mode}")
         self.condition("any")
 
     @property
     def run_mode(self) -> Mode:
-        return self.mode or ("fixed" if self.noise == "film" else "r0")
+        return self.mode or ("r0" if self.noise == "ols" else "fixed")
 
     def condition(self, name: str) -> Condition:
         """A condition with the model's own response."""
