@@ -67,12 +67,13 @@ class _Outlook:
         for run in found:
             yield as_name(run.entities), [("all", run.error)] if isinstance(run, Unusable) else self._of_run(run)
         ledger = None if self._has_work else self._ledger
-        for group in runs_by_task(runs) if settings.task.wants_glm else ():
-            if findings := list(self._of_task(group, ledger)):
+        for group in runs_by_task(runs):
+            upgrade.check_fits(self._ledger, group, settings)
+            if settings.task.wants_glm and (findings := list(self._of_task(group, ledger))):
                 yield f"{as_name(joined_entities(group))} (GLM)", findings
         for first, joined in joined_bundles(runs, settings, ledger):
             if joined:
-                upgrade.adopt(self._ledger, joined, upgrade.run_requests(first.run, settings))
+                upgrade.adopt(self._ledger, joined, first.run, settings)
                 yield f"{joined.root.names.run_name} (joined)", self._states(joined, lambda: "would be joined")
         for gathered in list(gathered_bundles(runs, settings, self._ledger)):
             upgrade.adopt(self._ledger, gathered)
@@ -83,11 +84,11 @@ class _Outlook:
     def _of_run(self, run: Run) -> Iterator[Finding]:
         settings = self._settings
         yield from _findings(run, settings)
-        upgrade.check_run(self._maker, run, settings)
+        upgrade.check_run(self._ledger, run, settings)
         with settings.open(run, settings.recipes, dry=True) as opened:
             for recipe in settings.recipes:
                 bundle = run_bundle(wanted_run(run, recipe, settings), settings)
-                upgrade.adopt(self._ledger, bundle, upgrade.run_requests(run, settings))
+                upgrade.adopt(self._ledger, bundle, run, settings)
                 unknown = "would run; its censoring or regressors are known only once the image is read"
                 yield from self._states(bundle, partial(_cleaning, opened, recipe), unknown)
 
@@ -107,7 +108,7 @@ class _Outlook:
                             else "no run is left"
                         )
 
-                upgrade.check_fit(self._maker, bundle, runs, recipe, settings, task.fit(recipe, bundle.root))
+                upgrade.adopt(self._ledger, bundle)
                 yield from self._states(
                     bundle, foresee, "would be fitted; its design is known only once the images are read"
                 )

@@ -8,7 +8,7 @@ from pathlib import Path
 from bidsapp.errors import BoldwashError, DataError, TemporaryError, WriteError
 from bidsapp.inputs.entities import as_name
 from bidsapp.inputs.run import Run
-from bidsapp.inputs.run_groups import joined_entities
+from bidsapp.inputs.run_groups import joined_entities, runs_by_task
 from bidsapp.participant import upgrade
 from bidsapp.participant.page import make_page
 from bidsapp.participant.settings import Settings
@@ -37,10 +37,10 @@ def process_run(run: Run, settings: Settings) -> Account:
     maker, waiting = _maker(run.entities["sub"], settings), []
     for space in ({}, run.bold.space):
         maker.forget_refusal(Product("run", Names(settings.output_dir, run.entities, space)))
-    upgrade.check_run(maker, run, settings)
+    upgrade.check_run(maker.ledger, run, settings)
     for recipe in settings.recipes:
         bundle = run_bundle(wanted_run(run, recipe, settings), settings)
-        upgrade.adopt(maker.ledger, bundle, upgrade.run_requests(run, settings))
+        upgrade.adopt(maker.ledger, bundle, run, settings)
         if due := maker.due(bundle, "already done; skipped"):
             waiting.append((recipe, due))
     if not waiting:
@@ -101,12 +101,13 @@ def fit_task(runs: list[Run], settings: Settings) -> Account:
         return Account()
     maker = _maker(runs[0].entities["sub"], settings)
     maker.forget_refusal(Product("glm", Names(settings.output_dir, joined_entities(runs), runs[0].bold.space)))
+    upgrade.check_fits(maker.ledger, runs, settings)
     with maker.ledger.lock(f"sub-{runs[0].entities['sub']}"):
         bundles = list(fit_bundles(runs, settings, maker.ledger))
     with OpenTask(runs, [recipe for recipe, _ in bundles], model, settings.task, settings.open) as task:
         maker.watch(bundle for _, bundle in bundles if maker.overwrite or maker.ledger.outlook(bundle.root))
         for recipe, bundle in bundles:
-            upgrade.check_fit(maker, bundle, runs, recipe, settings, task.fit(recipe, bundle.root))
+            upgrade.adopt(maker.ledger, bundle)
             due = maker.due(bundle, "the model is already fitted; skipped")
             if due and (record := maker.make(due, task.fit(recipe, bundle.root))):
                 for note in record.notes:
@@ -124,6 +125,8 @@ def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], 
     ledger, account = maker.ledger, maker.account
     for folder in (root / owner, root / "logs" / owner):
         remove_abandoned(folder, recursive=True)
+    for group in runs_by_task(runs):
+        upgrade.check_fits(ledger, group, settings)
     with ledger.lock(owner):
         # After a full disk or a lost worker the next call does the run, so nothing is put together without it now.
         if not any(record.exit_code in (WriteError.exit_code, TemporaryError.exit_code) for record in so_far):
@@ -145,7 +148,7 @@ def _put_together(maker: Maker, runs: Sequence[Run], settings: Settings) -> None
         if joined is None:
             log.warning("%s, %s: no run is left to join.", first.run.name, first.recipe.label)
             continue
-        upgrade.adopt(maker.ledger, joined, upgrade.run_requests(first.run, settings))
+        upgrade.adopt(maker.ledger, joined, first.run, settings)
         if (due := maker.due(joined)) and (record := maker.make(due, settings.open(first.run, [first.recipe]))):
             log.info("%s, %s: joined %d runs.", as_name(record.source), record.recipe, len(record.runs))
     for gathered in list(gathered_bundles(runs, settings, maker.ledger)):

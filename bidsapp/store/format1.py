@@ -16,9 +16,9 @@ from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.inputs.entities import as_name
 from bidsapp.inputs.layouts.registry import variant_of
-from bidsapp.store.names import Names, parse_entities, sidecar
+from bidsapp.store.names import Names, parse_entities
 from bidsapp.store.recipe_labels import recipe_digest
-from bidsapp.store.records import Record, digest
+from bidsapp.store.records import Record
 from bidsapp.store.stamps import Stamp, encoded
 from bidsapp.store.tables import read_json
 
@@ -61,8 +61,15 @@ def read_records(root: Path, owner: str) -> list[Record]:
     return [*records.values(), *_gathered(root, owner, records), *_anatomy(root, owner)] if jobs else []
 
 
-def stored_recipe(names: Names) -> Recipe:
-    return _recipe(_about(sidecar(names.path("qc"))), names.recipe)
+def stored_recipe(root: Path, record: Record) -> Recipe:
+    return _recipe(stored_sidecar(root, record), record.recipe)
+
+
+def stored_sidecar(root: Path, record: Record) -> dict[str, Any]:
+    """The one that says how a run, a join or a fit was made."""
+    endings = tuple(f"_desc-{record.recipe}_{suffix}.json" for suffix in ("qc", "design", "outliers"))
+    own = [name for name in record.files if name.endswith(endings)]
+    return _about(root / max(own, key=lambda name: name.endswith("_qc.json"))) if own else {}
 
 
 def _about(path: Path) -> dict[str, Any]:
@@ -98,8 +105,7 @@ def _refusal(job: _Job, records: dict[str, Record]) -> Record:
 def _products(root: Path, job: _Job, records: dict[str, Record]) -> list[Record]:
     recipe_half, _, basis = job.basis.partition("-")
     own = f"_desc-{job.recipe}_"
-    described = (name for name in job.files if own in name and re.search(r"_(qc|design|outliers)\.json$", name))
-    about = _about(root / max(described, key=lambda name: name.endswith("_qc.json"), default="-"))
+    about = stored_sidecar(root, _record(job, job.job, files=job.files))
     top = _record(job, job.job, **_outcome(job), digest=DIGEST + recipe_half, earlier={**job.requests, "basis": basis})
     with contextlib.suppress(DataError):
         top.method[f"recipe {job.recipe}"] = recipe_digest(_recipe(about, job.recipe))
@@ -113,7 +119,6 @@ def _products(root: Path, job: _Job, records: dict[str, Record]) -> list[Record]
         estimates = (name for name in job.files if name.endswith("_statmap.json"))
         whole = _about(root / min(estimates, key=len, default="-"))
         top.runs = whole.get("Runs") or about.get("JoinedRuns") or about.get("Runs", [])
-        top.earlier["model table"] = digest(about.get("Model"))
         top.parents = {_of_run(job, run, "run"): top.digest for run in top.runs}
         images = {records[id].method.get("image", "") for id in top.parents if id in records}
         top.method |= {"image": " and ".join(sorted(images))} if images else {}

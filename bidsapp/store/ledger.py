@@ -127,6 +127,7 @@ class Ledger:
     def _each_change(self, record: Record) -> Iterable[str]:
         if record.revision != REVISIONS.get(record.kind, 1):
             yield "this release computes it differently"
+        yield record.outdates
         if (refusal := self.get(f"{record.id}refusal")) and refusal.outdates and refusal.digest == record.digest:
             yield f"{refusal.outdates}, and it was refused at its latest attempt: {refusal.reason}"
         yield from (f"its input {stamp.file_name} has changed" for stamp in self.changed_inputs(record))

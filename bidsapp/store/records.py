@@ -36,7 +36,7 @@ class Record(msgspec.Struct, kw_only=True):
     exit_code: int = 0
     #: Substitutions and warnings.
     notes: list[str] = []
-    #: Of a refusal: why the product that it failed to replace is outdated, if it is.
+    #: Of a refusal: why the product that it failed to replace is outdated, if it is. Of format 1: why it is itself.
     outdates: str = ""
     #: Stands for all that the product rests on. Its children are current only while it stays the same.
     digest: str = ""

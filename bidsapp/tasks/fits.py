@@ -31,6 +31,10 @@ from bidsapp.tasks.options import Options
 from bidsapp.tasks.statmaps import write_dense_estimates, write_design, write_parcel_estimates
 
 
+def model_method(model: Model) -> dict[str, str]:
+    return {"model": digest(model_settings(model)), "list of contrasts": digest(model.contrasts)}
+
+
 def fit_bundle(
     names: Names, runs: Sequence[WantedRun], model: Model, options: Options, *, dense: bool
 ) -> Bundle["Fit"]:
@@ -38,9 +42,8 @@ def fit_bundle(
     files = [path for run in every for path in options.event_files(run)]
     with contextlib.suppress(BoldwashError):  # it is raised again when the files are read
         files += regressor_files(every, options)
-    method = {"model": digest(model_settings(model)), "list of contrasts": digest(model.contrasts)}
     given = {"--condition-column": options.sources.condition_column}
-    root = made_of("glm", names, runs, method, given=given, guarded=("model",), inputs=files)
+    root = made_of("glm", names, runs, model_method(model), given=given, guarded=("model",), inputs=files)
 
     fits: dict[str | None, Product] = {}
     if dense:

@@ -1,6 +1,6 @@
 """A small study, and calls that make every kind of product from it.
 
-The folders in tests/data/formats/1-every-product.tar.xz know these inputs by size and time, so nothing here may change.
+The folders in tests/data/formats/every-product-1.tar.xz know these inputs by size and time, so nothing here may change.
 """
 
 import gzip
@@ -40,18 +40,20 @@ _TOY = "--atlas toy.dlabel.nii"
 #: Each has the input folder first, and lacks the output folder and the level.
 CALLS = {
     "rest": f"fmriprep --task-id rest --file-format cifti --recipe lab.toml {_TOY} other.dlabel.nii --combine-runs"
-    " --connectivity fisherz --exact-time 20",
+    " --exact-time 20",
     "maps": f"fmriprep --task-id cards --participant-label 02 --recipe plugged.toml --plugin steps.py {_TOY} --dense"
-    " --maps alff tsnr --seed-map L_toy01",
+    " --connectivity fisherz --maps alff tsnr --seed-map L_toy01",
     "volume": "fmriprep --task-id rest --participant-label 02 --file-format nifti --recipe plain.toml"
     " --atlas toy_dseg.nii.gz",
     "string": f"fmriprep --task-id cards --recipe none {_TOY} --event-string win:boynton|loss:boynton",
     "model": f"fmriprep --task-id cards --participant-label 01 --recipe plain.toml {_TOY} --glm cards.toml --dense"
     " --glm-residuals",
     "evoked": f"fmriprep --task-id cards --participant-label 01 --recipe evoked.toml {_TOY} --condition-connectomes",
-    "dcan": f"hcp --task-id rest --recipe dcan {_TOY} --export dcan xml --dense --combine-runs",
-    "mindy": f"hcp --recipe mindy micapipe {_TOY} --export mindy micapipe --smoothing 0",
+    "dcan": f"hcp --task-id rest --recipe dcan {_TOY} --export dcan xml",
+    "mindy": f"hcp --recipe mindy {_TOY} --export mindy",
+    "micapipe": f"hcp --task-id gambling --recipe micapipe {_TOY} --export micapipe --smoothing 0",
 }
+GROUP = "fmriprep --bootstraps 0 --modularity-repeats 1"
 
 
 def words(call, level="participant"):
@@ -70,7 +72,7 @@ def make_study(folder):
 
     for path in (CASES / "hcp").rglob("*.*"):
         if "GAMBLING_RL" not in str(path):
-            _write(folder / path.relative_to(CASES), _shortened(path, 0, 2 * N_FRAMES))
+            _write(folder / path.relative_to(CASES), _shortened(path, 0, 60))
     shutil.copyfile(CASES / "fmriprep/dataset_description.json", folder / "fmriprep/dataset_description.json")
     runs = [f"sub-01_task-rest_run-{run}" for run in (1, 2, 3, 4)]
     runs += ["sub-02_task-rest", "sub-01_task-cards_run-1", "sub-01_task-cards_run-2", "sub-02_task-cards"]
@@ -102,7 +104,8 @@ def _shortened(path, start, count):
     if path.name.endswith(".dtseries.nii"):
         image = nib.load(path)
         offset, (n_frames, _), values = image.dataobj.offset, image.shape, image.dataobj.get_unscaled()
-        head = content[:offset].replace(b'Points="%d"' % n_frames, (b'Points="%d"' % count).ljust(9 + len(str(n_frames))))
+        points = b'Points="%d"' % n_frames
+        head = content[:offset].replace(points, (b'Points="%d"' % count).ljust(len(points)))
         return head[:56] + count.to_bytes(8, "little") + head[64:] + values[start:][:count].tobytes("F")
     if path.name.endswith(".nii.gz") and (image := nib.load(path)).ndim == 4:
         head = gzip.decompress(content)[: image.dataobj.offset]
