@@ -119,13 +119,14 @@ class _Outlook:
         if error := self._maker.obstacle(bundle.root):
             yield label, error
         elif self._settings.overwrite or any(outlooks.values()):
-            self._has_work = True
             try:
-                yield label, foresee()
+                foreseen: str | BoldwashError = foresee()
             except BoldwashError as refusal:
-                yield label, refusal
+                foreseen = refusal
             except ImageNeededError:
-                yield label, unknown
+                foreseen = unknown
+            self._has_work |= isinstance(foreseen, str)
+            yield label, foreseen
         else:
             yield label, "already done; would be skipped"
         yield from (("", f"{kind_text(product)}: {_state(why)}") for product, why in outlooks.items())

@@ -72,18 +72,18 @@ def make_study(folder):
 
     for path in (CASES / "hcp").rglob("*.*"):
         if "GAMBLING_RL" not in str(path):
-            _write(folder / path.relative_to(CASES), _shortened(path, 0, 60))
+            _write(folder / path.relative_to(CASES), shortened(path, 0, 60))
     shutil.copyfile(CASES / "fmriprep/dataset_description.json", folder / "fmriprep/dataset_description.json")
     runs = [f"sub-01_task-rest_run-{run}" for run in (1, 2, 3, 4)]
     runs += ["sub-02_task-rest", "sub-01_task-cards_run-1", "sub-01_task-cards_run-2", "sub-02_task-cards"]
     for number, run in enumerate(runs):
         for path in CASES.glob("fmriprep/sub-*/func/*"):
             if "MNI" not in path.name or run == "sub-02_task-rest":
-                content = _shortened(path, 30 * number, N_FRAMES)
+                content = shortened(path, 30 * number, N_FRAMES)
                 if path.suffix == ".tsv" and "run-3" in run:  # it moves so much that it is excluded
                     content = _jolted(content)
                 elif path.suffix == ".tsv" and "run-4" in run:  # a row is missing, so it is refused
-                    content = _shortened(path, 0, N_FRAMES - 1)
+                    content = shortened(path, 0, N_FRAMES - 1)
                 _write(folder / "fmriprep" / run[:6] / "func" / path.name.replace(STEM, run), content)
     for path in folder.rglob("*.*"):
         os.utime(path, ns=(TIME_NS, TIME_NS))
@@ -95,7 +95,7 @@ def _write(path, content):
     path.write_bytes(content)
 
 
-def _shortened(path, start, count):
+def shortened(path, start, count):
     """Bytes are cut and not compressed, so that no library's version has a say in a file's size."""
     content = path.read_bytes()
     if path.suffix == ".tsv" or path.name.startswith("Movement"):

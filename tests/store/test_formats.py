@@ -1,18 +1,19 @@
 """Output folders of every released format version must go on opening.
 
 tests/data/formats/1 holds what boldwash 0.1.0 wrote for ``short_study``'s subject 01, less the report and with a
-neutral input path. Never write it again: add a folder for a new version.
+neutral input path; 2 holds the same in format 2, and knows its inputs by their contents. Never write one again: add a
+folder for a new version.
 """
 
 import json
 import shutil
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pytest
 
 from bidsapp.version import FORMAT_VERSION
+from tests.store.small_study import shortened
 from tests.subject import DSEG, copy_fmriprep
 from tests.written import about, error_in_sds, only, table
 
@@ -24,7 +25,7 @@ def short_study(folder):
     """Two subjects with the same 40 frames."""
     copy_fmriprep(folder, ("01", "02"))
     for path in folder.rglob("*_bold.nii.gz"):
-        nib.save(nib.load(path).slicer[..., :40], path)
+        path.write_bytes(shortened(path, 0, 40))
     for path in folder.rglob("*_timeseries.tsv"):
         kept = table(path).filter(regex="^((trans|rot)_.|global_signal|framewise_displacement)$")[:40]
         kept.to_csv(path, sep="\t", index=False, na_rep="n/a")
