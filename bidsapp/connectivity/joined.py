@@ -77,6 +77,9 @@ class _Join:
         abouts, kept = self._sidecars, [table["kept"] > 0 for table in self._frames]
         return {
             **{key: abouts[0][key] for key in ("RecipeName", "Recipe", "RepetitionTime")},
+            **dict(
+                pair for pair in self._runs[0].timing.items() if all(pair in run.timing.items() for run in self._runs)
+            ),
             "FormatVersion": FORMAT_VERSION,
             "Sources": [source for each in abouts for source in each["Sources"]],
             "Notes": list(dict.fromkeys([*self._notes, *(note for each in abouts for note in each["Notes"])])),

@@ -178,7 +178,9 @@ def _events(result: CleanedRun, options: Options, notes: list[str]) -> dict[str,
     """Onset, duration and value by condition. Onsets count from the first column of ``Dat``."""
     cleaned = result.cleaned
     try:
-        events, _ = read_events(dataclasses.replace(cleaned.run, start_time_s=None), options.task.sources)
+        events, _ = read_events(
+            dataclasses.replace(cleaned.run, start_time_s=None, delay_time_s=0), options.task.sources
+        )
     except NoEventsError as error:
         standard_series.warn(cleaned, f"The export has no EVs: {error.cause}.", notes)
         return {}

@@ -7,7 +7,7 @@ from bidsapp.images.header import Header, read_header
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, merged
-from bidsapp.inputs.timing import choose_tr, differ, is_plausible, sidecar_seconds
+from bidsapp.inputs.timing import choose_tr, delay_time, differ, is_plausible, start_time
 
 _MESHES = {10_242: {"space": "fsaverage5"}, 40_962: {"space": "fsaverage6"}, 32_492: {"space": "fsLR", "den": "91k"}}
 
@@ -42,7 +42,8 @@ def with_headers(run: Run, reader: Reader, sidecars: Sidecars, flag_tr_s: float 
         volume=bold if run.volume == run.bold else run.volume,
         tr_s=tr_s,
         n_frames=header.n_frames,
-        start_time_s=sidecar_seconds(metadata, "StartTime", path),
+        start_time_s=start_time(metadata, tr_s, path),
+        delay_time_s=delay_time(metadata, tr_s, path),
         notes=(*run.notes, *notes, *disagreements),
         sidecars=tuple(sidecars),
     )

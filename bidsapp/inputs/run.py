@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +14,14 @@ if TYPE_CHECKING:  # --help lists the layouts, which make runs, and must not wai
     import numpy as np
 
     from bidsapp.images.geometry import Format
+
+#: What people run together with "rest" in a label, which cannot hold a space.
+_OF_REST = (
+    "ing|state|eyes?|e[oc]|open(ed)?|closed?|fix(ation)?|cross|pre|post|before|after|base(line)?|awake|on|off|long|short"
+    "|run|scan|block|ses(sion)?|task|ap|pa|lr|rl|f?mri|bold|epi|m[be]|s[be]|multi(band|echo)|[a-z]$"
+)
+#: ``rest`` is a whole word in restEO, rest2 and restingstate, and not in restraint.
+_REST = re.compile(rf"[Rr]est(?=[A-Z])|(?i:rest({_OF_REST})*(?![a-z]))|[Rr]esting")
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,8 @@ class Run:
     anatomy: Anatomy = field(default_factory=Anatomy)
     #: When the first frame was sampled, where the sidecar says so.
     start_time_s: float | None = None
+    #: Under sparse sampling, how long the scanner pauses at the end of each TR.
+    delay_time_s: float = 0.0
     #: The run's name in its own layout, such as ``rfMRI_REST1_LR``.
     native_name: str = ""
     #: Choices made and oddities found, for the log and the sidecars.
@@ -89,7 +100,13 @@ class Run:
 
     @property
     def is_rest(self) -> bool:
-        return self.entities.get("task", "").lower().startswith("rest")
+        return bool(_REST.match(self.entities.get("task", "")))
+
+    @property
+    def timing(self) -> dict[str, float]:
+        """What a sidecar says of the frames' times, so that other programs can model them."""
+        start = {} if self.start_time_s is None else {"StartTime": self.start_time_s}
+        return {"RepetitionTime": self.tr_s, **start, **({"DelayTime": self.delay_time_s} if self.delay_time_s else {})}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which repetition time to believe."""
+"""Which repetition time to believe, and when within it a frame was sampled."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,8 @@ from bidsapp.inputs.text.numbers import parse_number
 
 #: Outside this range a TR is taken to be unset, or in the wrong units.
 PLAUSIBLE_TR_S = (0.02, 20.0)
+#: For multiband runs fMRIPrep writes one slice's time as DelayTime. That is no pause.
+_SHORTEST_PAUSE_S = 0.15
 _GIVE_TR = "Give the TR in seconds with --tr, or as RepetitionTime in the image's JSON sidecar."
 
 
@@ -43,6 +45,29 @@ def choose_tr(
     if header_tr_s is None or differ(header_tr_s, tr_s):
         return tr_s, [f"The TR of {tr_s:g} s from {source} was used; the header has {in_header}."]
     return tr_s, []
+
+
+def start_time(metadata: Mapping[str, Any], tr_s: float, path: Path) -> float | None:
+    start_s = sidecar_seconds(metadata, "StartTime", path)
+    if start_s is not None and abs(start_s) > max(20 * tr_s, 60):
+        raise DataError(f"The sidecar's StartTime is {start_s:g}, for a TR of {tr_s:g} s", "Give it in seconds.", path)
+    return start_s
+
+
+def delay_time(metadata: Mapping[str, Any], tr_s: float, path: Path) -> float:
+    """The pause of sparse sampling, in any of the ways in which BIDS states it; 0 if there is none."""
+    delay_s = sidecar_seconds(metadata, "DelayTime", path)
+    if delay_s is None:
+        listed = metadata.get("SliceTiming")
+        slices = sorted({time for time in listed if isinstance(time, int | float)}) if isinstance(listed, list) else []
+        lengths = [metadata.get("FrameAcquisitionDuration"), metadata.get("AcquisitionDuration")]
+        lengths += [slices[-1] + slices[1] - slices[0]] if len(slices) > 1 else []
+        # Converters also write the length of the whole scan as AcquisitionDuration.
+        delay_s = tr_s - next((s for s in lengths if isinstance(s, int | float) and 0 < s <= tr_s), tr_s)
+    elif not -_SHORTEST_PAUSE_S < delay_s < tr_s:
+        remedy = "Give the pause in seconds. RepetitionTime includes it."
+        raise DataError(f"The sidecar's DelayTime of {delay_s:g} does not fit into a TR of {tr_s:g} s", remedy, path)
+    return round(delay_s, 6) if delay_s > _SHORTEST_PAUSE_S else 0.0
 
 
 def differ(one_s: float, other_s: float) -> bool:

@@ -9,7 +9,7 @@ from bidsapp.denoise.recipe import Recipe
 from bidsapp.inputs.events.sources import EventSources
 from bidsapp.inputs.run import Run
 from bidsapp.participant.settings import Settings
-from bidsapp.participant.wanted import wanted_run
+from bidsapp.participant.wanted import corrections, wanted_run
 from bidsapp.recipes.consistency import fits_events
 from bidsapp.spatial.seeds import Seed
 from bidsapp.store.records import Record, digest
@@ -49,6 +49,8 @@ def run_requests(run: Run, settings: Settings) -> dict[str, str]:
     """What was noted of the options of a call, beside its recipes."""
     by_condition = settings.task.condition_connectomes
     events = _stamps(settings.task.event_files(run)) if by_condition or settings.exports else None
+    if by_condition and settings.task.corrections([run]):
+        events = None
     analyses = digest((repr_then(settings.analyses), by_condition and (repr_then(settings.task), events)))
     requests = {"dense": ""} if settings.dense else {}
     for atlas in settings.atlases:
@@ -65,7 +67,7 @@ def fit_bases(
     task = settings.task
     files = _stamps([*(path for run in runs for path in task.event_files(run)), *regressor_files(runs, task)])
     more = model_table, task.sources.condition_column, [run.name for run in runs], files
-    return bases(record, runs, recipe, settings, *more)
+    return bases(record, runs, recipe, settings, *more, *task.corrections(runs))
 
 
 def bases(record: Record, runs: Sequence[Run], recipe: Recipe, settings: Settings, *more: object) -> list[str]:
@@ -78,7 +80,7 @@ def bases(record: Record, runs: Sequence[Run], recipe: Recipe, settings: Setting
         for run in runs:
             product = wanted_run(run, recipe, settings).product
             files = [*product.inputs, *product.optional, *filter(None, [run.files.get("boldref")]), *plugins]
-            inputs.append((run.tr_s, run.start_time_s, _stamps(files)))
+            inputs.append((run.tr_s, run.start_time_s, _stamps(files), *corrections(run, recipe, settings)))
         found.append(digest(record.version, min_coverage, settings.seed, inputs, events, more))
     return found
 

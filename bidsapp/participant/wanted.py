@@ -44,7 +44,7 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         "run",
         Names(settings.output_dir, run.entities, run.bold.space, recipe.label),
         method=method,
-        given={"TR": repr(run.tr_s), "StartTime": repr(run.start_time_s)},
+        given={"TR": repr(run.tr_s), "StartTime": repr(run.start_time_s), **corrections(run, recipe, settings)},
         guarded=("image",),
         inputs=[path for path in _input_files(run, recipe, settings) if path],
         optional=[
@@ -67,6 +67,17 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         for atlas in atlases
     }
     return WantedRun(run, recipe, atlases, product, parcels)
+
+
+def corrections(run: Run, recipe: Recipe, settings: Settings) -> dict[str, str]:
+    """Parts of ``given`` that only those runs have whose numbers release 0.1 got wrong."""
+    regresses = any(map(fits_events, recipe.steps))
+    parts = settings.task.corrections([run]) if regresses else {}
+    if not run.is_rest and run.entities.get("task", "").lower().startswith("rest"):
+        by_rest = any(getattr(step, "reference", "") == "rest" for step in recipe.steps)
+        if regresses or by_rest or recipe.censor.fd_task or recipe.censor.min_frames_task:
+            parts["kind of run"] = "task"
+    return parts
 
 
 def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path | None]:

@@ -25,7 +25,7 @@ from bidsapp.version import __version__
 
 def write_confounds(names: Names, data: RunData) -> None:
     run, columns = data.run, data.columns
-    about: dict[str, Any] = {"SamplingFrequency": "TR", "RepetitionTime": run.tr_s}
+    about: dict[str, Any] = {"SamplingFrequency": "TR", **run.timing}
     if data.table is None:
         volume_paths = run.volume.paths if run.volume else run.bold.paths
         about["Description"] = "Confounds computed by boldwash, under fMRIPrep's names. Rotations are in radians."

@@ -74,7 +74,7 @@ class CleanedRun:
             "RecipeName": cleaned.recipe.label,
             "Recipe": recipe_table(cleaned.recipe),
             "Notes": list(dict.fromkeys([*run.notes, *volume_notes, *atlas_notes, *cleaned.notes])),
-            "RepetitionTime": run.tr_s,
+            **run.timing,
             "DummyFrames": cleaned.plan.n_dummy,
             "FormatVersion": FORMAT_VERSION,
         }

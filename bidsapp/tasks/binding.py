@@ -74,6 +74,8 @@ def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInpu
         conditions = bind_conditions(model, events)
         notes += [note for each in events for note in each.notes]
         modelled = {kind for condition in conditions for kind in condition.events}
+        if absent := sorted(modelled - {kind for each in events for kind in each.conditions}):
+            notes.append(f"The model names events that none of these runs has: {', '.join(absent[:20])}.")
         if others := sorted({kind for each in events for kind in each.kinds} - modelled):
             notes.append(f"Events that the model leaves in the baseline: {', '.join(others[:20])}.")
     if any(condition.frames for condition in conditions) and np.ptp([run.tr_s for run in runs]) > 1e-4:
@@ -95,6 +97,12 @@ def _in_order(runs: Sequence[Run], options: Options, notes: list[str]) -> tuple[
             notes.append(f"{run.name} is not in the model, as the .conc does not list it.")
     if not found:
         raise unlisted[0]
+    if unfilled := [each for each in found if each[1].is_unfilled]:
+        found = [each for each in found if each not in unfilled] or found
+        notes += [
+            f"{run.name} is not in the model, as {events.paths[0].name} holds no event. Fill it in."
+            for run, events, _ in unfilled
+        ]
     found.sort(key=lambda each: each[2] or 0)
     return [run for run, _, _ in found], [events for _, events, _ in found]
 

@@ -1,9 +1,12 @@
 """One run's events as regressors, for a recipe that removes the task."""
 
+import contextlib
+from pathlib import Path
+
 import numpy as np
 from msgspec.structs import replace
 
-from bidsapp.errors import DataError
+from bidsapp.errors import BoldwashError, DataError
 from bidsapp.inputs.events.sources import read_events
 from bidsapp.inputs.events.tables import Events
 from bidsapp.inputs.run import Run
@@ -28,7 +31,10 @@ def own_conditions(run: Run, options: Options, shape: str = "") -> tuple[Events,
 
 def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tuple[list[str], np.ndarray, list[str]]:
     if run.is_rest and options.model_for(run) is None:
-        return [], np.empty((run.n_frames - n_dummy, 0)), []
+        unused = [
+            f"This run is rest, so the events of {path.name} are not regressed." for path in _filled(run, options)
+        ]
+        return [], np.empty((run.n_frames - n_dummy, 0)), unused
     events, conditions = own_conditions(run, options, shape)
     notes = list(events.notes)
     columns = event_columns(conditions, events, [events], run.tr_s, run.n_frames, notes)
@@ -42,3 +48,10 @@ def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tup
             events.paths[0],
         )
     return [design.names[at] for at in filled], design.values[:, filled], notes
+
+
+def _filled(run: Run, options: Options) -> tuple[Path, ...]:
+    with contextlib.suppress(BoldwashError):  # rest needs no events
+        events, _ = read_events(run, options.sources)
+        return events.paths[:1] if len(events.kinds) else ()
+    return ()

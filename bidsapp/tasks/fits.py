@@ -43,6 +43,7 @@ def fit_bundle(
     with contextlib.suppress(BoldwashError):  # it is raised again when the files are read
         files += regressor_files(every, options)
     given = {"--condition-column": options.sources.condition_column}
+    given |= options.corrections(every)
     root = made_of("glm", names, runs, model_method(model), given=given, guarded=("model",), inputs=files)
 
     fits: dict[str | None, Product] = {}
@@ -152,6 +153,7 @@ class Fit:
             about = {
                 "Description": f"The model's {whitened}residuals after the dummy frames; n/a in frames not fitted.",
                 "SamplingFrequency": 1 / cleaned.run.tr_s,
+                **cleaned.run.timing,
                 "DummyFrames": cleaned.plan.n_dummy,
                 **self._metadata(self.bound, atlas),
             }

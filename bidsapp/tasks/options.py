@@ -1,12 +1,14 @@
 """What was asked of the task analysis."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import BoldwashError, UsageError
-from bidsapp.inputs.events.sources import EventSources, find_events
+from bidsapp.inputs.events.sources import EventSources, find_events, read_events
+from bidsapp.inputs.events.tables import as_code
 from bidsapp.inputs.run import Run
 from bidsapp.store.records import digest
 from bidsapp.tasks.models.files import model_settings
@@ -67,3 +69,13 @@ class Options:
         """All but their files that decides which conditions a run has."""
         model = self.model_for(run)
         return digest(self.sources.condition_column, model and model_settings(model))
+
+    def corrections(self, runs: Sequence[Run]) -> dict[str, str]:
+        """What these runs have that release 0.1 modelled otherwise. As parts of ``given``, they outdate just those."""
+        parts = {f"DelayTime of {run.name}": repr(run.delay_time_s) for run in runs if run.delay_time_s}
+        for run in runs:
+            with contextlib.suppress(BoldwashError):  # it is raised again when the model is fitted
+                events, _ = read_events(run, self.sources)
+                if events.is_unfilled or any(as_code(kind) != kind for kind in events.conditions):
+                    parts[f"reading of the events of {run.name}"] = "by number, and not if empty"
+        return parts

@@ -1,5 +1,7 @@
 """Models on planted effects, through the command line."""
 
+import json
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -256,3 +258,13 @@ def test_refusals_name_the_true_cause(study):
     assert "is of another run" in study("--recipe", "none", "--event-string", "go:spm", "--events", other, status=66)
     model = ("--recipe", "none", "--event-string", "go:6|stop:6", "--contrast", "d=go-stop")
     assert "(go.3 + go.4)/2" in study(*model, status=64)
+
+
+@pytest.mark.parametrize("noise", ["ols", "film"])
+def test_a_run_whose_events_were_never_filled_in_stays_out(study, noise):
+    for run in (1, 2):
+        add_run(study.root, run, noise=0.05, sidecar={"StartTime": 0.25})
+    (study.func / "sub-01_task-sst_run-2_events.tsv").write_text("onset\tduration\ttrial_type\tTODO -- fill in rows\n")
+    assert "run-2 is not in the model, as sub-01_task-sst_run-2_events.tsv holds no" in study(*flags(study, noise))
+    planted(study.out, atol=0.05)
+    assert json.loads(only(study.out, "*run-1*_timeseries.json").read_text())["StartTime"] == 0.25

@@ -103,11 +103,14 @@ def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
 
 
 def _on_clock(events: Events, run: Run) -> Events:
-    if run.start_time_s is not None:
-        # Regressors stand for the middle of each frame, so only StartTime's distance from that is left to allow for.
-        shift_s = run.tr_s / 2 - run.start_time_s
-        note = f"Regressors are sampled at the sidecar's StartTime, {run.start_time_s:g} s into each frame."
-        events = replace(events, onsets_s=events.onsets_s + shift_s).noting(note)
+    sampled_s = run.tr_s - run.delay_time_s
+    if run.start_time_s is not None or run.delay_time_s:
+        at_s = sampled_s / 2 if run.start_time_s is None else run.start_time_s
+        when = "the middle of the acquisition" if run.start_time_s is None else "the sidecar's StartTime"
+        sparse = f" Sampling is sparse: DelayTime is {run.delay_time_s:g} s." if run.delay_time_s else ""
+        # Regressors stand for the middle of each frame, so only the distance from that is left to allow for.
+        events = replace(events, onsets_s=events.onsets_s + (run.tr_s / 2 - at_s), sampled=sampled_s / run.tr_s)
+        events = events.noting(f"Regressors are sampled at {when}, {at_s:g} s into each frame.{sparse}")
     length_s = run.n_frames * run.tr_s
     if late := int((events.onsets_s >= length_s).sum()):
         hint = " Check that these are this run's events." if 2 * late > len(events.onsets_s) else ""

@@ -1,5 +1,6 @@
 """Events, and the two kinds of file that hold one run's: BIDS tables and FSL's three columns."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -36,6 +37,13 @@ class Events:
     notes: tuple[str, ...] = ()
     #: Where these are one run's share of a file that spans several: all of that file's events.
     whole: "Events | None" = None
+    #: The share of each TR in which the run's scanner samples. Onsets are shifted so that it lies in the middle.
+    sampled: float = 1.0
+
+    @property
+    def is_unfilled(self) -> bool:
+        """A run's own files hold no event, as when a converter's template was never filled in."""
+        return not (len(self.kinds) or self.whole)
 
     def chosen(self, rows: np.ndarray) -> "Events":
         return replace(
@@ -54,6 +62,11 @@ class Events:
 def folded(name: str) -> str:
     """The same for names that differ only in letter case, or in how their letters are encoded."""
     return unicodedata.normalize("NFKC", name).casefold()
+
+
+def as_code(name: str) -> str:
+    """``7`` for ``7.0``, which is how pandas writes the codes of a column that has one n/a."""
+    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0+", name)) else name
 
 
 def check_times(onsets_s: np.ndarray, durations_s: np.ndarray, lines: Sequence[int], path: Path) -> None:

@@ -1,5 +1,7 @@
 """From a model's conditions and the events of some runs to each run's event columns."""
 
+import difflib
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,16 +9,17 @@ from msgspec.structs import replace
 
 from bidsapp.denoise.numerics.regression import Design
 from bidsapp.errors import DataError, did_you_mean
-from bidsapp.inputs.events.tables import Events, folded
+from bidsapp.inputs.events.tables import Events, as_code, folded
 from bidsapp.limits import check_limit
-from bidsapp.tasks.design.responses import response, shortest_s, temporal_derivative
+from bidsapp.tasks.design.responses import n_overlapping, response, shortest_s, temporal_derivative
 from bidsapp.tasks.models.schema import Condition, Model
 
 
 def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = False) -> list[Condition]:
     """The model's conditions, with their events named as the files name them.
 
-    One run that declares an event will do. Under ``lenient`` none has to, and the condition is then empty.
+    One run that declares an event will do. One that none declares is empty, as in a subject who made no error. Unless
+    ``lenient``, that is refused where it looks like a slip: it is nearly an unmodelled event's name, or all are so.
     """
     known = list(dict.fromkeys(kind for events in runs for kind in events.conditions))
     path = next((path for events in runs for path in events.paths), None)
@@ -24,24 +27,34 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
     if not known:
         raise DataError("the events files name no condition", "Check that they are filled in.", where)
 
-    def find(*names: str) -> str:
+    unknown: list[str] = []
+
+    def find(*names: str) -> list[str]:
         for name in names:
-            alike = [name] if name in known else [kind for kind in known if folded(kind) == folded(name)]
-            if len(alike) == 1:
-                return alike[0]
-        if lenient:
-            return names[-1]
-        remedy = did_you_mean(names[-1], known)
-        if not remedy.startswith("Choose"):
-            remedy += f" The events have: {', '.join(known[:40])}."
-        raise DataError(f"the model's condition '{names[-1]}' is unknown: no event has that name", remedy, where)
+            alike = [kind for kind in known if as_code(kind) == as_code(name)]
+            alike = alike or [kind for kind in known if folded(kind) == folded(name)]
+            if len(set(map(as_code, alike))) == 1:
+                return alike
+        unknown.append(names[-1])
+        return [names[-1]]
 
     def kinds(condition: Condition) -> tuple[str, ...]:
         if condition.empty:
             return ()
-        return tuple(map(find, condition.events)) or (find(*condition.aliases, condition.name),)
+        pooled = tuple(kind for name in condition.events for kind in find(name))
+        return pooled or tuple(find(*condition.aliases, condition.name))
 
-    conditions = [replace(item, events=kinds(item)) for item in model.conditions or map(model.condition, known)]
+    # A code is named 7, unless a contrast spells it as a file does.
+    spelled = {as_code(kind): kind for kind in known if kind in re.findall(r"[\w.]+", str(model.contrasts))}
+    names = dict.fromkeys(spelled.get(as_code(kind), as_code(kind)) for kind in known)
+    conditions = [replace(item, events=kinds(item)) for item in model.conditions or map(model.condition, names)]
+    unmodelled = [folded(kind) for kind in known if not any(kind in condition.events for condition in conditions)]
+    for name in () if lenient else unknown:
+        if len(unmodelled) == len(known) or difflib.get_close_matches(folded(name), unmodelled, cutoff=0.75):
+            remedy = did_you_mean(name, known)
+            if not remedy.startswith("Choose"):
+                remedy += f" The events have: {', '.join(known[:40])}."
+            raise DataError(f"the model's condition '{name}' is unknown: no event has that name", remedy, where)
     check_limit("regressors", sum(len(condition.columns) for condition in conditions), where)
     return conditions
 
@@ -65,7 +78,12 @@ def event_columns(
                 f"{brief} event(s) of '{condition.name}' have a duration of zero, or one too short for "
                 f"{condition.hrf}, and add nothing. Give a length, as in win:spm:1, or use doublegamma."
             )
-        columns.append(response(condition, own.onsets_s, durations_s, heights, tr_s, n_frames))
+        if condition.overlap == "overwrite" and n_overlapping(condition, own.onsets_s, durations_s, tr_s):
+            notes.append(
+                f"Events of '{condition.name}' overlap, and the later overwrites the earlier. If they are separate "
+                'trials, that inflates betas: set overlap = "add" in a model file.'
+            )
+        columns.append(response(condition, own.onsets_s, durations_s, heights, tr_s, n_frames, own.sampled))
     return columns
 
 

@@ -15,17 +15,35 @@ _FEAT_HZ, _FEAT_LEAD_S, _FEAT_HRF_S = 20, 30, 36
 
 
 def response(
-    condition: Condition, onsets_s: np.ndarray, durations_s: np.ndarray, heights: np.ndarray, tr_s: float, n_frames: int
+    condition: Condition,
+    onsets_s: np.ndarray,
+    durations_s: np.ndarray,
+    heights: np.ndarray,
+    tr_s: float,
+    n_frames: int,
+    sampled: float = 1.0,
 ) -> np.ndarray:
-    """Frames x columns (one, except under ``fir``). Where events overlap, the later in the list overwrites."""
+    """Frames x columns (one, except under ``fir``). The scanner samples the middle share ``sampled`` of each frame."""
+    first = _floor(onsets_s / tr_s)
     if condition.hrf == "fir":
-        return _unassumed(_floor(onsets_s / tr_s), heights, condition.frames, n_frames)
+        lags = range(condition.frames)
+        return np.column_stack([_stimulus(condition, first + lag, first + lag + 1, heights, n_frames) for lag in lags])
     if condition.hrf == "boxcar":
-        first = _floor(onsets_s / tr_s)
         before, after = condition.offsets
-        return _stimulus(first + before, first + _floor(durations_s / tr_s) + after, heights, n_frames)[:, None]
-    build = _sampled if condition.hrf in FEAT_HRFS else _averaged
-    return build(condition, onsets_s, durations_s, heights, tr_s, n_frames)[:, None]
+        stops = first + _floor(durations_s / tr_s) + after
+        return _stimulus(condition, first + before, stops, heights, n_frames)[:, None]
+    if condition.hrf in FEAT_HRFS:
+        return _sampled(condition, onsets_s, durations_s, heights, tr_s, n_frames)[:, None]
+    return _averaged(condition, onsets_s, durations_s, heights, tr_s, n_frames, sampled)[:, None]
+
+
+def n_overlapping(condition: Condition, onsets_s: np.ndarray, durations_s: np.ndarray, tr_s: float) -> int:
+    """How many events start within an earlier one, by more than the rounding of a log's times."""
+    if condition.hrf == "fir":
+        return len(onsets_s) - len(np.unique(_floor(onsets_s / tr_s)))
+    order = np.argsort(onsets_s)
+    ends_s = np.maximum.accumulate((onsets_s + np.maximum(durations_s - 1 / _FEAT_HZ, NUDGE))[order])
+    return int(np.sum(onsets_s[order][1:] < ends_s[:-1]))
 
 
 def shortest_s(condition: Condition, tr_s: float) -> float:
@@ -47,19 +65,13 @@ def _floor(values: np.ndarray) -> np.ndarray:
     return np.floor(values + NUDGE).astype(np.int64)
 
 
-def _stimulus(starts: np.ndarray, stops: np.ndarray, heights: np.ndarray, size: int) -> np.ndarray:
-    stimulus = np.zeros(size)
+def _stimulus(
+    condition: Condition, starts: np.ndarray, stops: np.ndarray, heights: np.ndarray, size: int
+) -> np.ndarray:
+    stimulus, adds = np.zeros(size), condition.overlap == "add"
     for start, stop, height in zip(starts.clip(0, size), stops.clip(0, size), heights, strict=True):
-        stimulus[start:stop] = height
+        stimulus[start:stop] = stimulus[start:stop] + height if adds else height
     return stimulus
-
-
-def _unassumed(first: np.ndarray, heights: np.ndarray, n_columns: int, n_frames: int) -> np.ndarray:
-    columns, lags = np.zeros((n_frames, n_columns)), np.arange(n_columns)
-    for frame, height in zip(first, heights, strict=True):
-        inside = lags[(frame + lags >= 0) & (frame + lags < n_frames)]
-        columns[frame + inside, inside] = height
-    return columns
 
 
 def _gamma(t_s: np.ndarray, shape: float, scale_s: float) -> np.ndarray:
@@ -80,9 +92,15 @@ def _convolve(stimulus: np.ndarray, hrf: np.ndarray) -> np.ndarray:
 
 
 def _averaged(
-    condition: Condition, onsets_s: np.ndarray, durations_s: np.ndarray, heights: np.ndarray, tr_s: float, n_frames: int
+    condition: Condition,
+    onsets_s: np.ndarray,
+    durations_s: np.ndarray,
+    heights: np.ndarray,
+    tr_s: float,
+    n_frames: int,
+    sampled: float,
 ) -> np.ndarray:
-    """QuNex's way: each frame is the mean of 100 samples."""
+    """QuNex's way: each frame is the mean of 100 samples, or of those of them in which the scanner is at work."""
     step_s = tr_s / _SAMPLES_A_FRAME
     t_s = np.arange(math.floor(_HRF_S / step_s + NUDGE) + 1) * step_s
     if condition.hrf == "boynton":
@@ -94,8 +112,10 @@ def _averaged(
     # The grid starts early, so that an event before the first frame still leaves its tail.
     starts = _floor(onsets_s / step_s) + len(hrf)
     size = len(hrf) + n_frames * _SAMPLES_A_FRAME
-    stimulus = _stimulus(starts, starts + _floor(durations_s / step_s), heights, size)
-    column = _convolve(stimulus, hrf)[len(hrf) :].reshape(n_frames, _SAMPLES_A_FRAME).mean(axis=1)
+    stimulus = _stimulus(condition, starts, starts + _floor(durations_s / step_s), heights, size)
+    samples = _convolve(stimulus, hrf)[len(hrf) :].reshape(n_frames, _SAMPLES_A_FRAME)
+    idle = int((1 - sampled) * _SAMPLES_A_FRAME / 2)
+    column = samples[:, idle : _SAMPLES_A_FRAME - idle].mean(axis=1)
     return column / column.max() if condition.scaling == "run" and column.max() > 0 else column
 
 
@@ -110,7 +130,9 @@ def _sampled(
         hrf = _gamma_of_moments(t_s, *condition.gamma_s)
     starts = _floor((onsets_s + _FEAT_LEAD_S) * _FEAT_HZ)
     stops = np.maximum(_floor((onsets_s + _FEAT_LEAD_S + durations_s) * _FEAT_HZ), starts + 1)
-    stimulus = _stimulus(starts, stops, heights, math.ceil(((n_frames + 10) * tr_s + _FEAT_LEAD_S) * _FEAT_HZ))
+    stimulus = _stimulus(
+        condition, starts, stops, heights, math.ceil(((n_frames + 10) * tr_s + _FEAT_LEAD_S) * _FEAT_HZ)
+    )
     samples = _floor((np.arange(n_frames) + 0.5) * tr_s * _FEAT_HZ) + _FEAT_LEAD_S * _FEAT_HZ
     overlap = np.cumsum(hrf)[np.minimum(samples, len(hrf) - 1)]
     # FEAT first takes the grid's mean off, which lowers every frame alike and so changes no fit.

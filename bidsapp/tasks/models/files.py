@@ -43,6 +43,9 @@ def load_model(name: str) -> Model:
 def model_table(model: Model) -> dict[str, Any]:
     """Every setting that bears on the numbers, for sidecars and for telling two models apart."""
     table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(model))
+    for each in (table, *table["conditions"]):
+        if each["overlap"] == "overwrite":  # stored digests of this table were taken without the key
+            del each["overlap"]
     kept = {key: value for key, value in table.items() if key not in ("description", "notes", "recipe", "tasks")}
     return kept | {"mode": model.run_mode}
 
@@ -54,7 +57,7 @@ def model_settings(model: Model) -> dict[str, Any]:
     """
 
     def own(table: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in table.items() if key == "noise" or value != usual[key]}
+        return {key: value for key, value in table.items() if key == "noise" or value != usual.get(key)}
 
     table, usual = model_table(model), msgspec.json.decode(msgspec.json.encode(Condition(name="-")))
     conditions = [own(condition, usual) for condition in table["conditions"]]
@@ -97,7 +100,7 @@ def _condition(item: str | dict[str, Any], model: Model, path: Path) -> Conditio
         given["weight"] = str(given["weight"])
     hrf = given.get("hrf", model.hrf)
     inherited = {"frames": model.frames} if str(hrf).lower() == "fir" else {"derivative": model.derivatives}
-    return convert({"hrf": hrf, **inherited, **given}, Condition, path)
+    return convert({"hrf": hrf, "overlap": model.overlap, **inherited, **given}, Condition, path)
 
 
 def _check_keys(table: dict[str, Any], kind: type[msgspec.Struct], path: Path) -> None:

@@ -10,6 +10,7 @@ Mode = Literal["r0", "r1", "r2", "fixed"]
 Noise = Literal["reml", "ols", "film"]
 #: An expression such as ``win - loss``, or a weight for each regressor.
 Weights = str | dict[str, float]
+Overlap = Literal["overwrite", "add"]
 LONGEST_FIR = 1000
 
 
@@ -28,6 +29,7 @@ class Condition(Table, frozen=True, kw_only=True):
     weight: Annotated[str, doc("The behavioural column that weights the events, by name or number.")] = ""
     span: Annotated[Literal["within", "across"], doc("Normalise weights over these events, or over all.")] = "within"
     method: Annotated[Literal["z", "01", "-11", "none"], doc("How weights are normalised.")] = "z"
+    overlap: Annotated[Overlap, doc("Where its events overlap, the later overwrites, or they add up.")] = "overwrite"
     #: Other names of its events, tried first. A FEAT template names both a file and a title.
     aliases: tuple[str, ...] = ()
     #: Holds no event, whatever the files say.
@@ -68,6 +70,7 @@ class Model(Table, frozen=True, kw_only=True):
     hrf: Annotated[Hrf, doc("The response of conditions that name none.")] = "spm"
     frames: Annotated[int, doc("The number of columns of `fir`.", ge=0, le=LONGEST_FIR)] = 0
     derivatives: Annotated[bool, doc("Add each condition's temporal derivative.")] = False
+    overlap: Annotated[Overlap, doc("What overlapping events do, in conditions that do not say.")] = "overwrite"
     conditions: Annotated[tuple[Condition, ...], doc("Empty takes every kind of event.")] = ()
     contrasts: Annotated[
         dict[str, Weights | tuple[Weights, ...]], doc("By name: one row of weights for t, a list of rows for F.")
@@ -95,7 +98,7 @@ class Model(Table, frozen=True, kw_only=True):
 
     def condition(self, name: str) -> Condition:
         """A condition with the model's own response."""
-        return Condition(name=name, hrf=self.hrf, frames=self.frames, derivative=self.derivatives)
+        return Condition(name=name, hrf=self.hrf, frames=self.frames, derivative=self.derivatives, overlap=self.overlap)
 
 
 #: Fields that readers fill in, and that a model file cannot set.

@@ -146,3 +146,30 @@ def test_nearly_dependent_events_are_noted_and_too_many_columns_refused():
     assert len(design({f"x{n}": NOISE[n] for n in range(26)}, {"a": HALF}).retained) == 29
     with pytest.raises(DataError, match="30 columns for 30 frames, which leaves nothing"):
         design({f"x{n}": NOISE[n] for n in range(27)}, {"a": HALF})
+
+
+@pytest.mark.parametrize("hrf", ["spm", "doublegamma", "boxcar", "fir"])
+def test_overlapping_events_can_add_up_and_are_named_if_they_do_not(hrf):
+    rows, notes = [(4, 10, "a"), (5, 10, "a"), (15, 4, "a")], []
+    condition = Condition(name="a", hrf=hrf, frames=3 * (hrf == "fir"))
+    added = columns(replace(condition, overlap="add"), events_of(*rows), notes=notes)
+    np.testing.assert_allclose(added, sum(columns(condition, events_of(row)) for row in rows), atol=1e-9)
+    columns(condition, events_of(*rows[1:]), notes=notes)
+    assert not notes
+    columns(condition, events_of(*rows), notes=notes)
+    assert "overlap" in notes[0]
+
+
+@pytest.mark.parametrize(("contrasts", "name"), [({}, "7"), ({"x": "7.0 - 8"}, "7.0")])
+def test_a_code_is_one_condition_however_it_is_written(contrasts, name):
+    runs = [events_of((4, 1, "7"), (8, 1, "8")), events_of((4, 1, "7.0"))]
+    found = bind_conditions(Model(contrasts=contrasts), runs)
+    assert [(each.name, each.events) for each in found] == [(name, ("7", "7.0")), ("8", ("8",))]
+
+
+def test_a_condition_that_a_subject_lacks_is_empty_unless_it_looks_mistyped():
+    events = events_of((4, 6, "correct"), (20, 6, "stop"))
+    assert columns("correct:spm|incorrect:spm", events).any(axis=0).tolist() == [True, False]
+    for slip in ("correct:spm|stpo:spm", "win:spm|loss:spm"):
+        with pytest.raises(DataError, match="is unknown"):
+            columns(slip, events)
