@@ -267,4 +267,4 @@ def test_a_run_whose_events_were_never_filled_in_stays_out(study, noise):
     (study.func / "sub-01_task-sst_run-2_events.tsv").write_text("onset\tduration\ttrial_type\tTODO -- fill in rows\n")
     assert "run-2 is not in the model, as sub-01_task-sst_run-2_events.tsv holds no" in study(*flags(study, noise))
     planted(study.out, atol=0.05)
-    assert json.loads(only(study.out, "*run-1*_timeseries.json").read_text())["StartTime"] == 0.25
+    assert json.loads(only(study.out, "*run-1*stat-mean*_timeseries.json").read_text())["StartTime"] == 0.25
