@@ -12,7 +12,7 @@ from bidsapp.denoise.plugins import StepContext
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.schema.options import RecipeOptions, StepOptions
-from bidsapp.denoise.signals.censoring import kept_frames
+from bidsapp.denoise.signals.censoring import Censoring, censor
 from bidsapp.denoise.signals.frame_traces import Traces
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
@@ -41,8 +41,13 @@ class Draft:
         self.at_rest = np.ones(len(self.inside), bool)
 
     @cached_property
+    def censoring(self) -> Censoring:
+        options, is_rest = self.recipe.censor, self.data.run.is_rest
+        return censor(options, self.traces, self.n_frames, self.tr_s, is_rest=is_rest, n_dummy=self.n_dummy)
+
+    @property
     def kept(self) -> np.ndarray:
-        return kept_frames(self.recipe.censor, self.traces, self.n_frames, self.tr_s, is_rest=self.data.run.is_rest)
+        return self.censoring.kept
 
     @property
     def kept_span(self) -> np.ndarray:

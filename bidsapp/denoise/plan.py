@@ -9,6 +9,7 @@ from bidsapp.denoise.numerics.interpolation import interpolate
 from bidsapp.denoise.numerics.regression import Design, LeastSquares
 from bidsapp.denoise.operations import Chain, Operation
 from bidsapp.denoise.schema.options import StepOptions
+from bidsapp.denoise.signals.censoring import Censoring
 from bidsapp.denoise.wording import Departure
 from bidsapp.inputs.run import Run
 
@@ -31,9 +32,7 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    n_dummy: int
-    #: For each frame after the dummy frames.
-    kept: np.ndarray
+    censoring: Censoring
     omit: int
     stages: list[Stage]
     #: The locations that are cleaned and may be averaged.
@@ -47,11 +46,25 @@ class Plan:
     motion_stop_band_hz: tuple[float, float] | None
     #: The other run whose mean and SD scale this one.
     rest_run: Run | None
-    #: Why too little data is left, or empty.
-    exclusion: str
+    #: How too little data is left, or empty.
+    shortfall: str
     #: False for an excluded run that was not planned any further.
     cleans: bool
     notes: list[str]
+
+    @property
+    def n_dummy(self) -> int:
+        return self.censoring.n_dummy
+
+    @property
+    def kept(self) -> np.ndarray:
+        """For each frame after the dummy frames."""
+        return self.censoring.kept
+
+    @property
+    def exclusion(self) -> str:
+        """Why the run is marked excluded, or empty."""
+        return self.shortfall and self.censoring.explaining(self.shortfall)
 
     @property
     def departures(self) -> list[str]:

@@ -7,7 +7,7 @@ from bidsapp.denoise.freedom import LOW_DOF, count_freedom, removed_rank
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
-from bidsapp.denoise.signals.censoring import exclusion_reason
+from bidsapp.denoise.signals.censoring import TooFewFramesError, shortfall
 from bidsapp.denoise.signals.regressors import missing_columns
 from bidsapp.errors import DataError
 
@@ -25,24 +25,30 @@ def make_plan(data: RunData, recipe: Recipe) -> Plan:
 def _plan(data: RunData, recipe: Recipe) -> Plan:
     draft = Draft(data, recipe)
     _check_columns(data, recipe)
-    kept, notes = draft.kept, draft.notes
-    exclusion = exclusion_reason(recipe.censor, kept, draft.tr_s, is_rest=data.run.is_rest)
-    cleans = not exclusion or (recipe.censor.clean_excluded and bool(kept.any()))
+    censoring, kept, notes = draft.censoring, draft.kept, draft.notes
+    too_little = shortfall(recipe.censor, kept, draft.tr_s, is_rest=data.run.is_rest)
+    cleans = not too_little or (recipe.censor.clean_excluded and bool(kept.any()))
     marked = data.table.n_dummy if data.table else 0
     if unsteady := int(kept[: max(marked - draft.n_dummy, 0)].sum()):
         notes.append(
             f"{unsteady} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
             "correlations and distort betas. To drop them, add --dummy-scans auto."
         )
-    for step in recipe.steps if cleans else ():
-        draft.add(step.bind(draft))
-        _check_freedom(draft)
+    try:
+        for step in recipe.steps if cleans else ():
+            draft.add(step.bind(draft))
+            _check_freedom(draft)
+    except TooFewFramesError as error:
+        refusal = TooFewFramesError(censoring.explaining(error.cause), error.remedy, data.run.bold.paths[0])
+        refusal.chief = censoring.chief
+        raise refusal from None
+    if not too_little and kept.mean() < 0.5:
+        notes.append(f"Over half of the frames are censored, chiefly for {censoring.chief}.")
     freedom = count_freedom(draft.stages, kept, draft.tr_s)
     if cleans and freedom.left < LOW_DOF:
         notes.append(f"Only about {freedom.left} degrees of freedom are left ({freedom}).")
     return Plan(
-        n_dummy=draft.n_dummy,
-        kept=kept,
+        censoring=censoring,
         omit=draft.omit,
         stages=draft.stages,
         inside=draft.inside & draft.at_rest,
@@ -51,7 +57,7 @@ def _plan(data: RunData, recipe: Recipe) -> Plan:
         traces=draft.traces.to_write(),
         motion_stop_band_hz=draft.traces.motion.stop_band_hz if recipe.motion.filter != "none" else None,
         rest_run=draft.rest_run,
-        exclusion=exclusion,
+        shortfall=too_little,
         cleans=cleans,
         notes=list(dict.fromkeys(notes)),
     )
@@ -82,9 +88,9 @@ def _check_freedom(draft: Draft) -> None:
     n_columns = sum(each.fit.design.shape[1] + 1 for each in stages if each.fit)
     spent = removed_rank(stages, fitted) if n_columns >= fitted.sum() else 0
     if max(stage.fit.rank, spent) >= fitted.sum():
-        raise DataError(
+        raise TooFewFramesError(
             f"the {stage.step.kind} step fits {stage.fit.design.shape[1] + stage.fit.intercept} columns "
             f"({stage.fit.rank} independent) to {fitted.sum()} frames, which leaves nothing "
             f"({count_freedom(stages, draft.kept, draft.tr_s)})",
-            "Choose a recipe with fewer regressors or less censoring, or leave this run out.",
+            "Raise a limit (0 turns it off), choose a recipe with fewer regressors, or leave this run out.",
         )

@@ -85,7 +85,8 @@ def _log_run(record: Record, result: CleanedRun) -> None:
         if note not in run.notes:
             result.warn(note)
     if not plan.exclusion:
-        log.info("%s, %s: kept %d of %d frames.", run.name, record.recipe, plan.kept.sum(), run.n_frames)
+        kept = plan.censoring.explaining(f"kept {plan.kept.sum()} of {run.n_frames} frames")
+        log.info("%s, %s: %s.", run.name, record.recipe, kept)
     elif not record.exit_code:
         result.warn(f"marked excluded, as {plan.exclusion}.")
 

@@ -47,6 +47,16 @@ class Quality:
     #: Too little data was left by the recipe's own rule.
     excluded: bool
     exclusion_reason: str | None
+    #: Censored frames that are over a limit on each measure. One frame may be over several.
+    n_censored_fd: int
+    n_censored_rms: int
+    n_censored_dvars: int
+    #: Further ones: beside those, at the start of the run, and in stretches that are too short.
+    n_censored_neighbours: int
+    n_censored_start: int
+    n_censored_short: int
+    #: The same in words, with the flag or recipe key that changes each count.
+    frames_lost: str | None
 
 
 def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
@@ -82,6 +92,13 @@ def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
         parcels_lost=parcels_lost,
         excluded=bool(plan.exclusion),
         exclusion_reason=plan.exclusion or None,
+        n_censored_fd=plan.censoring.count("fd"),
+        n_censored_rms=plan.censoring.count("rms"),
+        n_censored_dvars=plan.censoring.count("dvars"),
+        n_censored_neighbours=plan.censoring.count("neighbours"),
+        n_censored_start=plan.censoring.count("start"),
+        n_censored_short=plan.censoring.count("short"),
+        frames_lost=plan.censoring.losses or None,
     )
 
 

@@ -35,6 +35,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("changes to every recipe in the call").add_argument
     add("--dummy-scans", "--dummy-frames", type=_dummies, metavar="auto|N", help="frames to drop at the start")
     add("-f", "--fd-thresh", type=amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
+    add("--dvars-thresh", type=amount, metavar="RATIO", help="the same for standardised DVARS (scrubgsr: 1.5)")
     add("--min-time", type=amount, metavar="S", help="exclude runs with less time kept than this")
     add("--censored-frames", choices=("interpolate", "nan", "drop"), type=str.lower, help="what censored rows hold")
     add("--smoothing", "--smoothing-fwhm", type=amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
@@ -99,6 +100,7 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
             "fd": args.fd_thresh,
             "fd_task": None if args.fd_thresh is None else 0,
             "fd_boxplot": None if args.fd_thresh is None else False,
+            **({} if args.dvars_thresh is None else {"std_dvars": args.dvars_thresh, "dvars": 0, "dvars_ratio": 0}),
             "min_time_s": args.min_time,
         },
         "motion": {"radius_mm": args.head_radius, **_motion_filter(args, recipe)},

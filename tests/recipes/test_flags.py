@@ -18,3 +18,10 @@ def test_xcpd_flags_reach_the_recipe():
     assert (recipe.smoothing.surface_fwhm_mm, recipe.output.censored_frames) == (6, "drop")
     assert "butterworth" not in [step.kind for step in recipe_of("-p 36P --disable-bandpass-filter").steps]
     assert recipe_of("--denoise-strategy scrubbing+gsr --despike n") == load_recipe("scrubgsr")
+
+
+def test_dvars_thresh_replaces_every_dvars_rule_and_no_other():
+    assert recipe_of("--dvars-thresh 1.5") == load_recipe("scrubgsr")
+    off, own = recipe_of("--dvars-thresh 0").censor, recipe_of("--recipe qunex --dvars-thresh 2").censor
+    assert (off.std_dvars, off.fd) == (0, 0.5)
+    assert (own.std_dvars, own.dvars_ratio, own.fd) == (2, 0, 0.5)

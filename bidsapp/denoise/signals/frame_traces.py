@@ -89,7 +89,7 @@ class Traces:
         if "std_dvars" not in self._data.columns:
             raise DataError(
                 "the recipe censors on the column std_dvars, which is missing",
-                "Choose a recipe that does not, such as gsr, or set std_dvars = 0 under [censor].",
+                "Choose a recipe that does not, such as gsr, or pass --dvars-thresh 0.",
                 self._data.confounds_path,
             )
         return self._column("std_dvars")

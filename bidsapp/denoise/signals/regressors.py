@@ -198,8 +198,10 @@ class Regressors:
         return Design(tuple(names), values)
 
 
-def missing_columns(names: Iterable[str], data: RunData) -> DataError:
+def missing_columns(names: list[str], data: RunData) -> DataError:
     remedy = "Choose a recipe that does without them (see --list-recipes), or supply confounds that have them."
+    if "std_dvars" in names:
+        remedy += " --dvars-thresh 0 does without std_dvars."
     return DataError(
         f"the recipe needs confounds that are missing: {', '.join(dict.fromkeys(names))}",
         remedy if data.table else f"They cannot be computed without the run's volume and a segmentation. {remedy}",

@@ -9,6 +9,7 @@ from bidsapp.denoise.numerics.interpolation import interpolate
 from bidsapp.denoise.operations import Function, Linear, on_span
 from bidsapp.denoise.plan import Stage
 from bidsapp.denoise.schema.fields import doc
+from bidsapp.denoise.signals.censoring import TooFewFramesError
 from bidsapp.denoise.steps.base import DATA_AND_REGRESSORS, LinearStep, Targets
 from bidsapp.errors import DataError
 
@@ -51,7 +52,7 @@ class Filter(LinearStep, frozen=True, kw_only=True):
 
 
 def too_short(n_frames: int, needed: int) -> DataError:
-    return DataError(
+    return TooFewFramesError(
         f"{n_frames} frames are too few for the recipe's filter, which needs more than {needed}",
         "Choose a recipe without a filter, such as gsr or none.",
     )

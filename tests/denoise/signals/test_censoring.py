@@ -1,9 +1,10 @@
-"""Spreading flags and dropping short stretches."""
+"""Spreading flags, dropping short stretches, and which rule took which frames."""
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bidsapp.denoise.schema.options import CensorOptions
 from bidsapp.denoise.signals import censoring
 
 
@@ -14,3 +15,26 @@ def test_segments_and_spreading(flags, shortest, before, after):
     assert censoring.without_short_segments(np.array(flags), shortest).tolist() == [mark == "+" for mark in expected]
     spread = [any(flags[max(t - after, 0) : t + before + 1]) for t in range(len(flags))]
     assert censoring.spread(np.array(flags), before, after).tolist() == spread
+
+
+def censored(**options):
+    traces = {"fd": np.isin(np.arange(30), [10, 20]) * 1.0, "std_dvars": np.isin(np.arange(30), [10, 14, 15]) * 2.0}
+    limits = CensorOptions(fd=0.5, std_dvars=1.5, **options)
+    return censoring.censor(limits, traces.__getitem__, 30, 2.0, is_rest=True, n_dummy=3)
+
+
+def test_each_rule_has_its_count_and_its_flag():
+    found = censored(after=1, first_s=4, shortest_segment=4)
+    counts = {kind: found.count(kind) for kind in ("fd", "rms", "dvars", "neighbours", "start", "short")}
+    assert counts == {"fd": 2, "rms": 0, "dvars": 3, "neighbours": 3, "start": 2, "short": 5}
+    assert (~found.kept).sum() == sum(counts.values()) - 1
+    for part in ("3 for standardised DVARS over 1.5 (--dvars-thresh)", "2 for FD over 0.5 mm (--fd-thresh)"):
+        assert part in found.losses
+    assert "(censor.first_s)" in found.losses
+    assert found.losses.endswith("1 of these over more than one limit, 3 as dummy frames (--dummy-scans)")
+    assert "--dvars-thresh" in found.chief
+
+
+def test_where_all_limits_must_be_passed_only_censored_frames_count():
+    found = censored(combine="all")
+    assert (found.count("fd"), found.count("dvars"), (~found.kept).sum()) == (1, 1, 1)
