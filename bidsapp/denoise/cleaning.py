@@ -67,7 +67,7 @@ class Cleaning:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.plan.notes, *(self.smoothing.smoother.notes if self.plan.cleans and self.smoothing else ())]
+        return [*self.plan.notes, *(self.smoothing.notes if self.plan.cleans and self.smoothing else ())]
 
     def close(self) -> None:
         """Release the smoothed images, if any were made."""

@@ -14,7 +14,7 @@ from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.schema.options import RecipeOptions, StepOptions
 from bidsapp.denoise.signals.censoring import Censoring, censor
 from bidsapp.denoise.signals.frame_traces import Traces
-from bidsapp.denoise.wording import Departure
+from bidsapp.denoise.wording import Departure, listed
 from bidsapp.errors import DataError
 from bidsapp.inputs.run import Run
 
@@ -59,6 +59,10 @@ class Draft:
         step, operation = stage.step, stage.operation
         assert operation is not None
         on_data = self._place(operation, step.where, self.data.image, self.inside) if "data" in step.to else None
+        if on_data is None and step.to == ("data",):
+            self.notes.append(
+                Departure(f"The {step.kind} step was skipped: no location is in {listed(step.where, 'or')}.")
+            )
         self.stages.append(dataclasses.replace(stage, operation=on_data, regressor_operation=operation))
 
     def reads(self, step: StepOptions, frames: np.ndarray) -> None:

@@ -28,10 +28,8 @@ class OpenRun(contextlib.AbstractContextManager["OpenRun"]):
         spaces = [(image.format, image.space) for image in images]
         needs_volume = [check_atlas(atlas, spaces, run.anatomy) for atlas in self.atlases]
         targets = [Target(run.bold.space, self.data.image.locations)]
-        if any(needs_volume) and run.volume:
-            with contextlib.suppress(DataError):  # an atlas that needs the volume is refused for the lack of it
-                if volume := self.data.volume():
-                    targets.append(Target(run.volume.space, volume.locations))
+        if any(needs_volume) and run.volume and (volume := self.data.volume()):
+            targets.append(Target(run.volume.space, volume.locations))
         return targets
 
     @cached_property

@@ -43,6 +43,8 @@ class Plan:
     unusable: np.ndarray
     #: Frame-wise measures that went into censoring, or that the recipe asks to have written.
     traces: Mapping[str, np.ndarray]
+    #: RMS motion as the recipe measures it, if known.
+    rms_mm: np.ndarray | None
     motion_stop_band_hz: tuple[float, float] | None
     #: The other run whose mean and SD scale this one.
     rest_run: Run | None

@@ -34,6 +34,8 @@ def _plan(data: RunData, recipe: Recipe) -> Plan:
             f"{unsteady} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
             "correlations and distort betas. To drop them, add --dummy-scans auto."
         )
+    if recipe.tissue.parcel_mask not in ("", "gm", "brain") and data.run.bold.format != "nifti":
+        notes.append(f"The parcel mask '{recipe.tissue.parcel_mask}' was not applied: it is for NIfTI alone.")
     try:
         for step in recipe.steps if cleans else ():
             draft.add(step.bind(draft))
@@ -55,6 +57,7 @@ def _plan(data: RunData, recipe: Recipe) -> Plan:
         filled=draft.filled,
         unusable=draft.unusable,
         traces=draft.traces.to_write(),
+        rms_mm=draft.traces.rms_mm,
         motion_stop_band_hz=draft.traces.motion.stop_band_hz if recipe.motion.filter != "none" else None,
         rest_run=draft.rest_run,
         shortfall=too_little,

@@ -55,6 +55,8 @@ class _Unread(Series):
 class RunData(contextlib.AbstractContextManager["RunData"]):
     def __init__(self, run: Run, recipes: Sequence[RecipeOptions], context: Context) -> None:
         self.run, self.context = run, context
+        #: What was passed over, whatever the recipe.
+        self.notes: list[str] = []
         self._recipes = recipes
         self._images: dict[tuple[Path, ...], Image] = {}
         self._opened: dict[Path, None] = {}
@@ -113,9 +115,11 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
     @cached_property
     def motion_if_any(self) -> Motion | None:
         """For QC, which does without motion where the recipe does."""
-        with contextlib.suppress(DataError):
+        try:
             return self.motion
-        return None
+        except DataError as error:
+            self.notes.append(f"QC does without the motion parameters: {error.cause.rstrip('.')}.")
+            return None
 
     @cached_property
     def computed(self) -> ComputedConfounds:
@@ -152,6 +156,14 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         if self.motion_if_any is None:
             return np.full(self.run.n_frames, np.nan)
         return np.r_[np.nan, framewise_displacement(backward_difference(self.motion.parameters))[1:]]
+
+    @cached_property
+    def fd_is_foreign(self) -> bool:
+        """Whether the supplied FD is not Power's at 50 mm, as NiBabies' is not."""
+        if self.motion_if_any is None:
+            return False
+        own = framewise_displacement(backward_difference(self.motion.parameters))
+        return bool((np.abs(self.plain_fd_mm - own)[1:] > 1e-3).any())
 
     def n_dummy(self, recipe: RecipeOptions) -> int:
         wanted = recipe.censor.dummy_frames

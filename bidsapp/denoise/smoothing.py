@@ -33,6 +33,15 @@ class RunSmoothing:
         """The locations that feed the smoother."""
         return self._reach[0]
 
+    @property
+    def notes(self) -> list[str]:
+        options, kind = self.options, self._data.run.bold.format
+        widths = [options.surface_fwhm_mm] * (kind != "nifti") + [options.volume_fwhm_mm] * (kind != "gifti")
+        if max(widths) > options.existing_fwhm_mm or (kind == "nifti" and options.nifti_fwhm_voxels):
+            return list(self.smoother.notes)
+        why = "the data have that width already" if any(widths) else f"the recipe has no width for {kind.upper()} data"
+        return [f"Nothing was smoothed: {why}."]
+
     @cached_property
     def smoother(self) -> "Smoother":
         from bidsapp.spatial.smoothing.smoother import build_smoother

@@ -6,6 +6,7 @@ from typing import Any
 
 from bidsapp.connectivity.options import Options as AnalysisOptions
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.signals.frame_traces import motion_method
 from bidsapp.inputs.events.sources import EventSources
 from bidsapp.inputs.run import Run
 from bidsapp.participant.settings import Settings
@@ -80,7 +81,8 @@ def bases(record: Record, runs: Sequence[Run], recipe: Recipe, settings: Setting
         for run in runs:
             product = wanted_run(run, recipe, settings).product
             files = [*product.inputs, *product.optional, *filter(None, [run.files.get("boldref")]), *plugins]
-            inputs.append((run.tr_s, run.start_time_s, _stamps(files), *corrections(run, recipe, settings)))
+            corrected = [*corrections(run, recipe, settings), *motion_method(run, recipe)]
+            inputs.append((run.tr_s, run.start_time_s, _stamps(files), *corrected))
         found.append(digest(record.version, min_coverage, settings.seed, inputs, events, more))
     return found
 

@@ -11,6 +11,7 @@ from bidsapp.denoise import steps
 from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.plugins import plugin_digests
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.signals.frame_traces import motion_method
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
     method = {f"recipe {recipe.label}": recipe_digest(recipe), "image": run.variant or "as preprocessed"}
     method |= {f"plug-in {name}": text for name, text in plugin_digests(recipe, settings.plugins).items()}
+    method |= motion_method(run, recipe)
     if any(isinstance(step, steps.Ica) and step.components != "listed" for step in recipe.steps):
         method["--random-seed"] = str(settings.seed)
     if any(map(fits_events, recipe.steps)):

@@ -21,7 +21,6 @@ from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import atlas_file
 
 T = TypeVar("T")
-_HEAD_RADIUS_MM = 50
 _TISSUES = ("other", "grey matter", "white matter", "CSF")
 #: Beyond this many networks, their names would not fit beside a carpet.
 _MOST_GROUPS = 20
@@ -45,7 +44,9 @@ def write_pictures(result: CleanedRun) -> None:
     content = {
         "carpets": _carpets(cleaned, list(result.parcels.values()), shared),
         "design": figures.design_picture(design.names, design.values, plan.kept) if design.names else None,
-        "spectrum": _once(cleaned, ("spectrum", plan.n_dummy), lambda: _spectrum(cleaned)),
+        "spectrum": _once(
+            cleaned, ("spectrum", plan.n_dummy, cleaned.recipe.motion.radius_mm), lambda: _spectrum(cleaned)
+        ),
         "brain": _once(cleaned, ("brain", shared), lambda: _brain(cleaned, sheets)),
         "reference": _once(cleaned, ("reference", shared), lambda: _reference(cleaned, sheets)),
         "atlases": atlases,
@@ -119,7 +120,7 @@ def _spectrum(cleaned: Cleaning) -> dict[str, Any] | None:
     motion = cleaned.data.motion_if_any
     if motion is None:
         return None
-    parameters_mm = motion.parameters[cleaned.plan.n_dummy :] * np.repeat([1, _HEAD_RADIUS_MM], 3)
+    parameters_mm = motion.parameters[cleaned.plan.n_dummy :] * np.repeat([1, cleaned.recipe.motion.radius_mm], 3)
     return figures.motion_spectrum(parameters_mm, cleaned.run.tr_s)
 
 

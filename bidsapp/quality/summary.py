@@ -21,7 +21,7 @@ class Quality:
     n_censored: int
     n_kept: int
     minutes_kept: float
-    #: Power's FD in mm, unfiltered, after dummy frames and without the undefined first value: the same for all recipes.
+    #: The input's FD in mm, after dummy frames and without the undefined first value: the same for all recipes.
     mean_fd: float
     max_fd: float
     mean_fd_kept: float
@@ -57,6 +57,12 @@ class Quality:
     n_censored_short: int
     #: The same in words, with the flag or recipe key that changes each count.
     frames_lost: str | None
+    #: The measures of motion again, under the recipe's head radius and motion filter.
+    mean_fd_recipe: float
+    max_fd_recipe: float
+    mean_fd_kept_recipe: float
+    share_high_fd_recipe: float
+    mean_rms_recipe: float
 
 
 def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
@@ -64,6 +70,8 @@ def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
     fd_mm = _known(traces["framewise_displacement"])
     motion = cleaned.data.motion_if_any
     rms_mm = np.empty(0) if motion is None or motion.rms_mm is None else motion.rms_mm[max(plan.n_dummy, 1) :]
+    defined = np.arange(len(plan.kept)) >= (not plan.n_dummy or cleaned.recipe.motion.restart)
+    own_fd_mm = np.where(defined, traces.get("fd_censoring", traces["framewise_displacement"]), np.nan)
     # A difference says something of the cleaned data only where both of its frames are kept.
     both_kept = plan.kept & np.r_[False, plan.kept[:-1]]
     dvars_after = np.where(both_kept, traces["dvars_after"], np.nan)
@@ -75,7 +83,7 @@ def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
         n_kept=int(plan.kept.sum()),
         minutes_kept=float(plan.kept.sum() * run.tr_s / 60),
         mean_fd=_mean(fd_mm),
-        max_fd=float(fd_mm.max()) if len(fd_mm) else np.nan,
+        max_fd=_largest(fd_mm),
         mean_fd_kept=_mean(traces["framewise_displacement"][plan.kept]),
         share_high_fd=_mean(fd_mm > HIGH_FD_MM),
         mean_rms=_mean(rms_mm),
@@ -99,6 +107,11 @@ def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
         n_censored_start=plan.censoring.count("start"),
         n_censored_short=plan.censoring.count("short"),
         frames_lost=plan.censoring.losses or None,
+        mean_fd_recipe=_mean(own_fd_mm),
+        max_fd_recipe=_largest(own_fd_mm),
+        mean_fd_kept_recipe=_mean(own_fd_mm[plan.kept]),
+        share_high_fd_recipe=_mean(_known(own_fd_mm) > HIGH_FD_MM),
+        mean_rms_recipe=np.nan if plan.rms_mm is None else _mean(plan.rms_mm[defined]),
     )
 
 
@@ -119,6 +132,10 @@ def _known(values: np.ndarray) -> np.ndarray:
 def _mean(values: np.ndarray) -> float:
     known = _known(values)
     return float(known.mean()) if len(known) else np.nan
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(max(_known(values), default=np.nan))
 
 
 def _correlation(x: np.ndarray, y: np.ndarray) -> float:

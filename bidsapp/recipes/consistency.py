@@ -1,7 +1,9 @@
 """What the types cannot say of a recipe: names that must exist, and orders of steps that put noise back."""
 
+from collections.abc import Iterator
+
 from bidsapp.denoise.recipe import Recipe
-from bidsapp.denoise.schema.options import BASES, STANDARD_MASKS, StepOptions, regressor_group
+from bidsapp.denoise.schema.options import BASES, STANDARD_MASKS, CensorOptions, StepOptions, regressor_group
 from bidsapp.denoise.steps import Butterworth, Filter, Interpolate, Regress
 from bidsapp.errors import UsageError, did_you_mean
 
@@ -36,12 +38,26 @@ def _check_mask(recipe: Recipe, name: str, within: tuple[str, ...]) -> None:
         raise UsageError(f"there is no mask '{name}'", did_you_mean(name, [*recipe.mask, *STANDARD_MASKS]))
 
 
+def idle_settings(recipe: Recipe) -> Iterator[str]:
+    """Settings that were evidently meant to act, and do not."""
+    limits = recipe.censor
+    fitted = {term.source.partition(".")[0].lower() for step in recipe.steps for term in step.terms}
+    for name in sorted(recipe.tables.keys() - fitted):
+        yield f'table {name} is not used, as no regressor names it. Add extra_regressors = ["{name}"].'
+    if (limits.before or limits.after) and not _has_limits(limits):
+        yield "censor.before and censor.after are not used, as no limit flags a frame."
+
+
+def _has_limits(limits: CensorOptions) -> bool:
+    by_dvars = (limits.std_dvars, limits.dvars, limits.dvars_ratio)
+    return any((limits.fd, limits.fd_task, limits.fd_boxplot, limits.rms, *by_dvars))
+
+
 def order_cautions(recipe: Recipe) -> list[str]:
     """Where the order of steps lets a later one put back what an earlier one removed."""
     cautions = []
     steps = [step for step in recipe.steps if "data" in step.to]
-    limits = recipe.censor
-    censors = any((limits.fd, limits.rms, limits.std_dvars, limits.dvars, limits.dvars_ratio, limits.fd_boxplot))
+    censors = _has_limits(recipe.censor)
     for position, step in enumerate(steps):
         earlier = steps[:position]
         filters = [other for other in earlier if other.removes_frequencies]

@@ -2,15 +2,19 @@
 
 import argparse
 import io
+import logging
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, yes_or_no
+from bidsapp.recipes import xcpd
 
 if TYPE_CHECKING:
     from bidsapp.denoise.recipe import Recipe
+
+log = logging.getLogger("boldwash")
 
 DEFAULT_RECIPE = "scrubgsr"
 _OUTPUT_TYPES = {"censored": "drop", "interpolated": "interpolate", "auto": None}
@@ -23,10 +27,19 @@ def _dummies(text: str) -> int | str:
     return int(text) if text.isdecimal() else "auto"
 
 
+def _amount(text: str) -> float:
+    try:
+        return amount(text)
+    except argparse.ArgumentTypeError as error:
+        hints = {"-": "; where XCP-D takes a negative number for off, give 0", "a": "; XCP-D's auto is not supported"}
+        raise argparse.ArgumentTypeError(f"{error}{hints.get(text[:1], '')}") from None
+
+
 def add_choice_flags(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    names = ("--recipe", "--recipes", "-p", "--nuisance-regressors", "--denoise-strategy")
+    names = ("--recipe", "--recipes", "--denoise-strategy")
     add(*names, **LIST, metavar="NAME|FILE", help="presets or TOML files (default: scrubgsr)")
+    add("-p", "--nuisance-regressors", dest="recipe", **LIST, type=xcpd.Strategy, help=argparse.SUPPRESS)
     add("--list-recipes", action="store_true", help="list the presets")
     add("--show-recipe", metavar="NAME", help="print a recipe as TOML, to save and change")
 
@@ -34,24 +47,24 @@ def add_choice_flags(group: argparse._ArgumentGroup) -> None:
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("changes to every recipe in the call").add_argument
     add("--dummy-scans", "--dummy-frames", type=_dummies, metavar="auto|N", help="frames to drop at the start")
-    add("-f", "--fd-thresh", type=amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
+    add("-f", "--fd-thresh", type=_amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
     add("--dvars-thresh", type=amount, metavar="RATIO", help="the same for standardised DVARS (scrubgsr: 1.5)")
-    add("--min-time", type=amount, metavar="S", help="exclude runs with less time kept than this")
+    add("--min-time", type=_amount, metavar="S", help="exclude runs with less time kept than this")
     add("--censored-frames", choices=("interpolate", "nan", "drop"), type=str.lower, help="what censored rows hold")
-    add("--smoothing", "--smoothing-fwhm", type=amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
+    add("--smoothing", "--smoothing-fwhm", type=_amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
     add("--despike", nargs="?", const=True, type=yes_or_no, metavar="y|n", help="despike before all other steps")
     add("--extra-regressors", **LIST, metavar="NAME", help="confounds columns or patterns to add")
     add("--custom-confounds", type=Path, metavar="PATH", help="your own regressors: a TSV, a path pattern or a folder")
-    add("--lower-bpf", "--high-pass", type=amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
-    add("--upper-bpf", "--low-pass", type=amount, metavar="HZ", help="its upper edge; 0 is open")
+    add("--lower-bpf", "--high-pass", type=_amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
+    add("--upper-bpf", "--low-pass", type=_amount, metavar="HZ", help="its upper edge; 0 is open")
     add("--motion-filter-type", choices=_MOTION_FILTERS, type=str.lower, help="filter motion against breathing")
     add("--band-stop-min", type=amount, metavar="BPM", help="that filter's lower edge, in breaths a minute")
     add("--band-stop-max", type=amount, metavar="BPM", help="its upper edge")
+    add("-r", "--head-radius", type=_amount, metavar="MM", help="turns rotations into mm (default: 50; infants: 35)")
     hidden = argparse.SUPPRESS
     add("--bpf-order", type=int, help=hidden)
     add("--disable-bandpass-filter", action="store_true", help=hidden)
     add("--motion-filter-order", type=int, help=hidden)
-    add("-r", "--head-radius", type=amount, help=hidden)
     add("--output-type", choices=_OUTPUT_TYPES, type=str.lower, help=hidden)
 
 
@@ -65,7 +78,7 @@ def run_action(args: argparse.Namespace) -> bool:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8 in any locale
         args.recipe = [args.show_recipe]  # so that flags such as --fd-thresh change it, as they would in a call
-        print(recipe_text(recipes(args, {})[0], defaults=False), end="")
+        print(recipe_text(_chosen(args, {})[0], defaults=False), end="")
         return True
     for name in preset_names():
         print(f"{name:<14} {load_recipe(name).description}{' (the default)' * (name == DEFAULT_RECIPE)}")
@@ -74,6 +87,17 @@ def run_action(args: argparse.Namespace) -> bool:
 
 def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple["Recipe", ...]:
     """``defaults`` are the recipes that other flags imply, each with the changes that those ask for."""
+    from bidsapp.recipes.consistency import idle_settings
+
+    chosen = _chosen(args, defaults)
+    for recipe in chosen:
+        for text in idle_settings(recipe):
+            log.warning("Recipe %s: %s", recipe.label, text)
+    xcpd.tell_of_flags(args, chosen)
+    return chosen
+
+
+def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple["Recipe", ...]:
     from bidsapp.recipes.loading import changed, load_recipe
 
     by_label: dict[str, Recipe] = {}
@@ -81,7 +105,10 @@ def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
         recipe = load_recipe(name)
         if defaults.get(name):
             recipe = changed(recipe, defaults[name], f"recipe {recipe.label}, as the model changes it")
-        if changes := _changes(args, recipe):
+        changes = _changes(args, recipe)
+        if isinstance(name, xcpd.Strategy) and any(t.source == "acompcor" for step in recipe.steps for t in step.terms):
+            changes["tissue"] = {"compcor_fewer": True}
+        if changes:
             recipe = changed(recipe, changes, f"recipe {recipe.label}, as the flags change it")
         if by_label.setdefault(recipe.label.lower(), recipe) != recipe:
             raise UsageError(f"two different recipes would both be labelled {recipe.label}", "Rename one file.", name)
@@ -93,6 +120,8 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
     from_xcpd = _OUTPUT_TYPES[args.output_type or "auto"]
     if args.censored_frames and from_xcpd not in (None, args.censored_frames):
         raise UsageError("--output-type and --censored-frames disagree", "Give one of them.")
+    if args.dvars_thresh and (recipe.censor.dvars or recipe.censor.dvars_ratio):
+        log.warning("--dvars-thresh is a limit on standardised DVARS, and replaces %s's own DVARS rule.", recipe.label)
     width = args.smoothing
     tables = {
         "censor": {
@@ -103,7 +132,11 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
             **({} if args.dvars_thresh is None else {"std_dvars": args.dvars_thresh, "dvars": 0, "dvars_ratio": 0}),
             "min_time_s": args.min_time,
         },
-        "motion": {"radius_mm": args.head_radius, **_motion_filter(args, recipe)},
+        "motion": {
+            "radius_mm": args.head_radius,
+            "fd_from": "parameters" if args.head_radius else None,
+            **_motion_filter(args, recipe),
+        },
         "output": {"censored_frames": args.censored_frames or from_xcpd},
         "smoothing": {
             "surface_fwhm_mm": width,
@@ -131,7 +164,10 @@ def _motion_filter(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]
     order = args.motion_filter_order
     if kind == "none":
         if any(value is not None for value in (*given, order)):
-            raise UsageError(f"recipe {recipe.label} does not filter motion", "Add --motion-filter-type notch or lp.")
+            raise UsageError(
+                f"recipe {recipe.label} does not filter motion",
+                "Add --motion-filter-type notch or lp, or leave out the band and the order, which XCP-D ignores then.",
+            )
         return {"filter": kind if args.motion_filter_type else None}
     if not args.motion_filter_type and given == [None, None] and order is None:
         return {}
@@ -139,6 +175,8 @@ def _motion_filter(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]
     band = [own[i] if edge is None else edge for i, edge in enumerate(given)][: 1 if kind.endswith("lowpass") else 2]
     if None in band:
         raise UsageError("the motion filter needs its band", "Give --band-stop-min, and for a notch --band-stop-max.")
+    if kind.endswith("lowpass") and args.band_stop_max is not None:
+        log.warning("--band-stop-max is not used: a low-pass has one edge, --band-stop-min.")
     table: dict[str, Any] = {"filter": kind, "band_bpm": band}
     # XCP-D and DCAN count the order over both directions, and over a notch's two edges.
     if kind == "notch" and order is not None:
@@ -163,6 +201,8 @@ def _steps(args: argparse.Namespace, recipe: "Recipe") -> list[dict[str, Any]] |
             f"recipe {recipe.label} has no Butterworth filter for the band-pass flags to change",
             "Choose one that has, such as 36P, or change its steps in a recipe file.",
         )
+    if reshaped and args.disable_bandpass_filter:
+        log.warning("The band-pass's edges and order are not used under --disable-bandpass-filter.")
     for step in band_passes:
         band = [
             old if new is None else new for old, new in zip(step["band"], (args.lower_bpf, args.upper_bpf), strict=True)

@@ -15,6 +15,7 @@ from bidsapp.errors import BoldwashError, UsageError, did_you_mean
 from bidsapp.inputs.text.decoding import read_toml
 from bidsapp.recipes.consistency import check_recipe
 from bidsapp.recipes.conversion import convert, normalised
+from bidsapp.recipes.xcpd import tell_of_name
 from bidsapp.version import FORMAT_VERSION
 
 log = logging.getLogger("boldwash")
@@ -33,7 +34,7 @@ def preset_names() -> list[str]:
 
 def load_recipe(recipe: str | PathLike[str]) -> Recipe:
     """A preset by name, in any letter case, or a TOML file. A file's label is its name's letters and digits."""
-    path = _locate(str(recipe))
+    path = _locate(recipe if isinstance(recipe, str) else str(recipe))
     described = re.search(r"(?:^|_)desc-([A-Za-z0-9+]+)", path.stem)
     label = described[1] if described else re.sub(r"[^A-Za-z0-9+]", "", path.stem)
     if not label or label.lower() in _RESERVED:
@@ -90,6 +91,7 @@ def _locate(name: str, named_in: Path | None = None) -> Path:
     plain = re.sub(r"[_+-]", "", name.lower())
     for preset in preset_names():
         if preset.lower() == _ALIASES.get(plain, plain):
+            tell_of_name(name)
             return PRESETS / f"{preset}.toml"
     path = (named_in.parent if named_in else Path()) / Path(name).expanduser()
     if path.suffix[1:].isalpha() or len(Path(name).parts) > 1 or path.is_file():
@@ -136,7 +138,8 @@ def _extend(base: dict[str, Any], content: dict[str, Any], origin: Path | str, f
             raise UsageError(f"unknown key '{key}'", did_you_mean(key, keys), origin)
 
     table = _merge(base, _anchor_paths(normalised(content, Recipe, origin), folder))
-    convert(table, Recipe, origin)
+    if convert(table, Recipe, origin).motion.band_bpm and "filter" not in table["motion"]:
+        log.warning('%s: motion.band_bpm is not used without a filter. Add motion.filter = "notch".', origin)
     steps = table["step"] = list(table.get("step", []))
     for name, change in changes.items():
         found = [i for i, step in enumerate(steps) if name.lower() in (step["do"], step.get("name", "").lower())]

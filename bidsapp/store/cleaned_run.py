@@ -65,7 +65,7 @@ class CleanedRun:
     def metadata(self) -> dict[str, Any]:
         """What every sidecar of this run and recipe starts from."""
         run, data, cleaned, rest = self.run, self.opened.data, self.cleaned, self.cleaned.plan.rest_run
-        volume_notes = data.computed.notes if data.table is None else ()
+        data_notes = [*(data.computed.notes if data.table is None else ()), *data.notes]
         atlas_notes = [note for parcels in self.parcels.values() for note in parcels.notes]
         inputs = [*run.bold.paths, run.bold.mask, run.confounds or run.files.get("motion")]
         return {
@@ -73,7 +73,7 @@ class CleanedRun:
             **({"ScaledBy": rest.name} if rest else {}),
             "RecipeName": cleaned.recipe.label,
             "Recipe": recipe_table(cleaned.recipe),
-            "Notes": list(dict.fromkeys([*run.notes, *volume_notes, *atlas_notes, *cleaned.notes])),
+            "Notes": list(dict.fromkeys([*run.notes, *data_notes, *atlas_notes, *cleaned.notes])),
             **run.timing,
             "DummyFrames": cleaned.plan.n_dummy,
             "FormatVersion": FORMAT_VERSION,

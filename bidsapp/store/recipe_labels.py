@@ -6,6 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError
 from bidsapp.recipes.loading import load_recipe, recipe_table, recipe_text
@@ -17,7 +19,13 @@ _INCIDENTAL = ("description", "references", "format_version")
 
 def recipe_digest(recipe: Recipe) -> str:
     """Defaults are left out, so that a key which a later release adds does not make it another recipe."""
-    return _digest_of(recipe_text(recipe, defaults=False))
+    return _digest_of(recipe_text(_labelled(recipe), defaults=False))
+
+
+def _labelled(recipe: Recipe) -> Recipe:
+    """Less two keys that XCP-D's flags set. One changes no result, and the other only runs whose method says so."""
+    motion, tissue = replace(recipe.motion, fd_from="confounds"), replace(recipe.tissue, compcor_fewer=False)
+    return replace(recipe, motion=motion, tissue=tissue)
 
 
 @lru_cache(maxsize=64)
@@ -30,7 +38,8 @@ def changed_keys(root: Path, recipe: Recipe) -> Iterator[str]:
     saved = saved_recipe(root, recipe.label)
     try:
         old, new = (
-            _settings(recipe_table(each)) for each in (load_recipe(saved) if saved.exists() else recipe, recipe)
+            _settings(recipe_table(_labelled(each)))
+            for each in (load_recipe(saved) if saved.exists() else recipe, recipe)
         )
     except BoldwashError:
         yield "the saved recipe cannot be read"

@@ -79,7 +79,7 @@ class Regions:
         if mask.stand_in == "refuse":
             raise NoMaskError(f"mask '{name}' is made from {missing}, which this run lacks", SEGMENTATION_REMEDY)
         if mask.stand_in == "nothing":
-            return Region(voxels)
+            return Region(voxels, (f"{lacking} its labels are left out.",))
         if mask.stand_in == "brain":
             return Region(self["brain"].voxels, (Departure(f"{lacking} the brain mask stands in."),))
         voxels, source = self._tissue(name, mask.stand_in, whole=whole)

@@ -22,7 +22,13 @@ Connectivity = Literal["pearson", "fisherz", "partial", "covariance", "ledoitwol
 class MotionOptions(Table, frozen=True, kw_only=True):
     """How motion is measured, for FD and for the regressors."""
 
-    radius_mm: Annotated[float, doc("The head's radius.", gt=0, le=1000)] = 50
+    radius_mm: Annotated[float, doc("The head's radius, for FD and in proportion for RMS motion.", gt=0, le=1000)] = 50
+    fd_from: Annotated[
+        Literal["confounds", "parameters"],
+        doc(
+            "Where no other key changes FD: take the confounds' column, whatever radius it was made for, or compute it."
+        ),
+    ] = "confounds"
     displacement: Annotated[Literal["arc", "chord"], doc("How a rotation becomes millimetres in FD.")] = "arc"
     rotation_unit: Annotated[Literal["radians", "degrees", "mm"], doc("The unit of rotation regressors.")] = "radians"
     differences: Annotated[
@@ -41,6 +47,9 @@ class MotionOptions(Table, frozen=True, kw_only=True):
     filter_order: Annotated[int, doc("The order of a FIR or Butterworth filter. A notch has 2.", ge=1, le=200)] = 4
     filter_passes: Annotated[int, doc("How often the filter is applied.", ge=1, le=20)] = 1
     filter_causal: Annotated[bool, doc("Run the filter forward only.")] = False
+    filter_pad: Annotated[
+        Literal["odd", "constant"], doc("Pad the ends by odd reflection, or as XCP-D does with the end's value.")
+    ] = "odd"
     filter_axes: Annotated[tuple[Axis, ...], doc("The parameters to filter. Empty is all.")] = ()
     filter_regressors: Annotated[bool, doc("The filtered parameters feed the regressors as well as FD.")] = True
     zero_axes: Annotated[tuple[Axis, ...], doc("Parameters to set to 0.")] = ()
@@ -159,6 +168,9 @@ class TissueOptions(Table, frozen=True, kw_only=True):
     compcor_detrend: Annotated[int, doc("The polynomial degree removed before `compcor`.", ge=0, le=50)] = 1
     compcor_scale: Annotated[bool, doc("Divide each voxel by its SD before `compcor`.")] = True
     compcor_center_frames: Annotated[bool, doc("Subtract each frame's mean over the mask before `compcor`.")] = False
+    compcor_fewer: Annotated[bool, doc("Take fewer CompCor components than asked for, if there is at least one.")] = (
+        False
+    )
     data_mask: Annotated[str, doc("The mask of the voxels that are cleaned in a volume.")] = "brain"
     parcel_mask: Annotated[str, doc("A mask that further limits the voxels of a volume's parcels.")] = ""
 

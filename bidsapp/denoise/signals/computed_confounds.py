@@ -42,6 +42,9 @@ class ComputedConfounds:
             return {}
         self.notes += [note for region in regions.values() for note in region.notes]
         masks = {name: volume.at_locations(region.voxels) for name, region in regions.items()}
+        self.notes += [
+            f"No {name} confounds were computed: that mask is empty." for name in masks if not masks[name].any()
+        ]
         return {name: mask for name, mask in masks.items() if mask.any()}
 
     def _ask_grams(self, skip: int) -> dict[str, Callable[[], np.ndarray]]:

@@ -1,20 +1,51 @@
 """Frame-wise measures of a run, as one recipe defines them."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Mapping
+from fnmatch import fnmatchcase
 from functools import cached_property
 
 import numpy as np
 
 from bidsapp.denoise.numerics.fir import fir_bandstop
-from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.run_data import Context, RunData
 from bidsapp.denoise.scan.sums import FrameMoments
-from bidsapp.denoise.schema.options import RecipeOptions
+from bidsapp.denoise.schema.options import MOTION_AXES, MotionOptions, RecipeOptions, regressor_group
 from bidsapp.denoise.signals import dvars
-from bidsapp.denoise.signals.motion import MeasuredMotion, is_plain, measure_motion
+from bidsapp.denoise.signals.motion import (
+    MeasuredMotion,
+    backward_difference,
+    changes_all_measures,
+    is_plain,
+    measure_motion,
+    radius_behind,
+)
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
+from bidsapp.inputs.run import Run
 
 _TRACE_FILTER_ORDER = 40
+_FD = "framewise_displacement"
+_EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
+
+
+def motion_method(run: Run, recipe: RecipeOptions) -> dict[str, str]:
+    """Parts of a run's method: the supplied measures of motion that the recipe uses, and has measured again."""
+    terms = (term for step in recipe.steps for term in step.terms if regressor_group(term, recipe) == "confounds")
+    used = [*(term.source.lower() for term in terms), *["rmsd"] * bool(recipe.censor.rms)]
+    names = {name for name in _outdated_columns(recipe.motion) if any(fnmatchcase(name, each) for each in used)}
+    if recipe.motion.fd_from == "parameters" and is_plain(recipe.motion):
+        # A table that cannot be read refuses the run later.
+        with contextlib.suppress(DataError), RunData(run, [recipe], Context()) as data:
+            names |= {_FD} if data.fd_is_foreign else set()
+    return {"measure of motion": f"its own {', '.join(sorted(names))}"} if names else {}
+
+
+def _outdated_columns(options: MotionOptions) -> list[str]:
+    """The confounds columns that do not hold under these options."""
+    changed = (options.filter != "none" and options.filter_regressors) or options.zero_axes
+    parameters = [axis + ending for axis in MOTION_AXES for ending in _EXPANSIONS] if changed else []
+    return [_FD, "rmsd", *parameters] if changes_all_measures(options) else []
 
 
 class Traces:
@@ -45,8 +76,9 @@ class Traces:
     def to_write(self) -> dict[str, np.ndarray]:
         """Those that censoring used and those that the recipe only records, by their column names."""
         options = self._recipe.motion
-        if not is_plain(options):
+        if self._has_own_fd:
             self("fd")
+        self._name_foreign_fd()
         if self._dvars:
             self("dvars")
         traces = {f"{name}_censoring": values for name, values in self._used.items()}
@@ -62,6 +94,48 @@ class Traces:
                     traces[f"{name}_bandstopped"] = stopped[:, 0]
         return traces
 
+    def columns(self, names: list[str]) -> Mapping[str, np.ndarray]:
+        """These confounds columns, those of motion as the recipe measures it."""
+        columns, options = {name: self._data.columns[name] for name in names}, self._recipe.motion
+        outdated = _outdated_columns(options) or [_FD] * (is_plain(options) and self._has_own_fd)
+        if outdated := [name for name in names if name in outdated]:
+            own = {_FD: self.motion.fd_mm, "rmsd": self.motion.rms_mm}
+            for axis, values in zip(MOTION_AXES, self.motion.parameters.T, strict=True):
+                change = backward_difference(values)
+                own.update(
+                    zip((axis + each for each in _EXPANSIONS), (values, change, values**2, change**2), strict=True)
+                )
+            for name in outdated:
+                values = np.pad(own[name], (len(columns[name]) - len(own[name]), 0))
+                columns[name] = np.r_[np.nan if np.isnan(columns[name][0]) else values[0], values[1:]]
+            self._notes.append(f"Computed again from motion as the recipe measures it: {', '.join(outdated)}.")
+        if changes_all_measures(options) and any(name.startswith("motion_outlier") for name in names):
+            self._notes.append(
+                "The motion_outlier columns are fMRIPrep's: no motion filter or head radius reaches them."
+            )
+        return columns
+
+    @property
+    def rms_mm(self) -> np.ndarray | None:
+        """As the recipe measures it, after the dummy frames; None if unknown."""
+        motion = self.motion if changes_all_measures(self._recipe.motion) else self._data.motion_if_any
+        rms_mm = motion.rms_mm if motion else None
+        return None if rms_mm is None else rms_mm[self._skip - self._data.run.n_frames :]
+
+    @property
+    def _has_own_fd(self) -> bool:
+        options = self._recipe.motion
+        return not is_plain(options) or (options.fd_from == "parameters" and self._data.fd_is_foreign)
+
+    def _name_foreign_fd(self) -> None:
+        data = self._data
+        if data.fd_is_foreign and (radius := radius_behind(data.plain_fd_mm, data.motion.parameters)):
+            censors = "fd" in self._used and not self._has_own_fd
+            self._notes.append(
+                f"The confounds' FD is for a head radius of {radius:.0f} mm, not 50, and so is mean_fd."
+                + " Frames are censored by that FD; --head-radius has it computed again." * censors
+            )
+
     def _column(self, name: str) -> np.ndarray:
         values = self._data.columns[name].copy()
         values[0] = np.nan_to_num(values[0])
@@ -70,11 +144,17 @@ class Traces:
 
     def _fd(self) -> np.ndarray:
         table = self._data.table
-        if is_plain(self._recipe.motion) and table is not None and "framewise_displacement" in table.columns:
-            return self._column("framewise_displacement")
+        if not self._has_own_fd and table is not None and _FD in table.columns:
+            return self._column(_FD)
         return self.motion.fd_mm
 
     def _rms(self) -> np.ndarray:
+        if self._recipe.motion.fd_lowpass_hz:
+            self._notes.append("RMS motion is not low-pass filtered: motion.fd_lowpass_hz acts on FD alone.")
+        if changes_all_measures(self._recipe.motion):
+            note = "RMS motion was computed from the motion parameters, to follow the recipe's filter and head radius."
+            self._notes.append(Departure(note))
+            return self.motion.rms_mm
         rms_mm = self._data.motion.rms_mm
         if rms_mm is None:
             raise DataError(

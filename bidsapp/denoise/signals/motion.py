@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -13,16 +14,19 @@ from bidsapp.errors import DataError
 from bidsapp.inputs.run import Motion
 
 _FD_FILTER_ORDER = 5
+#: Power's FD is on a sphere of the first radius. FSL's RMS motion, of the same adult head, is within one of the second.
+ADULT_RADIUS_MM, _RMS_RADIUS_MM = 50, 80
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredMotion:
-    """Frames x 6 regressors and their differences in the recipe's units, and FD in mm."""
+    """Frames x 6 regressors and their differences in the recipe's units, and FD and RMS motion in mm."""
 
     parameters: np.ndarray
     #: None where they are plain backward differences of ``parameters``.
     differences: np.ndarray | None
     fd_mm: np.ndarray
+    rms_mm: np.ndarray
     stop_band_hz: tuple[float, float] | None
     notes: list[str]
 
@@ -37,6 +41,23 @@ def framewise_displacement(differences: np.ndarray, radius_mm: float = 50, *, ch
     """FD in mm from frames x 6 changes of translation (mm) and rotation (radians)."""
     angles = 2 * np.sin(differences[:, 3:] / 2) if chord else differences[:, 3:]
     return np.abs(differences[:, :3]).sum(axis=1) + radius_mm * np.abs(angles).sum(axis=1)
+
+
+def rms_displacement(differences: np.ndarray, radius_mm: float) -> np.ndarray:
+    """Jenkinson's RMS displacement within a sphere about the centre of rotation, for small angles."""
+    squares = differences**2
+    return np.sqrt(squares[:, :3].sum(axis=1) + 0.4 * radius_mm**2 * squares[:, 3:].sum(axis=1))
+
+
+def radius_behind(fd_mm: np.ndarray, parameters: np.ndarray) -> float | None:
+    """The radius at which the parameters give this FD, if there is one."""
+    known = np.isfinite(fd_mm[1:])
+    steps = np.abs(np.diff(parameters, axis=0))[known]
+    arcs, angles = fd_mm[1:][known] - steps[:, :3].sum(axis=1), steps[:, 3:].sum(axis=1)
+    if not angles.any():
+        return None
+    radius = float(arcs @ angles / (angles @ angles))
+    return radius if radius > 1 and np.linalg.norm(arcs - radius * angles) < 0.02 * np.linalg.norm(arcs) else None
 
 
 def fold(frequency_hz: float, tr_s: float) -> float:
@@ -55,6 +76,11 @@ def is_plain(options: MotionOptions) -> bool:
     """Whether the options give Power's FD, as fMRIPrep lists it."""
     changes = (options.detrend, options.restart, options.zero_axes, options.fd_lag_s, options.fd_lowpass_hz)
     return (options.radius_mm, options.displacement, options.filter) == (50, "arc", "none") and not any(changes)
+
+
+def changes_all_measures(options: MotionOptions) -> bool:
+    """Whether the options speak of the head's motion itself, so that no supplied measure of it holds."""
+    return options.filter != "none" or options.radius_mm != ADULT_RADIUS_MM or bool(options.zero_axes)
 
 
 def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: int = 0) -> MeasuredMotion:
@@ -80,6 +106,8 @@ def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: in
         if options.filter_regressors:
             parameters, differences = for_fd, None
     lag = max(round(options.fd_lag_s / tr_s), 1)
+    if options.fd_lag_s and abs(lag * tr_s / options.fd_lag_s - 1) > 0.25:
+        notes.append(Departure(f"FD was measured over {lag * tr_s:g} s, the nearest that the TR allows."))
     if changes is None or lag > 1:
         changes = backward_difference(for_fd, lag)
     fd_mm = framewise_displacement(changes, options.radius_mm, chord=options.displacement == "chord")
@@ -91,7 +119,9 @@ def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: in
 
     per_radian = {"radians": 1.0, "degrees": 180 / math.pi, "mm": options.radius_mm}[options.rotation_unit]
     units = np.repeat([1.0, per_radian], 3)
-    return MeasuredMotion(parameters * units, None if differences is None else differences * units, fd_mm, band, notes)
+    rms_mm = rms_displacement(backward_difference(for_fd), options.radius_mm * _RMS_RADIUS_MM / ADULT_RADIUS_MM)
+    differences = None if differences is None else differences * units
+    return MeasuredMotion(parameters * units, differences, fd_mm, rms_mm, band, notes)
 
 
 def _filter_parameters(
@@ -105,6 +135,8 @@ def _filter_parameters(
         notes.append(
             f"At TR {tr_s:g} s the motion filter's band lies over Nyquist; it folds to {low:.3f}-{high:.3f} Hz."
         )
+        if not lowpass and sorted(fold(edge, tr_s) for edge in edges) != [low, high]:
+            notes[-1] += " XCP-D folds the two edges alone, and so stops less."
     # A notch always passes 0 Hz, so it alone can take a band that folds down that far.
     needed = 0 if options.filter == "notch" else 1e-6
     if low < needed or not 1e-6 < high - low < nyquist - 1e-6:
@@ -119,10 +151,13 @@ def _filter_parameters(
         )
 
     sections, pad_frames = _design(options, low, high, tr_s)
+    pad, causal = options.filter_pad, options.filter_causal
+    if pad == "constant":
+        pad_frames = len(parameters) - 1
     axes = np.isin(MOTION_AXES, options.filter_axes or MOTION_AXES)
     result = parameters.copy()
     for _ in range(options.filter_passes):
-        result[:, axes] = _run_filter(result[:, axes], sections, pad_frames, causal=options.filter_causal)
+        result[:, axes] = _run_filter(result[:, axes], sections, pad_frames, pad, causal=causal)
     return result, (low, high)
 
 
@@ -143,7 +178,9 @@ def _design(options: MotionOptions, low_hz: float, high_hz: float, tr_s: float) 
     return sections, iir.default_padding(sections)
 
 
-def _run_filter(x: np.ndarray, design: np.ndarray, pad_frames: int, *, causal: bool = False) -> np.ndarray:
+def _run_filter(
+    x: np.ndarray, design: np.ndarray, pad_frames: int, pad: Literal["odd", "constant"] = "odd", *, causal: bool = False
+) -> np.ndarray:
     """``design`` is second-order sections, or the taps of a FIR filter."""
     if not causal and len(x) <= pad_frames:
         raise DataError(
@@ -151,7 +188,7 @@ def _run_filter(x: np.ndarray, design: np.ndarray, pad_frames: int, *, causal: b
             "Use a recipe that does not filter motion.",
         )
     if design.ndim == 2:
-        return iir.forward(x, design) if causal else iir.forward_and_back(x, design, "odd", pad_frames)
+        return iir.forward(x, design) if causal else iir.forward_and_back(x, design, pad, pad_frames)
     from scipy import signal
 
-    return signal.lfilter(design, 1, x, axis=0) if causal else signal.filtfilt(design, 1, x, axis=0, padlen=pad_frames)
+    return signal.lfilter(design, 1, x, axis=0) if causal else signal.filtfilt(design, 1, x, 0, pad, padlen=pad_frames)

@@ -73,6 +73,8 @@ class Regressors:
         steps_first = order == "last" and bool(signal.pending)
         for name, column in zip(base.names, base.values.T, strict=True):
             require_values(column[last], name, self._data, self._skip)
+            if group in ("tissue", "confounds") and not np.ptp(column[last]):
+                self._draft.notes.append(f"The regressor {name} is constant, so it removes nothing.")
 
         values, differences = base.values, signal.differences
         if steps_first:
@@ -163,7 +165,7 @@ class Regressors:
         names = _matching(self._data.columns, term.source)
         if not names:
             raise MissingColumnError(term.source)
-        return self._design_of(self._data.columns, names)
+        return self._design_of(self._draft.traces.columns(names), names)
 
     def _from_table(self, path: Path, pattern: str) -> Design:
         table = read_table(path, header=None)

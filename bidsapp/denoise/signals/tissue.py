@@ -165,10 +165,12 @@ class TissueSignals:
 
     def _take(self, name: str, count: str, explained: list[float | None]) -> int:
         taken = component_count(count, explained)
+        if taken is None and explained and self._recipe.tissue.compcor_fewer:
+            taken = len(explained)
         if taken is None:
             raise DataError(
                 f"the recipe wants {count} CompCor components of {name}, and {len(explained)} exist",
-                f"Write 'up to N' in the recipe to accept fewer, as in acompcor({name}, up to 5).",
+                f"To accept fewer, as XCP-D does, name the recipe with -p, or write acompcor({name}, up to 5) in it.",
                 self._data.confounds_path,
             )
         if count != str(taken) and count != f"upto{taken}":

@@ -69,6 +69,8 @@ def _noise_components(step: Ica, draft: Draft) -> tuple[np.ndarray, np.ndarray, 
             "the recipe removes listed components, and this run lacks their mixing matrix or their labels",
             'Give mixing and labels in the ica step, or set components = "decompose".',
         )
+    if step.components == "auto" and (alone := mixing or labels):
+        notes.append(f"{alone.name} was not used, as the run lacks its {'labels' if mixing else 'mixing matrix'}.")
 
     from bidsapp.denoise.signals.decomposition import find_noise
 
