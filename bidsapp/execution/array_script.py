@@ -40,8 +40,13 @@ exec {group}
 END OF JOB
 }}
 
-# The ID in what the batch system answers.
-job_id() {{ grep -oE '[0-9]+(\\[\\])?' | sed -n 1p; }}
+# The ID in what the batch system answers. A site's notices are passed on.
+job_id() {{
+  local printed line='^{answer}$'
+  printed=$(sed -E 's/^[[:space:]]+|[[:space:]]+$//g')
+  sed -E "/$line/d; /^$/d" <<< "$printed" >&2
+  sed -nE "s/$line/\\2/p" <<< "$printed" | tail -n 1 | grep . || {{ echo "No job ID was printed." >&2; return 1; }}
+}}
 
 # The jobs' logs are written to the folder they are submitted from.
 mkdir -p {logs}
@@ -66,6 +71,7 @@ def job_script(
         version=__version__,
         n_subjects=len(subjects),
         n_tasks=n_tasks,
+        answer=system.answer,
         per_task=math.ceil(len(subjects) / n_tasks),
         folder=quote([Path.cwd()]),
         subjects="\n".join(f"  {quote(row)}" for row in rows),

@@ -5,6 +5,7 @@ Jobs are submitted from the folder of their logs, so that no path has to pass th
 """
 
 import math
+import re
 import shlex
 import sys
 from collections.abc import Callable, Iterable
@@ -17,8 +18,11 @@ from bidsapp.execution.resources import Resources
 
 @dataclass(frozen=True)
 class System:
-    #: Reads a script from standard input, and prints a line whose first number is the job's ID.
+    #: Reads a script from standard input, and prints the job's ID.
     submit: tuple[str, ...]
+    #: The whole line that gives the ID, for both Python and ``sed -E``; the ID is its second group. A site's wrapper
+    #: may print other lines around it, and may drop the option that asks for a short answer.
+    answer: str
     #: With a user's name appended, lists that user's unfinished jobs, each line starting with an ID.
     listing: tuple[str, ...]
     #: The options for cores, memory and time.
@@ -31,6 +35,12 @@ class System:
     after: tuple[str, ...]
     #: The variable that holds a task's number, from 1.
     index: str
+
+    def job_id(self, printed: str) -> str:
+        lines = (re.fullmatch(self.answer, line.strip()) for line in reversed(printed.splitlines()))
+        if found := next(filter(None, lines), None):
+            return found[2]
+        raise ValueError(f"its answer holds no job ID: {printed}")
 
 
 def _clock(seconds: int) -> str:
@@ -65,6 +75,7 @@ def _lsf_size(resources: Resources) -> list[str]:
 BATCH_SYSTEMS = {
     "slurm": System(
         submit=("sbatch", "--parsable"),
+        answer="(Submitted batch job )?([0-9]+)(;[^ ]+| on cluster [^ ]+)?",
         listing=("squeue", "--noheader", "--all", "--format=%i", "--user"),
         size=_slurm_size,
         queue="--partition",
@@ -76,6 +87,7 @@ BATCH_SYSTEMS = {
     ),
     "sge": System(
         submit=("qsub", "-terse", "-S", "/bin/bash", "-cwd", "-V", "-j", "y"),
+        answer="(Your job |Your job-array )?([0-9]+)([.][0-9]+-[0-9]+:[0-9]+)?( .* has been submitted)?",
         listing=("qstat", "-u"),
         size=_sge_size,
         queue="-q",
@@ -87,6 +99,7 @@ BATCH_SYSTEMS = {
     ),
     "pbs": System(
         submit=("qsub", "-S", "/bin/bash", "-V", "-j", "oe", "-r", "y"),
+        answer=r"(^)([0-9]+(\[\])?)([.@][0-9.-]*[A-Za-z][^ ]*|([.][0-9]+){4})?",
         listing=("qstat", "-u"),
         size=_pbs_size,
         queue="-q",
@@ -98,6 +111,7 @@ BATCH_SYSTEMS = {
     ),
     "lsf": System(
         submit=("bsub", "-o", "boldwash-%J-%I.out"),
+        answer="(Job <)([0-9]+)> is submitted.*",
         listing=("bjobs", "-u"),
         size=_lsf_size,
         queue="-q",

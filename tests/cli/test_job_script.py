@@ -12,9 +12,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from bidsapp.execution.array_script import job_script
+from bidsapp.execution.batch_systems import BATCH_SYSTEMS
 from bidsapp.execution.resources import Cluster, Resources
 from tests.execution.cluster.cohort import AWKWARD, make_cohort
-from tests.execution.stand_ins import SYSTEMS, install_submitter, words_of
+from tests.execution.stand_ins import SYSTEMS, install_submitter, words_of, write_program
 
 #: In place of boldwash on a node: prints its working folder and its arguments.
 ECHO = ("bash", "-c", 'printf "%s\\0" "$PWD" "$@"', "boldwash")
@@ -147,3 +148,30 @@ def test_any_text_arrives_unchanged_and_each_subject_once(system, subjects, word
     assert found.array_options[-1] == word
     assert all(task[:7] == [*start, "--participant-label"] and task[7:] for task in found.tasks)
     assert [label for task in found.tasks for label in task[7:]] == subjects
+
+
+@pytest.mark.parametrize(
+    ("system", "answer", "wanted"),
+    [
+        ("slurm", "Submitted batch job 48 on cluster west", "48"),
+        ("slurm", "48;west\r", "48"),
+        ("sge", "48.1-2:1", "48"),
+        ("sge", 'Your job-array 48.1-2:1 ("boldwash") has been submitted', "48"),
+        ("pbs", "48[].pbs01.example.org", "48[]"),
+        ("lsf", "Job <48> is submitted to default queue <normal>.", "48"),
+        ("slurm", "", None),
+    ],
+)
+def test_the_job_id_is_found_among_a_sites_notices(tmp_path, system, answer, wanted):
+    printed = f"2026-01-05 is a holiday\n{answer}\n12.5 hours are left\n"
+    (tmp_path / "answer").write_text(printed)
+    write_program(tmp_path / SYSTEMS[system][0], 'cat > /dev/null; echo "$@" > "$here/words"; cat "$here/answer"')
+    script = job_script(system, Resources(cluster=Cluster(log_dir=tmp_path)), ["01"], [], [])
+    variables = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-c", script], env=variables, capture_output=True, text=True)
+    assert "holiday" in done.stderr
+    if wanted:
+        assert BATCH_SYSTEMS[system].job_id(printed) == wanted
+        assert (tmp_path / "words").read_text().split()[-1] == BATCH_SYSTEMS[system].after[-1].format(id=wanted)
+    else:
+        assert done.returncode and "boldwash-group" not in (tmp_path / "words").read_text()

@@ -29,6 +29,7 @@ def install_submitter(system, folder, then=""):
         printf '%s\\0' "$@" > "$here/$id.words"
         cat > "$here/$id.sh"
         {then}
+        echo "87% of 2000 hours are used; see ticket <55>."
         if [[ $* =~ [\\ =[]1-[0-9] ]]; then echo "{array_answer}"; else echo "{answer}"; fi
         """,
     )

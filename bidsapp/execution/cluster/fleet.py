@@ -48,6 +48,9 @@ def _batch_job(system: str, submit: list[str], command: str, folder: Path, name:
             with Path(script_filename).open() as script:
                 return await self._call(submit, stdin=script, cwd=folder)
 
+        def _job_id_from_submit_output(self, out: str) -> str:
+            return BATCH_SYSTEMS[system].job_id(out)
+
     return BatchJob(name=name, cores=1, memory="1GB")
 
 
