@@ -1,16 +1,13 @@
 """The flags that say which runs to take, and which image of each."""
 
 import argparse
-import os
-import re
-from collections.abc import Sequence
 from pathlib import Path
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, distinct
+from bidsapp.inputs.labels import read_labels
 from bidsapp.inputs.layouts.registry import INPUT_TYPES, READERS
 from bidsapp.inputs.run import Selection
-from bidsapp.inputs.text.decoding import read_text
 
 #: The BIDS Apps specification's entity filters. Help shows the first and mentions the rest.
 _ENTITY_FLAGS = {
@@ -73,11 +70,11 @@ def selection(args: argparse.Namespace) -> Selection:
             f"One space is cleaned at a time, and {len(spaces)} were given",
             "Run the command once for each. The outputs can share a folder.",
         )
-    entities = {key: _labels(getattr(args, f"{key}_filter"), key) for key in _ENTITY_FLAGS}
+    entities = {key: read_labels(getattr(args, f"{key}_filter"), key) for key in _ENTITY_FLAGS}
     return Selection(
-        participants=_labels(args.participant_label, "sub"),
-        sessions=_labels(args.session_label, "ses"),
-        tasks=_labels(args.task_id, "task"),
+        participants=read_labels(args.participant_label, "sub"),
+        sessions=read_labels(args.session_label, "ses"),
+        tasks=read_labels(args.task_id, "task"),
         entities={key: labels for key, labels in entities.items() if labels},
         filter_file=args.bids_filter_file,
         file_format=args.file_format,
@@ -86,26 +83,3 @@ def selection(args: argparse.Namespace) -> Selection:
         input_type=INPUT_TYPES.get(args.input_type),
         tr_s=args.tr,
     )
-
-
-def _labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
-    """Labels without their prefix, from the command line and from files of lines."""
-    words: list[str] = []
-    for value in values or ():
-        # A label has no dot or slash, so a file that merely shares its name with one is never read.
-        is_file = re.search(r"[./]", value.rstrip("/")) and not os.path.isdir(value)  # noqa: PTH112
-        words += _listed_in(Path(value)) if is_file else re.split(r"[,\s]+", Path(value).name)
-    labels = distinct(word.removeprefix(f"{key}-") for word in words if word)
-    if values and not (labels and all(labels)):
-        # An unset shell variable must not select everything.
-        raise UsageError(f"An empty {key}- label was given", "Give a label, or leave the flag out to take all.")
-    return labels
-
-
-def _listed_in(path: Path) -> list[str]:
-    """The words of a list, or the first column of a table such as participants.tsv."""
-    lines = (line.partition("#")[0] for line in read_text(path).split("\n"))
-    rows = [row for line in lines if (row := re.findall(r"""[^\s,;"']+""", line))]
-    if rows and re.fullmatch(r"(participant|subject|session|task|run)s?(_?id)?", rows[0][0], re.IGNORECASE):
-        return [row[0] for row in rows[1:]]
-    return [word for row in rows for word in row]

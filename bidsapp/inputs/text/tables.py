@@ -149,6 +149,13 @@ def parse_table(text: str, path: Path, *, header: bool | None = True, expect: Se
     return _assemble(path, rows, header, separator)
 
 
+def has_heading(text: str, names: Sequence[str]) -> bool:
+    """Whether one of the first lines holds one of the names, as a cell or a word."""
+    top = "\n".join(line for line in text.split("\n")[:_SAMPLE_LINES] if not _COMMENT.match(line))
+    cells = [*re.split(r'[\t\n;,|"]', top), *top.split()]
+    return not set(map(_folded, names)).isdisjoint(map(_folded, cells))
+
+
 def _folded(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
