@@ -1,5 +1,6 @@
 """Denoising from Python, for notebooks. Nothing here writes a file."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,15 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.connectivity.measures import connectome
-from bidsapp.cores import repeatable
+from bidsapp.cores import as_guest
 from bidsapp.denoise.array_data import ArrayData
 from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.plugins import check_plugins
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import Context
-from bidsapp.errors import DataError, UsageError
+from bidsapp.errors import DataError, UsageError, did_you_mean
 from bidsapp.images.series import block_slices
+from bidsapp.inputs.acquisition import FORMAT_NAMES
 from bidsapp.inputs.confounds import modern_name
 from bidsapp.inputs.dataset import open_dataset
+from bidsapp.inputs.labels import read_labels
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.timing import is_plausible
 from bidsapp.participant.settings import Settings
@@ -28,8 +32,8 @@ from bidsapp.spatial.atlases.atlas import find_atlas
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import Names
 
-Labels = str | Iterable[str] | None
 FilePath = str | PathLike[str]
+Labels = FilePath | int | Iterable[str | int] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +70,28 @@ def find_runs(
     hcp_variant: str | None = None,
 ) -> list[Run]:
     """The runs in a folder of HCP or fMRIPrep derivatives. One that cannot be used is left out with a warning."""
-    participants, sessions, tasks = (
-        (labels,) if isinstance(labels, str) else tuple(labels or ()) for labels in (participant, session, task)
-    )
+    asked = {"sub": participant, "ses": session, "task": task}
+    given = {key: list(map(str, _several(labels))) for key, labels in asked.items() if labels is not None}
+    if not all(given.values()):
+        warnings.warn("An empty list of labels selects no run. Give None to take all.", stacklevel=2)
+        return []
+    file_format, formats = str(file_format).lower(), ("auto", *FORMAT_NAMES)
+    if file_format not in formats:
+        raise UsageError(f"'{file_format}' is not a file format", did_you_mean(file_format, formats))
+    participants, sessions, tasks = (read_labels(given.get(key), key) for key in asked)
     selection = Selection(participants, sessions, tasks, file_format=file_format, space=space, hcp_variant=hcp_variant)
     dataset = open_dataset(Path(input_dir), selection)
-    runs = []
-    for run in (run for subject in dataset.subjects() for run in dataset.runs(subject)):
-        if isinstance(run, Unusable):
-            warnings.warn(str(run.error), stacklevel=2)
-        else:
-            runs.append(run)
-    return runs
+    found = [run for subject in dataset.subjects() for run in dataset.runs(subject)]
+    problems = [str(run.error) for run in found if isinstance(run, Unusable)]
+    for problem in problems if found else [str(dataset.nothing_selected())]:
+        warnings.warn(problem, stacklevel=2)
+    return [run for run in found if isinstance(run, Run)]
 
 
 def load_recipe(recipe: FilePath | Recipe, **changes: Any) -> Recipe:
     """A preset or a TOML file. ``changes`` are the keys of a file that extends it, as in ``censor={"fd": 0.2}``."""
     loaded = recipe if isinstance(recipe, Recipe) else loading.load_recipe(recipe)
-    return loading.changed(loaded, changes, f"changes to {loaded.label}") if changes else loaded
+    return loading.changed(loaded, _plain(changes), f"changes to {loaded.label}") if changes else loaded
 
 
 def denoise_run(
@@ -92,19 +100,23 @@ def denoise_run(
     atlas: FilePath = "Schaefer200N7",
     *,
     min_coverage: float = 0.5,
-    plugins: Iterable[FilePath] = (),
+    plugins: FilePath | Iterable[FilePath] = (),
 ) -> Denoised:
     """Clean and parcellate a run from ``find_runs``, as the command does."""
-    loaded = load_recipe(recipe)
+    if not isinstance(run, Run):
+        raise UsageError(f"a {type(run).__name__} is not a run", "Give one item of the list that find_runs returns.")
+    loaded, min_coverage = load_recipe(recipe), _plain(min_coverage)
+    if not (isinstance(min_coverage, int | float) and 0 <= min_coverage <= 1):
+        raise UsageError(f"min_coverage is {min_coverage!r}", "Give a fraction from 0 to 1, such as 0.5.")
     settings = Settings(
         input_dir=run.root,
         output_dir=Path(),
         recipes=(loaded,),
         atlases=(find_atlas(str(atlas), None),),
         min_coverage=min_coverage,
-        plugins=tuple(map(Path, plugins)),
+        plugins=_plugins(plugins, loaded),
     )
-    with repeatable(), settings.open(run, [loaded]) as opened:
+    with as_guest(), settings.open(run, [loaded]) as opened:
         result = CleanedRun(opened, loaded, Names(Path(), run.entities))
         cleaned, ((atlas, parcels),) = _unless_excluded(result.cleaned), result.parcels.items()
         return _denoised(cleaned, result.means[atlas], parcels.names, result.metadata["Notes"])
@@ -116,15 +128,15 @@ def denoise_array(
     *,
     tr_s: float,
     confounds: Mapping[str, ArrayLike] | None = None,
-    plugins: Iterable[FilePath] = (),
+    plugins: FilePath | Iterable[FilePath] = (),
 ) -> Denoised:
     """Clean frames x n. ``confounds`` is a dict or data frame with fMRIPrep's column names and units.
 
     A column of ``data`` that is constant or not finite comes back as NaN.
     """
-    loaded, values = load_recipe(recipe), np.asarray(data)
-    if values.ndim != 2 or not values.size or not is_plausible(tr_s):
-        raise UsageError(f"data of shape {values.shape} at TR {tr_s} s", "Give frames x n, and the TR in seconds.")
+    loaded, values, tr_s = load_recipe(recipe), _numbers(data, "data"), _plain(tr_s)
+    if values.ndim != 2 or not values.size or not (isinstance(tr_s, int | float) and is_plausible(tr_s)):
+        raise UsageError(f"data of shape {values.shape} at TR {tr_s!r} s", "Give frames x n, and the TR in seconds.")
     if loaded.smoothing.is_on:
         raise UsageError(
             f"recipe {loaded.label} smooths, and an array has no geometry",
@@ -133,16 +145,54 @@ def denoise_array(
     confounds = {} if confounds is None else confounds
     if not hasattr(confounds, "items"):
         raise UsageError("the confounds have no column names", "Give a dict or a data frame, not an array or a path.")
-    columns = {modern_name(str(name)): np.asarray(column, float) for name, column in confounds.items()}
+    columns = {
+        modern_name(str(name)): _numbers(column, f"confound '{name}'").astype(float)
+        for name, column in confounds.items()
+    }
     if len(columns) < len(list(confounds)):
         raise UsageError("two confounds have one name, or two spellings of it", "Rename or remove one.")
-    with repeatable(), ArrayData(values, tr_s, columns, loaded, Context(plugins=tuple(map(Path, plugins)))) as source:
+    with as_guest(), ArrayData(values, tr_s, columns, loaded, Context(plugins=_plugins(plugins, loaded))) as source:
         cleaned = _unless_excluded(Cleaning(source, loaded))
         plan, covered = cleaned.plan, np.flatnonzero(cleaned.coverage.covered)
         result = np.full((len(plan.kept), values.shape[1]), np.nan)
         for block in block_slices(len(covered), len(values)):
             result[:, covered[block]] = plan.chain()(values[plan.n_dummy :, covered[block]], covered[block])
         return _denoised(cleaned, result, [], cleaned.notes)
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and pandas' values, and paths, as a recipe's file would hold them."""
+    if isinstance(value, np.floating):
+        return float(str(value))  # float32's 0.2 is not 0.20000000298
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
+        return value.item()
+    if isinstance(value, PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, Iterable) and not isinstance(value, str) else value
+
+
+def _several(value: Any) -> list[Any]:
+    plain = _plain(value)
+    return plain if isinstance(plain, list) else [plain]
+
+
+def _plugins(given: FilePath | Iterable[FilePath], recipe: Recipe) -> tuple[Path, ...]:
+    files = tuple(Path(path).expanduser().absolute() for path in _several(given))
+    check_plugins([recipe], files)
+    return files
+
+
+def _numbers(given: ArrayLike, what: str) -> np.ndarray:
+    """Masked values are NaN."""
+    try:
+        values = np.ma.filled(np.ma.asarray(given, float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+        if values.dtype.kind != "c":
+            return values if values.dtype.kind in "fiu" else values.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise UsageError(f"{what} holds something other than real numbers", "Give numbers, with NaN for missing ones.")
 
 
 def _unless_excluded(cleaned: Cleaning) -> Cleaning:

@@ -7,15 +7,19 @@ thread and two. It therefore always gets one thread. Spare cores work on whole b
 import contextlib
 import contextvars
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
 _threads = contextvars.ContextVar("threads", default=1)
+_guests = threading.Lock()
+#: One entry for each call from Python that is under way: the limit that was set on its behalf.
+_limits: list[Any] = []
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -39,6 +43,25 @@ def repeatable(threads: int = 1) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextlib.contextmanager
+def as_guest() -> Iterator[None]:
+    """``repeatable`` within another's program, whose libraries get their threads back.
+
+    One that loads under ``repeatable`` keeps a single thread for good, so SciPy's BLAS is loaded first and the
+    environment is left alone. Of calls that overlap, the last to end restores what the first found.
+    """
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    with _guests:
+        _limits.append(threadpool_limits(1))
+    try:
+        yield
+    finally:
+        with _guests:
+            _limits.pop().restore_original_limits()
 
 
 def spread(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:

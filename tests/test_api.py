@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -64,3 +65,46 @@ def test_help_and_version_import_no_numerical_library(flag):
     shown, _, modules = printed.partition("loaded:")
     assert "boldwash" in shown
     assert not {"numpy", "scipy", "nibabel", "pandas", "nilearn"} & set(modules.split())
+
+
+def test_numpy_values_and_paths_are_taken():
+    given = {"censor": {"fd": np.float32(0.2), "dummy_frames": np.int64(4)}, "motion": {"band_bpm": np.array([12, 18])}}
+    plain = {"censor": {"fd": 0.2, "dummy_frames": 4}, "motion": {"band_bpm": [12, 18]}}
+    assert bidsapp.load_recipe("36P", **given) == bidsapp.load_recipe("36P", **plain)
+    assert len(bidsapp.find_runs(CASES / "fmriprep", participant=np.array([900001]), file_format="NIfTI")) == 1
+    data = np.ma.masked_equal(np.arange(60.0).reshape(20, 3) ** 2, 1)
+    cleaned = bidsapp.denoise_array(data, "none", tr_s=np.float32(2)).timeseries
+    assert np.isnan(cleaned).all(axis=0).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("selection", [{"task": "rets"}, {"participant": []}])
+def test_a_selection_of_nothing_says_so(selection):
+    with pytest.warns(UserWarning, match="[Nn]o run"):
+        assert bidsapp.find_runs(CASES / "hcp", **selection) == []
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda run: bidsapp.denoise_run(run, "gsr", DLABEL, min_coverage=50), "min_coverage is 50"),
+        (lambda run: bidsapp.denoise_run(run, "gsr", DLABEL, plugins="stpes.py"), "stpes.py"),
+        (lambda run: bidsapp.denoise_run([run]), "a list is not a run"),
+        (lambda run: bidsapp.denoise_array(np.eye(9), "none", tr_s=2, plugins=["stpes.py"]), "stpes.py"),
+        (lambda run: bidsapp.denoise_array([["a"]], "none", tr_s=2), "real numbers"),
+        (lambda run: bidsapp.denoise_array(np.eye(9), "none", tr_s=None), "at TR None"),
+        (lambda run: bidsapp.find_runs(run.root, file_format="nii"), "not a file format"),
+    ],
+)
+def test_arguments_are_checked_as_flags_are(call, message):
+    with pytest.raises(bidsapp.BoldwashError, match=message):
+        call(bidsapp.find_runs(CASES / "fmriprep")[0])
+
+
+def test_the_caller_keeps_its_threads():
+    program = """
+import bidsapp, numpy, threadpoolctl
+before = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+bidsapp.denoise_array(numpy.eye(9), "none", tr_s=2)
+import scipy.linalg
+assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == before"""
+    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})
