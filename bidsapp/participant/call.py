@@ -15,6 +15,7 @@ from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.run_groups import joined_entities, runs_by_task
 from bidsapp.participant.jobs import finish_subject, fit_task, process_run
 from bidsapp.participant.page import make_page
+from bidsapp.participant.repeated_warnings import counting_repeats
 from bidsapp.participant.settings import Settings
 from bidsapp.quality.verdict import Thresholds
 from bidsapp.store.dataset import write_dataset, write_descriptions
@@ -55,7 +56,8 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
         ", ".join(atlas.label for atlas in settings.atlases) or "none",
     )
     call = _Call(settings, dataset, labels, progress)
-    run_jobs(call.jobs(), call.on_done, settings.resources)
+    with counting_repeats():
+        run_jobs(call.jobs(), call.on_done, settings.resources)
     if not call.started:
         raise dataset.nothing_selected()
     write_descriptions(settings.output_dir)  # again, as calls beside this one may have added recipes
