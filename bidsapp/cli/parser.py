@@ -13,7 +13,7 @@ from bidsapp.cli import foreign_flags
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
 from bidsapp.execution import flags as resource_flags
-from bidsapp.flag_values import whole
+from bidsapp.flag_values import whole, yes_or_no
 from bidsapp.group import flags as group_flags
 from bidsapp.inputs import flags as selection_flags
 from bidsapp.participant import flags as participant_flags
@@ -141,14 +141,8 @@ def _folder(text: str) -> Path:
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = build_parser()
-    args = _parse(parser, words)
-    if args.invocation:
-        if len(words) > 2:
-            raise TwoSourcesError("--invocation cannot be given with other arguments", "Put them all in the file.")
-        args = _parse(parser, words_in(args.invocation, parser, ()))
-    elif args.config_file:
-        typed = [action.dest for action in parser._actions if _is_given(action, args)]
-        args = _parse(parser, [*words, *words_in(args.config_file, parser, typed)])
+    args, words = with_files(parser, words)
+    _check_repeats(parser, words)
 
     # Where flags give the first of the three, the plain words are the rest.
     plain = [word for word in (args.input_dir, args.output_dir, args.analysis_level) if word is not None]
@@ -162,6 +156,50 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     args.analysis_level = three[2] and _level(str(three[2]))
     _check_effect(parser, args)
     return args
+
+
+def with_files(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespace, Sequence[str]]:
+    """The arguments and their words, with those of --invocation and --config-file."""
+    args = _parse(parser, words)
+    if args.invocation:
+        if len(words) > 2:
+            raise TwoSourcesError("--invocation cannot be given with other arguments", "Put them all in the file.")
+        args = _parse(parser, words := words_in(args.invocation, parser, ()))
+    if path := args.config_file:
+        typed = {action.dest for action, _ in flags_in(parser, words)}
+        typed |= {action.dest for action in parser._actions if _is_given(action, args)}
+        if args.analysis_level:
+            typed |= {"input_dataset", "output_location", "level_flag"}
+        more = words_in(path, parser, typed - {"config_file"})
+        if any(action.dest in ("config_file", "invocation") for action, _ in flags_in(parser, more)):
+            raise UsageError("one file of flags cannot name another", "Put them all in one.", path)
+        args = _parse(parser, words := [*words, *more])
+    return args, words
+
+
+def flags_in(parser: Parser, words: Sequence[str]) -> Iterator[tuple[argparse.Action, list[str]]]:
+    """Each flag of a command line that has been parsed without error, with its words."""
+
+    def action_of(word: str) -> argparse.Action | None:
+        name = word.partition("=")[0].replace("_", "-") if word.startswith("--") else word[:2]
+        return parser._option_string_actions.get(name)
+
+    for position, word in enumerate(words):
+        if action := action_of(word):
+            has_value = "=" in word if word.startswith("--") else len(word) > 2
+            most = 0 if has_value else 1 if action.nargs in (None, "?") else action.nargs
+            values = list(words[position + 1 :][: most if isinstance(most, int) else None])
+            end = next((index for index, value in enumerate(values) if value == "--" or action_of(value)), None)
+            yield action, [word, *values[:end]]
+
+
+def _check_repeats(parser: Parser, words: Sequence[str]) -> None:
+    latest: dict[str, str] = {}
+    for action, typed in flags_in(parser, words):
+        text = " ".join(typed)
+        if isinstance(action, argparse._StoreAction) and latest.get(action.dest, text) != text:
+            log.warning("'%s' is not used, as '%s' follows it.", latest[action.dest], text)
+        latest[action.dest] = text
 
 
 def _check_effect(parser: Parser, args: argparse.Namespace) -> None:
@@ -226,10 +264,29 @@ def words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
             remedy = "Its keys must be boldwash's flags; other programs' configuration files are not read."
             raise UsageError(f"there is no flag '{key}'", remedy, path)
         action = parser._option_string_actions[flag]
-        if value is False and action.nargs == "?":
-            value = "n"  # as `--despike n` switches off what a recipe has on
-        if value is False or value is None or action.dest in typed:
+        if value is None or action.dest in typed:
             continue
-        items = [] if value is True else value if isinstance(value, list) else [value]
-        words += [f"{flag}={item}" for item in items] if action.nargs is None and items else [flag, *map(str, items)]
+        try:
+            own = _words_of(flag, action, value)
+            if _parse(parser, own).input_dir:
+                raise UsageError("it has too many values")
+        except (UsageError, argparse.ArgumentTypeError) as error:
+            cause = f"{key} cannot be {value!r:.80}: {getattr(error, 'cause', error)}"
+            raise UsageError(cause, "See boldwash --help-all.", path) from None
+        if value is False and action.nargs not in (0, "?"):
+            log.warning("%s: '%s' is not used, as it takes a value and not false.", path, key)
+        words += own
     return words
+
+
+def _words_of(flag: str, action: argparse.Action, value: Any) -> list[str]:
+    if action.nargs == 0:
+        is_count = isinstance(action, argparse._CountAction) and isinstance(value, int)
+        return [flag] * (min(value, 9) if is_count else yes_or_no(str(value).strip()))
+    if isinstance(value, bool):
+        return [flag] if value else [flag, "n"] * (action.nargs == "?")  # as `--despike n` switches a recipe's off
+    # No shell has seen these, so a path's ~ is expanded here.
+    items = [os.path.expanduser(str(item)) for item in (value if isinstance(value, list) else [value])]  # noqa: PTH111
+    if action.nargs is None and len(items) > 1 and isinstance(action, argparse._StoreAction):
+        raise UsageError("it takes one value")
+    return [f"{flag}={item}" for item in items] if action.nargs is None and items else [flag, *items]

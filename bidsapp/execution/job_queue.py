@@ -11,6 +11,7 @@ from typing import Any
 
 from bidsapp.cores import repeatable
 from bidsapp.errors import BoldwashError, TemporaryError
+from bidsapp.execution.interrupts import stop_if_interrupted
 from bidsapp.execution.machine import memory_limit
 
 log = logging.getLogger("boldwash")
@@ -88,4 +89,5 @@ class JobQueue:
         self._ready.appendleft(job)
 
     def finish(self, job: Job, outcome: Any) -> None:
+        stop_if_interrupted()
         self._ready.extendleft(reversed(list(self._on_done(job, outcome) or ())))

@@ -1,12 +1,14 @@
 import json
 import os
 import pty
+import signal
 import subprocess
 import sys
 
 import pytest
 
 from bidsapp.cli.parser import parse
+from bidsapp.errors import UsageError
 from bidsapp.recipes.loading import load_recipe, preset_names
 from tests.subject import CASES, DLABEL, copy_fmriprep
 
@@ -148,3 +150,55 @@ def test_a_terminal_gets_a_progress_bar_and_a_log_plain_lines(tmp_path):
     assert process.returncode == 0
     assert b"100%" in shown
     assert b"kept 290 of 300 frames" in shown
+
+
+def with_config(folder, text, *typed):
+    (folder / "study.toml").write_text(text)
+    return parse(["in", "out", "participant", "--config-file", str(folder / "study.toml"), *typed])
+
+
+def test_a_typed_flag_wins_at_its_default_too(tmp_path):
+    text = (
+        'combine-runs = true\nrandom-seed = 3\ndense = "false"\noverwrite = "yes"\nverbose = 2\noutput-location = "x"'
+    )
+    args = with_config(tmp_path, text, "-m", "n", "--random_seed=0")
+    assert (args.combine_runs, args.random_seed, args.dense, args.overwrite, args.verbose) == (False, 0, False, True, 2)
+    assert args.output_dir.name == "out"
+
+
+@pytest.mark.parametrize("line", ['dense = "maybe"', "fd-thresh = [0.2, 0.5]", "recipe = []", 'despike = ["y", "n"]'])
+def test_a_wrong_value_in_a_file_is_named_with_its_key(tmp_path, line):
+    with pytest.raises(UsageError, match=rf"study\.toml: {line.split()[0]} cannot be"):
+        with_config(tmp_path, line)
+
+
+def test_values_that_are_not_used_are_named(tmp_path, caplog):
+    with_config(tmp_path, "smoothing = false", "--fd-thresh", "0.2", "-f", "0.5")
+    assert "'smoothing' is not used" in caplog.text and "'--fd-thresh 0.2' is not used" in caplog.text
+
+
+@pytest.mark.parametrize("module", ["logging", "bidsapp.errors", "datetime"])
+def test_ctrl_c_while_modules_load_gives_no_traceback(tmp_path, module):
+    program = f"""
+import os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, about: event == "import" and about[0] == "{module}" and os.kill(os.getpid(), 2))
+from bidsapp.cli import main
+sys.exit(main())"""
+    command = [sys.executable, "-c", program, INPUT, tmp_path, "participant"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 130 and "Traceback" not in done.stderr, done.stderr
+
+
+def test_an_interrupt_that_a_library_turns_into_another_error_still_stops_the_call(boldwash, monkeypatch):
+    def loading(words):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise ImportError("initialization failed") from None
+
+    monkeypatch.setattr("bidsapp.cli.statuses.run_command", loading)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    status, printed = boldwash()
+    signal.signal(signal.SIGINT, before)
+    assert status == 130 and "bug" not in printed
