@@ -31,7 +31,6 @@ from bidsapp.store.recipe_labels import recipe_digest
 from bidsapp.store.records import Product, Record, differing
 from bidsapp.store.stamps import Stamp, status_of
 from bidsapp.store.work import Bundle, Maker
-from bidsapp.tasks.models.files import model_settings
 from bidsapp.tasks.models.schema import Model
 from bidsapp.version import FORMAT_VERSION
 
@@ -173,8 +172,10 @@ def _model(ledger: Ledger, record: Record) -> Model:
 
 
 def _with_model(settings: Settings, run: Run, model: Model | None) -> Settings:
+    from bidsapp.tasks.fits import model_method
+
     own, task = settings.task.model_for(run), dataclasses.replace(settings.task, implied_by=())
-    if not (own and model and (model_settings(own), own.contrasts) == (model_settings(model), model.contrasts)):
+    if not (own and model and model_method(own) == model_method(model)):
         task = dataclasses.replace(task, models=(model,) if model else ())
     return dataclasses.replace(settings, task=task)
 

@@ -1,18 +1,20 @@
 """A model bound to a task's runs under one recipe.
 
 The recipe's last regression becomes the GLM: the steps before it act as they always do, its regressors join the events
-in one fit, and the steps after it are left out.
+in one fit, and the steps after it are left out. Under REML the filters join that fit too, as cosines.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise import steps
 from bidsapp.denoise.cleaning import Cleaning
-from bidsapp.denoise.numerics.regression import NEGLIGIBLE, Design
+from bidsapp.denoise.numerics.regression import NEGLIGIBLE, Design, cosines
 from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.recipe import Recipe
@@ -31,10 +33,9 @@ from bidsapp.tasks.models.schema import Condition, Model
 from bidsapp.tasks.options import Options
 
 _UNITS = {"radians": "rad", "degrees": "deg", "mm": "mm"}
-_LIBERAL = (
-    "FILM's t, z and p overstate the evidence, the more so in short runs with many slow regressors: in simulated runs "
-    "of 400 frames, 7 to 15% of null t tests gave p < 0.05. Effects, and group tests of them, are not biased by this."
-)
+#: How often each noise model calls a true null significant, with brief events and with blocks.
+_FALSE_POSITIVES = {"ols": "29 to 40%", "film": "15 to 26%"}
+_WHOLE_BRAIN = re.compile(r"(step\d+_)?(global_signal|gray_matter)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,8 @@ class TaskInputs:
 @dataclass(frozen=True, eq=False)
 class Bound:
     analysis: BoundModel
-    #: The runs that are fitted.
+    recipe: Recipe
+    #: The runs that are fitted, under ``recipe_for_fit``.
     cleaned: list[Cleaning]
     #: How many of the recipe's stages come before the fit.
     stop: int
@@ -130,9 +132,34 @@ def _customs(runs: Sequence[Run], paths: Sequence[Path]) -> list[Design]:
     return designs
 
 
-def bind(inputs: TaskInputs, every: Sequence[Cleaning]) -> Bound | None:
-    """``every`` is each of the inputs' runs under the recipe. None if the recipe excludes them all."""
-    model, recipe = inputs.model, every[0].recipe
+def recipe_for_fit(recipe: Recipe, model: Model) -> Recipe:
+    """Under REML, the filters of the data act on nothing. They stay in the plan, which tells their bands."""
+
+    def is_modelled(step: steps.Filter) -> bool:
+        return model.noise == "reml" and "data" in step.to and (not step.where or "gm" in step.where)
+
+    idle = (
+        replace(step, to=()) if isinstance(step, steps.Filter) and is_modelled(step) else step for step in recipe.step
+    )
+    return replace(recipe, step=tuple(idle))
+
+
+def pass_band_hz(cleaned: Cleaning, stop: int) -> tuple[float, float]:
+    """What the filters leave that ``recipe_for_fit`` has made idle."""
+    bands = [stage.passband_hz for stage in cleaned.plan.stages[:stop] if stage.passband_hz and not stage.step.to]
+    lows, highs = zip((0.0, 0.5 / cleaned.run.tr_s), *bands, strict=True)
+    return max(lows), min(highs)
+
+
+def stop_band(n_frames: int, tr_s: float, band_hz: tuple[float, float]) -> np.ndarray:
+    """The discrete cosines outside a band."""
+    orders, (low, high) = np.arange(1, n_frames), 2 * n_frames * tr_s * np.array(band_hz)
+    return cosines(n_frames, orders[(orders < low - 1e-9) | (orders > high + 1e-9)])
+
+
+def bind(inputs: TaskInputs, recipe: Recipe, every: Sequence[Cleaning]) -> Bound | None:
+    """``every`` is each of the inputs' runs under ``recipe_for_fit``. None if the recipe excludes them all."""
+    model = inputs.model
     used = [index for index, cleaned in enumerate(every) if not cleaned.plan.exclusion]
     if not used:
         return None
@@ -149,11 +176,13 @@ def bind(inputs: TaskInputs, every: Sequence[Cleaning]) -> Bound | None:
         if model not in inputs.templates and other.recipe == recipe.label and not _template_notes(other, recipe)
     ]
     columns = [_columns(inputs, index, every[index], stop, notes) for index in used]
+    fitted = [every[index] for index in used]
+    bands = [stop_band(len(each.plan.kept), each.run.tr_s, pass_band_hz(each, stop)) for each in fitted]
     try:
-        analysis = BoundModel(model, inputs.conditions, columns, [every[index].run.name for index in used])
+        analysis = BoundModel(model, inputs.conditions, columns, [each.run.name for each in fitted], bands)
     except DataError as error:
         raise DataError(error.cause, error.remedy, inputs.runs[0].bold.paths[0].parent) from None
-    return Bound(analysis, [every[index] for index in used], stop, list(dict.fromkeys(notes + analysis.notes)))
+    return Bound(analysis, recipe, fitted, stop, list(dict.fromkeys(notes + analysis.notes)))
 
 
 def _last_regression(plan: Plan) -> int:
@@ -181,13 +210,19 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaning, stop: int, notes
     fitted, nuisance = plan.kept, _fitted_earlier(plan, stop, inputs.model)
     for stage in plan.stages[stop : stop + 1]:
         assert stage.fit and stage.design
-        fitted = np.zeros(n_frames, bool)
-        fitted[stage.fit.rows] = True
         # The model's own conditions take the place of those that the recipe regresses.
-        own = [not (fits_events(stage.step) and name.startswith(PREFIX)) for name in stage.design.names]
+        own = np.array([not (fits_events(stage.step) and name.startswith(PREFIX)) for name in stage.design.names], bool)
+        if inputs.model.noise == "reml":  # censored frames are deleted, whatever the regression does with them
+            own &= stage.design.values[plan.kept].any(axis=0)
+        else:
+            fitted = np.zeros(n_frames, bool)
+            fitted[stage.fit.rows] = True
         nuisance.append(Design(tuple(np.array(stage.design.names, object)[own]), stage.design.values[:, own]))
-    if any(name.startswith("global_signal") for design in nuisance for name in design.names):
-        notes.append("The recipe fits the global signal, which takes from every beta what the whole brain shares.")
+    if any(_WHOLE_BRAIN.match(name) for design in nuisance for name in design.names):
+        notes.append(
+            "The recipe fits the global signal, which makes idle regions look deactivated: if a third of the brain "
+            "responds, every beta falls by a third of the response. Use a recipe without it, such as --recipe scrub."
+        )
     unit = _UNITS[cleaned.recipe.motion.rotation_unit]
     return RunColumns(fitted, plan.omit, plan.n_dummy, Design.join(nuisance, n_frames), events, custom, unit)
 
@@ -222,7 +257,14 @@ def _without_rounding(after: np.ndarray, before: np.ndarray) -> np.ndarray:
 
 
 def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
-    notes = [_LIBERAL] if model.noise == "film" else []
+    notes = []
+    if rate := _FALSE_POSITIVES.get(model.noise):
+        flags = "--noise-model reml" + " --glm-mode fixed" * (model.mode not in (None, "fixed"))
+        notes.append(
+            f"Under {model.noise}, t, z and p overstate the evidence: with made-up events on real resting scans, "
+            f"{rate} of t tests gave p < 0.05. Add {flags} to correct that. "
+            "Effects, and group tests of them, are not biased."
+        )
     for stage in plan.stages[:stop]:
         step = stage.step
         if not (stage.operation and isinstance(step, steps.Filter)):
@@ -235,7 +277,7 @@ def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
         if step.without_low_pass() != step:
             notes.append(
                 f"The {step.kind} step is a low-pass, for which {model.noise.upper()} cannot allow: "
-                "betas are unsteady, and t, z and p overstate the evidence. Use a recipe without one."
+                "betas are unsteady, and t, z and p overstate the evidence. Use a recipe without one, or reml."
             )
     if later := [stage.step.kind for stage in plan.stages[stop + 1 :] if stage.operation]:
         notes.append(f"Steps after the recipe's last regression do not reach the model: {', '.join(later)}.")

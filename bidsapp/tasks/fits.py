@@ -21,7 +21,7 @@ from bidsapp.store.names import Names
 from bidsapp.store.records import Product, digest
 from bidsapp.store.tables import write_matrix
 from bidsapp.store.work import Bundle, Remarks, Work
-from bidsapp.tasks.binding import Bound, TaskInputs, bind, read_inputs, regressor_files
+from bidsapp.tasks.binding import Bound, TaskInputs, bind, read_inputs, recipe_for_fit, regressor_files
 from bidsapp.tasks.dense import Common, fit_dense
 from bidsapp.tasks.fit.estimates import Estimates, estimate
 from bidsapp.tasks.methods import describe
@@ -32,7 +32,11 @@ from bidsapp.tasks.statmaps import write_dense_estimates, write_design, write_pa
 
 
 def model_method(model: Model) -> dict[str, str]:
-    return {"model": digest(model_settings(model)), "list of contrasts": digest(model.contrasts)}
+    return {
+        "model": digest(model_settings(model)),
+        "noise model": model.noise,
+        "list of contrasts": digest(model.contrasts),
+    }
 
 
 def fit_bundle(
@@ -85,10 +89,11 @@ class OpenTask(contextlib.ExitStack):
     def fit(self, recipe: Recipe, product: Product) -> Iterator["Fit"]:
         inputs, opened = self._opened
         with contextlib.ExitStack() as stack:
-            cleanings = [stack.enter_context(contextlib.closing(Cleaning(each.data, recipe))) for each in opened]
+            steps = recipe_for_fit(recipe, self._model)
+            cleanings = [stack.enter_context(contextlib.closing(Cleaning(each.data, steps))) for each in opened]
             if refused := [run.name for run in inputs.runs if run.name not in product.runs]:
                 raise DataError(f"{refused[0]} was refused", "Mend that run, or leave it out.")
-            bound = bind(inputs, cleanings)
+            bound = bind(inputs, recipe, cleanings)
             self.latest = _summary(bound) if bound else ""
             yield Fit(product.names, inputs, bound, opened, stack, self._options.residuals)
 

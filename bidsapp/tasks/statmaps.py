@@ -27,13 +27,18 @@ _MEANINGS = {
     "z": "The normal deviate with the tail probability of t or F",
     "p": "The uncorrected probability: two-sided for t, of the upper tail for F",
     "F": "The F statistic",
+    "dof": "The degrees of freedom of t, or those of the denominator of F",
 }
+
+
+def _statistics(estimates: Estimates, usual: tuple[str, ...]) -> tuple[str, ...]:
+    return (*usual, "dof") if len(estimates.own_dofs) else usual
 
 
 def _about(estimates: Estimates, stat: str, metadata: Mapping[str, Any]) -> dict[str, Any]:
     analysis = estimates.analysis
     names = [*analysis.regressors, *(contrast.name for contrast in (*analysis.contrasts, *analysis.tests))]
-    dofs: dict[str, Any] = dict(zip(names, estimates.dofs.tolist(), strict=True))
+    dofs: dict[str, Any] = dict(zip(names, estimates.typical_dofs(), strict=True))
     for test, rank in zip(analysis.tests, analysis.test_ranks, strict=True):
         dofs[test.name] = [rank, dofs[test.name]]
     meaning = _MEANINGS[stat]
@@ -50,7 +55,9 @@ def write_parcel_estimates(
     analysis = estimates.analysis
     tables: dict[str, dict[str, np.ndarray]] = {}
     for row, name in enumerate([*analysis.regressors, *(contrast.name for contrast in analysis.contrasts)]):
-        for stat in _OF_REGRESSORS if row < len(analysis.regressors) else (*_OF_CONTRASTS, "se"):
+        for stat in _statistics(
+            estimates, _OF_REGRESSORS if row < len(analysis.regressors) else (*_OF_CONTRASTS, "se")
+        ):
             tables.setdefault(stat, {})[name] = estimates.statistic(row, stat)
     for index, test in enumerate(analysis.tests):
         for stat, of_test in estimates.test_statistics(index).items():
@@ -78,11 +85,12 @@ def _maps(estimates: Estimates) -> Iterator[tuple[str, str | None, dict[str, np.
     """For each file: its statistic, its contrast's label, and its maps by name."""
     analysis = estimates.analysis
     rows = [row for row in estimates.rows if row < len(analysis.regressors)]
-    for stat in _OF_REGRESSORS:
+    for stat in _statistics(estimates, _OF_REGRESSORS):
         maps = {analysis.regressors[row]: estimates.statistic(row, stat) for row in rows}
         yield stat, None, maps | dict(zip(LEVELS, estimates.levels, strict=False)) if stat == "beta" else maps
     for row, contrast in enumerate(analysis.contrasts, len(analysis.regressors)):
-        yield from ((stat, contrast.label, {contrast.name: estimates.statistic(row, stat)}) for stat in _OF_CONTRASTS)
+        for stat in _statistics(estimates, _OF_CONTRASTS):
+            yield stat, contrast.label, {contrast.name: estimates.statistic(row, stat)}
     for index, test in enumerate(analysis.tests):
         for stat, of_test in estimates.test_statistics(index).items():
             yield stat, test.label, {test.name: of_test}

@@ -69,7 +69,7 @@ def test_every_statistic_equals_the_textbook(study):
     np.testing.assert_allclose(image[1, 2, 0, kept[:N_FRAMES]], left[:, 2], atol=1e-3)
 
 
-@pytest.mark.parametrize("noise", ["ols", "film"])
+@pytest.mark.parametrize("noise", ["ols", "film", "reml"])
 def test_onsets_stay_aligned_after_dummy_frames_and_with_a_start_time(study, noise):
     add_run(study.root, 1, n_dummy=4, sidecar={"StartTime": 0.05}, noise=0.05)
     add_run(study.root, 2, n_dummy=1, sidecar={"StartTime": 0.95}, noise=0.05)
@@ -109,10 +109,11 @@ def test_fixed_effects_weight_runs_by_precision(study):
     planted(study.out, atol=1.5)
 
 
-def test_a_condition_that_one_run_lacks_comes_from_the_other(study):
+@pytest.mark.parametrize("noise", ["film", "reml"])
+def test_a_condition_that_one_run_lacks_comes_from_the_other(study, noise):
     add_run(study.root, 1)
     add_run(study.root, 2, events=EVENTS[::2])
-    printed = study(*flags(study, "film"))
+    printed = study(*flags(study, noise))
     assert "run-2: No fitted frame holds 'stop'" in printed
     planted(study.out)
     own = table(only(study.out, "*run-1*stat-t_*.tsv"), index_col=0)
@@ -228,10 +229,12 @@ def test_dense_results_do_not_depend_on_cores_or_memory(boldwash, tmp_path):
         assert path.read_bytes() == (tmp_path / "two" / path.relative_to(tmp_path / "one")).read_bytes()
 
 
-def test_whoever_runs_film_is_told_that_its_tests_are_liberal(study):
+@pytest.mark.parametrize("noise", ["ols", "film"])
+def test_whoever_runs_a_liberal_test_is_told_so_and_how_to_cure_it(study, noise):
     add_run(study.root)
     warning = "t, z and p overstate the evidence"
-    assert warning in study("--recipe", "abcdtask")
+    printed = study("--recipe", "abcdtask", "--noise-model", noise)
+    assert warning in printed and "Add --noise-model reml" in printed
     assert warning in only(study.out, "*stat-p_*statmap.json").read_text()
     assert warning in (study.out / "sub-01.html").read_text()
 
@@ -249,7 +252,7 @@ def test_the_global_signal_in_a_model_is_pointed_out(boldwash, tmp_path):
     for recipe in ("gsr", "simple"):
         model = ("--recipe", recipe, "--event-string", "win:spm|loss:spm")
         status, printed = boldwash(CASES / "hcp", tmp_path, "participant", *GAMBLING, *model)
-        assert status == 0 and ("fits the global signal" in " ".join(printed.split())) == (recipe == "gsr")
+        assert status == 0 and ("makes idle regions look deactivated" in " ".join(printed.split())) == (recipe == "gsr")
 
 
 def test_refusals_name_the_true_cause(study):

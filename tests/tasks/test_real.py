@@ -22,7 +22,7 @@ def test_least_squares_agrees_with_nilearn(shared, boldwash, tmp_path):
     flags = ("--raw-dir", raw, "--recipe", tmp_path / "motion.toml", "--glm", tmp_path / "model.toml", "--dense")
     status, printed = boldwash(root, tmp_path / "out", "participant", *flags, "--nprocs", 1)
     assert status == 0 and "35 of 48 events start after the end" in printed
-    assert "Check that these are this run's events" in printed and "overstate" not in printed
+    assert "Check that these are this run's events" in printed and "Add --noise-model reml" in printed
 
     ours = dense(tmp_path / "out", "*contrast-seeing_stat-z_*.nii.gz")["seeing"]
     mask = only(root, "*brain_mask.nii.gz")

@@ -22,14 +22,17 @@ class Estimates:
 
     analysis: BoundModel
     rows: list[int]
+    #: For each of the analysis's rows and then its F contrasts; 0 where no run answers it.
     dofs: np.ndarray
     effects: np.ndarray
     variances: np.ndarray
     f: np.ndarray
     levels: np.ndarray
+    #: Under REML each series has its own degrees of freedom: for the rows that are held, then for the F contrasts.
+    own_dofs: np.ndarray
 
     def statistic(self, row: int, stat: str) -> np.ndarray:
-        """``beta`` or ``effect``, ``variance``, ``se``, ``t``, ``z`` or ``p``."""
+        """``beta`` or ``effect``, ``variance``, ``se``, ``t``, ``z``, ``p`` or, under REML, ``dof``."""
         at, dof, model = self.rows.index(row), self.dofs[row], self.analysis.model
         effect, variance = self.effects[at], self.variances[at]
         match stat:
@@ -41,15 +44,28 @@ class Estimates:
                 return variance
             case "se":
                 return np.sqrt(variance)
+            case "dof":
+                return self.own_dofs[at]
             case "p":
                 return z_to_p(self.statistic(row, "z"), two_sided=True)
         t = effect / np.sqrt(variance)
-        return t if stat == "t" or not dof or (model.classic and model.noise == "ols") else t_to_z(t, dof)
+        if stat == "t" or not dof or (model.classic and model.noise == "ols"):
+            return t
+        return t_to_z(t, self.own_dofs[at] if len(self.own_dofs) else dof)
 
     def test_statistics(self, test: int) -> dict[str, np.ndarray]:
         f, dof = self.f[test], self.dofs[len(self.dofs) - len(self.f) + test]
-        z = f_to_z(f, self.analysis.test_ranks[test], dof) if dof else f
-        return {"F": f, "z": z, "p": z_to_p(z, two_sided=False)}
+        own = {"dof": self.own_dofs[len(self.rows) + test]} if len(self.own_dofs) else {}
+        z = f_to_z(f, self.analysis.test_ranks[test], own.get("dof", dof)) if dof else f
+        return {"F": f, "z": z, "p": z_to_p(z, two_sided=False), **own}
+
+    def typical_dofs(self) -> list[float]:
+        """``dofs``, with the median where series have their own."""
+        dofs: list[float] = self.dofs.tolist()
+        for at, own in zip([*self.rows, *range(-len(self.f), 0)], self.own_dofs, strict=False):
+            known = own[np.isfinite(own)]
+            dofs[at] = round(float(np.median(known)), 1) if len(known) else 0
+        return dofs
 
 
 def estimate(
@@ -62,7 +78,8 @@ def estimate(
     residuals: Sink | None = None,
 ) -> list[Estimates]:
     """The task's estimates and then, beneath fixed effects over several runs, each run's."""
-    shapes = (len(rows), len(rows), len(analysis.tests), len(LEVELS) * analysis.model.classic)
+    with_dofs = [*rows, *range(-len(analysis.tests), 0)] if analysis.model.noise == "reml" else []
+    shapes = (len(rows), len(rows), len(analysis.tests), len(LEVELS) * analysis.model.classic, len(with_dofs))
     results = [
         Estimates(analysis, list(rows), dofs, *(np.full((n, n_series), np.nan, dtype) for n in shapes))
         for dofs in analysis.dofs
@@ -82,6 +99,8 @@ def estimate(
         for result, answers in zip(results, block.answers, strict=True):
             result.effects[:, columns], result.variances[:, columns] = answers.effects[rows], answers.variances[rows]
             result.f[:, columns] = answers.f
+            if answers.dofs is not None:
+                result.own_dofs[:, columns] = answers.dofs[with_dofs]
         for result, level in zip(results, levels, strict=False):
             result.levels[:, columns] = level
         if residuals:

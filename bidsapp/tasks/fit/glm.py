@@ -15,14 +15,21 @@ from bidsapp.tasks.fit.inference import (
     degrees_of_freedom,
     fixed_effects,
     independent_rows,
+    mean_of_runs,
 )
 from bidsapp.tasks.fit.ols import Ols
+from bidsapp.tasks.fit.reml import Reml
 from bidsapp.tasks.models.contrasts import Contrast, bind_contrasts, file_labels
 from bidsapp.tasks.models.schema import Condition, Model
 
 #: QuNex's last two rows of betas: the mean and SD of what was fitted.
 LEVELS = ("gmean", "sd")
 _VALUES_AT_ONCE = 2**19
+#: REML refuses a run with fewer degrees of freedom than the first, and warns under the second.
+_LEAST_DOF, _FEW_DOF = 10, 30
+#: Its tables take 40 bytes x the square of a run's frames.
+_MOST_FRAMES = 6000
+_LEAST_OWN_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +41,18 @@ class BlockFit:
 
 
 class BoundModel:
-    """``regressors`` and then the t ``contrasts`` are the rows of every answer; ``tests`` are the F contrasts."""
+    """``regressors`` and then the t ``contrasts`` are the rows of every answer; ``tests`` are the F contrasts.
+
+    ``stop_bands`` are for REML: each run's cosines that stand for the recipe's filters, frames x columns.
+    """
 
     def __init__(
-        self, model: Model, conditions: Sequence[Condition], runs: Sequence[RunColumns], run_names: Sequence[str]
+        self,
+        model: Model,
+        conditions: Sequence[Condition],
+        runs: Sequence[RunColumns],
+        run_names: Sequence[str],
+        stop_bands: Sequence[np.ndarray] = (),
     ) -> None:
         self.model, self.conditions, self.runs = model, conditions, runs
         self.separate = model.run_mode == "fixed"
@@ -67,13 +82,17 @@ class BoundModel:
         tests = [independent_rows(self._weights(test)) for test in self.tests]
         self.test_ranks = [len(test) for test in tests]
 
-        self.estimators: list[Ols | Film] = []
+        self.estimators: list[Ols | Film | Reml] = []
         self._questions: list[Questions] = []
-        for design in self.designs:
+        for index, design in enumerate(self.designs):
             estimated = [design.names[at] for at in design.retained if self._reported(design)[at]]
             present = np.isin(self.regressors, estimated)
-            self.estimators.append((Film if design.centred else Ols)(design.matrix, len(estimated)))
             self._questions.append(_answerable(rows, tests, present))
+            if model.noise == "reml":
+                cosines = stop_bands[index] if stop_bands else np.empty((len(design.fitted), 0))
+                self.estimators.append(self._reml(design, estimated, cosines, run_names[index]))
+            else:
+                self.estimators.append((Film if design.centred else Ols)(design.matrix, len(estimated)))
         dofs = [estimator.dof for estimator in self.estimators]
         #: For each of a block's answers, the degrees of freedom of its rows and then of its tests.
         self.dofs = [degrees_of_freedom(self._questions, dofs)]
@@ -82,6 +101,29 @@ class BoundModel:
         for contrast, dof in zip(self.contrasts + self.tests, self.dofs[0][len(self.regressors) :], strict=True):
             if not dof and model.contrasts:
                 self.notes.append(f"Contrast '{contrast.name}' is n/a, as a condition in it has no event.")
+
+    def _reml(self, design: TaskDesign, estimated: Sequence[str], cosines: np.ndarray, run_name: str) -> Reml:
+        frames = np.flatnonzero(design.fitted)
+        if len(frames) > _MOST_FRAMES:
+            cause = f"{run_name} has {len(frames):,} frames to fit, and reml takes at most {_MOST_FRAMES:,}"
+            raise DataError(cause, "Use --noise-model film, which errs little in so long a run.")
+        nuisance, events = np.hsplit(design.matrix, [-len(estimated)])
+        reml = Reml(np.hstack([nuisance, cosines[frames]]), events, frames, self._questions[-1])
+        others = f"the recipe's filter ({cosines.shape[1]} cosines) and " * bool(cosines.size)
+        remedy = f"Choose a recipe {'without a low-pass filter' if cosines.size else 'with fewer regressors'}"
+        left = (
+            f"{others}the design's {len(design.retained)} columns leave {max(reml.dof, 0)} degrees of freedom "
+            f"of {len(frames)} frames"
+        )
+        if reml.dof < _LEAST_DOF:
+            raise DataError(f"in {run_name}, {left}, and tests need {_LEAST_DOF}", f"{remedy}, or model less.")
+        if not reml.own_shares.min() >= _LEAST_OWN_SHARE:
+            name = estimated[int(reml.own_shares.argmin())]
+            cause = f"in {run_name}, {others}the other columns leave next to nothing of '{name}'"
+            raise DataError(cause, f"{remedy}, or pool conditions that nearly repeat each other.")
+        if reml.dof < _FEW_DOF:
+            self.notes.append(f"In {run_name}, {left}, so its tests are weak. {remedy}.")
+        return reml
 
     def _reported(self, design: TaskDesign) -> np.ndarray:
         """Runs that are fitted apart have their own nuisance columns, which cannot be combined."""
@@ -140,20 +182,25 @@ class BoundModel:
         answered, left = [], []
         for index, y in enumerate(series if self.separate else [np.vstack(series)]):
             design, estimator = self.designs[index], self.estimators[index]
-            if isinstance(estimator, Film):
-                given = autocorrelation[index] if autocorrelation else None
-                fit = estimator.fit(self._fitted(index, y), given, residuals=residuals)
+            if isinstance(estimator, Reml):
+                own, evidence, unexplained = estimator.fit(self._fitted(index, y), residuals=residuals)
             else:
-                fit = estimator.fit(self._fitted(index, y))
-            answered.append(answer(fit, self._questions[index]))
+                if isinstance(estimator, Film):
+                    given = autocorrelation[index] if autocorrelation else None
+                    fit = estimator.fit(self._fitted(index, y), given, residuals=residuals)
+                else:
+                    fit = estimator.fit(self._fitted(index, y))
+                (own, evidence), unexplained = answer(fit, self._questions[index]), fit.residuals
+            answered.append((own, evidence))
             if residuals:
                 whole = np.full(y.shape, np.nan)
-                whole[design.fitted] = fit.residuals
+                whole[design.fitted] = unexplained
                 left += [whole[frames] for frames in design.runs]
         for values, run in zip(left, self.runs, strict=False):
             values[~run.fitted] = np.nan
         answers = [answers for answers, _ in answered]
-        return BlockFit(answers if len(answers) == 1 else [fixed_effects(answered, self._questions), *answers], left)
+        combine = mean_of_runs if self.model.noise == "reml" else fixed_effects
+        return BlockFit(answers if len(answers) == 1 else [combine(answered, self._questions), *answers], left)
 
 
 def _answerable(rows: np.ndarray, tests: Sequence[np.ndarray], present: np.ndarray) -> Questions:

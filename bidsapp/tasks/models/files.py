@@ -53,13 +53,15 @@ def model_table(model: Model) -> dict[str, Any]:
 def model_settings(model: Model) -> dict[str, Any]:
     """Those that differ from the defaults, so that a key which a later release adds does not make it another model.
 
-    Contrasts are left out: they may change from call to call, as they leave the fit as it is.
+    Contrasts are left out: they may change from call to call, as they leave the fit as it is. And reml counts as film,
+    which it replaced as the default: a model file is the same model under both.
     """
 
     def own(table: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in table.items() if key == "noise" or value != usual.get(key)}
 
     table, usual = model_table(model), msgspec.json.decode(msgspec.json.encode(Condition(name="-")))
+    table["noise"] = table["noise"].replace("reml", "film")
     conditions = [own(condition, usual) for condition in table["conditions"]]
     return own(table, model_table(Model())) | {"conditions": conditions, "mode": table["mode"], "contrasts": None}
 

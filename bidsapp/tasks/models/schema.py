@@ -75,7 +75,7 @@ class Model(Table, frozen=True, kw_only=True):
     contrasts: Annotated[
         dict[str, Weights | tuple[Weights, ...]], doc("By name: one row of weights for t, a list of rows for F.")
     ] = {}  # noqa: RUF012 - msgspec copies it
-    noise: Annotated[Noise, doc("ARMA(1,1) by REML, ordinary least squares, or FILM prewhitening.")] = "film"
+    noise: Annotated[Noise, doc("ARMA(1,1) by REML, ordinary least squares, or FILM prewhitening.")] = "reml"
     mode: Annotated[Mode | None, doc("How runs are combined. By default r0 under ols, else fixed.")] = None
     trend: Annotated[bool, doc("Fit a linear trend to each run.")] = True
     #: QuNex's conventions: its column names, its rows gmean and sd, and under ols a z that is t itself.

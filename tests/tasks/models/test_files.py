@@ -39,7 +39,7 @@ def test_conditions_inherit_the_models_response(load, tmp_path):
         Condition(name="rt", events=("a",), hrf="boynton", derivative=True, weight="2"),
         Condition(name="b", hrf="fir", frames=3),
     )
-    assert (model.noise, model.run_mode, model.recipe) == ("film", "fixed", str(tmp_path / "mine.toml"))
+    assert (model.noise, model.run_mode, model.recipe) == ("reml", "fixed", str(tmp_path / "mine.toml"))
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_conditions_inherit_the_models_response(load, tmp_path):
         ("classic = true", "unknown key 'classic'"),
         ('hrf = "glover"', "glover"),
         ('hrf = "fir"', "go together"),
-        ('mode = "r1"', "film fits each run by itself"),
+        ('mode = "r1"', "reml fits each run by itself"),
         ('conditions = ["a", "a"]', "two regressors are called 'a'"),
         ('conditions = "a"', "must be a list"),
         ("format_version = 99", "Upgrade"),
