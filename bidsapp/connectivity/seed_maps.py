@@ -25,6 +25,7 @@ def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
     parents |= wanted.parcels.items() if "parcels" in options.seed_targets else ()
     for row, seed in enumerate(options.seeds):
         method = {f"seed {seed.label}": digest(seed.parcel, seed.sphere_mm, seed.digest)}
+        method["--min-coverage"] = f"{wanted.min_coverage:g}"
         surfaces = list(wanted.run.anatomy.midthickness.values()) if seed.sphere_mm else []
         # Which atlas holds a parcel of that name is known only once they are read.
         holders = list(wanted.parcels.values()) if seed.parcel else []

@@ -96,7 +96,9 @@ def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
 def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
     if wanted.run.is_rest:
         return {}, []
-    return {"--condition-column": options.task.sources.condition_column}, options.task.event_files(wanted.run)
+    task = options.task
+    given = {"--condition-column": task.sources.condition_column, **task.places_among_events([wanted.run])}
+    return given, task.event_files(wanted.run)
 
 
 def gather_atlas(together: Together, atlas: str) -> None:

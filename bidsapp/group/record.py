@@ -7,10 +7,11 @@ from collections.abc import Iterator, Mapping
 from msgspec.structs import replace
 
 from bidsapp.store.atomic import Draft, remove_abandoned
+from bidsapp.store.doubts import file_list
 from bidsapp.store.ledger import Ledger
-from bidsapp.store.records import Record, digest
-from bidsapp.store.sweep import file_list
-from bidsapp.store.work import publish, remove_files
+from bidsapp.store.names import Names
+from bidsapp.store.records import Product, Record, digest
+from bidsapp.store.work import publish, remove_products
 
 logger = logging.getLogger("boldwash")
 
@@ -19,7 +20,8 @@ logger = logging.getLogger("boldwash")
 def recorded(ledger: Ledger, taken: Mapping[str, str], asked: object) -> Iterator[None]:
     """What is written in the block appears when it ends, made from the ``taken`` products as was ``asked``."""
     remove_abandoned(ledger.root / "group")
-    record = Record(kind="tables", source={}, labels={"of": digest(repr(asked))}, parents=dict(taken))
+    record = Product("tables", Names(ledger.root, {}), {"of": digest(repr(asked))}).record()
+    record.parents = dict(taken)
     with Draft() as draft:
         with draft.collecting():
             yield
@@ -34,12 +36,11 @@ def recorded(ledger: Ledger, taken: Mapping[str, str], asked: object) -> Iterato
 
 
 def _settle(ledger: Ledger, earlier: Record) -> None:
-    files = file_list(ledger, earlier)
+    files = file_list(ledger, earlier.files)
     if files and not (change := ledger.change(earlier)):
         ledger.write(earlier)
         logger.warning("Of an earlier call, with other options or subjects than this one: %s.", files)
         return
-    remove_files(ledger, earlier, earlier.files)
-    ledger.delete(earlier.id)
+    remove_products(ledger, [earlier])
     if files:
         logger.warning("Removed, as %s: %s.", change.rstrip("."), files)

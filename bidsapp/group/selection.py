@@ -15,6 +15,8 @@ from bidsapp.inputs.entities import DERIVED_KEYS, SPACE_KEYS, is_folder, only_la
 from bidsapp.inputs.layouts.detection import subject_folders
 from bidsapp.inputs.run import Selection
 from bidsapp.inputs.run_selection import Wanted, read_filter_file
+from bidsapp.store.atlases import copied_version
+from bidsapp.store.names import atlas_file
 
 logger = logging.getLogger("boldwash")
 
@@ -142,6 +144,19 @@ def _check_methods(found: survey.Survey) -> None:
                     f"{part} differs between {other} and {where}",
                     "Run the participant level again for all subjects, or choose others with --recipe or --atlas.",
                 )
+
+
+def check_atlas_copies(found: survey.Survey, root: Path) -> None:
+    """Networks and centres are read from an atlas's copy, which is that of the latest participant call."""
+    methods = ((entry.space, *pair) for entry in found.entries for pair in entry.methods.items())
+    used = {(space, atlas, method.get(f"atlas {atlas}")) for space, atlas, method in methods}
+    for space, atlas, version in used:
+        if version and copied_version(root, dict(space), atlas) not in (None, version):
+            logger.warning(
+                "%s, which gives networks and distances, is of another version of the atlas than these results. "
+                "Repeat the participant call of one of these subjects, which writes it again, and then this one.",
+                atlas_file(root, dict(space), atlas, ".tsv").name,
+            )
 
 
 def keep_asked(found: survey.Survey, options: Options) -> None:

@@ -21,16 +21,22 @@ from bidsapp.group.prediction import (
     write_predictions,
 )
 from bidsapp.group.record import recorded
-from bidsapp.group.selection import check_participants, chosen_subjects, input_runs, keep_asked, output_filter
+from bidsapp.group.selection import (
+    check_atlas_copies,
+    check_participants,
+    chosen_subjects,
+    input_runs,
+    keep_asked,
+    output_filter,
+)
 from bidsapp.group.subjects import apply_rule, read_demographics, subject_rows, write_run_tables
 from bidsapp.group.survey import Survey, in_order, survey_outputs
 from bidsapp.inputs.entities import is_folder
 from bidsapp.inputs.run import Selection
+from bidsapp.store.doubts import some
 from bidsapp.store.ledger import Ledger
 
 logger = logging.getLogger("boldwash")
-
-_MOST_NAMED = 10
 
 
 def run_group(input_dir: Path, output_dir: Path, selection: Selection, options: Options) -> int:
@@ -53,6 +59,7 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
         remedy = "Run the participant level first, and check the filters."
         raise NothingSelectedError("No participant output of boldwash matches the selection", remedy, root)
     keep_asked(survey, options)
+    check_atlas_copies(survey, root)
     apply_rule(survey.entries, options.rule)
 
     # Labels are matched among all subjects, so that one left out is not mistaken for another with a like label.
@@ -94,10 +101,6 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
     return DataError.exit_code if survey.damaged else 0
 
 
-def _some(names: list[str], between: str = ", ") -> str:
-    return between.join([*names[:_MOST_NAMED], *["..."] * (len(names) > _MOST_NAMED)])
-
-
 def _doubts(survey: Survey) -> list[str]:
     """What is pooled on trust."""
     doubts = []
@@ -105,13 +108,17 @@ def _doubts(survey: Survey) -> list[str]:
         subjects = in_order(name.partition("_")[0] for name in names)
         doubts.append(
             f"The results of {len(subjects)} subject(s) are pooled although some of their input is gone: "
-            f"{_some(names)}. "
+            f"{some(names)}. "
             "If they are to be left out, choose the others with --participant-label."
+        )
+    if names := survey.partial_fits:
+        doubts.append(
+            f"{len(names)} task model(s) are pooled although they lack a run: {some(names, '; ')}. Fit them again."
         )
     if names := in_order(survey.unchecked):
         doubts.append(
             f"{len(names)} run(s) or task model(s) of format 1 are pooled without a check that their input "
-            f"is unchanged: {_some(names)}. Repeat their participant call once to have that checked."
+            f"is unchanged: {some(names)}. Repeat their participant call once to have that checked."
         )
     return doubts
 
@@ -120,16 +127,16 @@ def _summarise(people: list[dict[str, object]], cohorts: list[CohortView], surve
     for error in survey.damaged:
         logger.error("%s", error)
     if survey.left_out:
-        some = _some([f"{what} ({why})" for what, why in survey.left_out], "; ")
+        listed = some([f"{what} ({why})" for what, why in survey.left_out], "; ")
         text = (
             "%d result(s) are left out, which group.html lists. Running the participant level again may mend that: %s."
         )
-        logger.warning(text, len(survey.left_out), some)
+        logger.warning(text, len(survey.left_out), listed)
     for doubt in _doubts(survey):
         logger.warning("%s", doubt)
     for status in ("missing", "failed", "excluded"):
         if labels := [str(row["participant_id"]) for row in people if row["status"] == status]:
-            logger.warning("%d subject(s) %s: %s. See group/subjects.tsv.", len(labels), status, _some(labels))
+            logger.warning("%d subject(s) %s: %s. See group/subjects.tsv.", len(labels), status, some(labels))
     for cohort in cohorts:
         logger.info("%s: %s", cohort.title, cohort.conclusion)
         for recipe in cohort.recipes:

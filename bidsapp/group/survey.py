@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import NamedTuple
 from bidsapp.errors import DataError
 from bidsapp.group.reading import as_number
 from bidsapp.inputs.entities import as_name, natural
+from bidsapp.store.doubts import made_without
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, space_label
 from bidsapp.store.records import Record
@@ -18,6 +19,8 @@ from bidsapp.store.tables import MISSING, read_rows
 from bidsapp.version import FORMAT_VERSION
 
 logger = logging.getLogger("boldwash")
+
+_POOLED = ("run", "parcels", "glm", "estimates")
 
 Space = tuple[tuple[str, str], ...]
 #: Whether outputs with these source entities and this space are wanted.
@@ -87,6 +90,7 @@ class Fit(NamedTuple):
     method: Mapping[str, str]
     #: The table of its contrasts' effects, if it has any.
     effects: Path | None
+    runs: Sequence[str]
 
 
 @dataclass
@@ -103,7 +107,9 @@ class Survey:
     #: The runs and tasks that are pooled although an input is gone, and those whose inputs cannot be checked.
     without_input: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
-    #: The digest of each product that was taken, by its id.
+    #: The fits that are pooled although they lack a run, each with the runs.
+    partial_fits: list[str] = field(default_factory=list)
+    #: The digest of each current product of the kinds that are pooled, by its id.
     taken: dict[str, str] = field(default_factory=dict)
 
     def leave_out(self, entry: Entry, reason: str) -> None:
@@ -120,8 +126,8 @@ def survey_outputs(input_dir: Path, root: Path, subjects: list[str], wanted: Wan
         refused = [record for record in records if record.status == "refused"]
         refusals += [record for record in refused if record.kind == "run"]
         survey.refused_models += [record for record in refused if record.kind == "glm"]
-        _take(ledger, [record for record in records if record.status != "refused"], survey)
-        ledger.keep_new_times()
+        _take(ledger, [each for each in records if each.status != "refused" and not ledger.is_withdrawn(each)], survey)
+        ledger.restamp()
     _count_scans_once(survey)
     survey.entries = sorted(
         _with_gaps(survey.entries, refusals),
@@ -140,7 +146,6 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
         elif reason := ledger.damage(record):
             survey.damaged.append(DataError(f"{record.title}: {reason}", "Run the participant level again."))
         else:
-            survey.taken[record.id] = record.digest
             survey.without_input += ledger.without_input([record])
             if record.format_version < FORMAT_VERSION and record.kind in ("run", "glm"):
                 survey.unchecked.append(as_name(record.source))
@@ -152,6 +157,10 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
         found = record.names(ledger.root).path(kind, atlas=record.labels["atlas"], stat=stat)
         return found if found.relative_to(ledger.root).as_posix() in record.files else None
 
+    current = [each for each in records if each.kind in _POOLED and not ledger.fault(each)]
+    survey.taken |= {record.id: record.digest for record in current}
+    lacking = made_without(current, ("glm",))
+    survey.partial_fits += [f"{each.title} ({lacking[each.id]})" for each in current if each.id in lacking]
     children = defaultdict(list)
     for record in records:
         for parent in record.parents:
@@ -182,20 +191,22 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
             continue
         for fit in (each for each in children[model.id] if "atlas" in each.labels and each.files and is_current(each)):
             names = Names(ledger.root, fit.source, dict(_space_of(fit)), fit.recipe)
-            survey.fits.append(Fit(names, fit.labels["atlas"], fit.method, path(fit, "parcel_statmap", "effect")))
+            effects = path(fit, "parcel_statmap", "effect")
+            survey.fits.append(Fit(names, fit.labels["atlas"], fit.method, effects, fit.runs))
 
 
 def _count_scans_once(survey: Survey) -> None:
     """A scan that has left the input under one name and is there under another, as when a subject is renamed."""
     first: dict[str, Entry] = {}
-    twins = {}
+    twins, doubled = {}, defaultdict(list)
     for entry in sorted((entry for entry in survey.entries if entry.scan), key=lambda entry: entry.is_gone):
         other = first.setdefault(entry.scan, entry)
         if other.run_name != entry.run_name and entry.is_gone:
             survey.leave_out(entry, f"its scan is also that of {other.run_name}, and counts once")
-            survey.fits = [fit for fit in survey.fits if not fit.names.source.items() <= entry.source.items()]
+            doubled[entry.subject].append(entry.run_name)
         elif other.run_name != entry.run_name:
             twins[entry.run_name] = other.run_name
+    survey.fits = [fit for fit in survey.fits if set(fit.runs).isdisjoint(doubled[fit.names.source["sub"]])]
     if twins:
         pairs = ", ".join(f"{name} and {other}" for name, other in list(twins.items())[:5])
         logger.warning(

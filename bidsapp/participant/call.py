@@ -1,6 +1,7 @@
 """The participant level: find each subject's runs, hand them out as jobs, and account for the outcome."""
 
 import logging
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ from bidsapp.errors import BoldwashError, NothingSelectedError, UsageError
 from bidsapp.execution.job_queue import Job
 from bidsapp.execution.runner import run_jobs
 from bidsapp.inputs.dataset import Dataset, open_dataset
+from bidsapp.inputs.entities import only_label
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.run_groups import joined_entities, runs_by_task
@@ -19,11 +21,11 @@ from bidsapp.participant.repeated_warnings import counting_repeats
 from bidsapp.participant.settings import Settings
 from bidsapp.quality.verdict import Thresholds
 from bidsapp.store.dataset import write_dataset, write_descriptions
+from bidsapp.store.doubts import PooledResults, some
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, saved_recipe, subject_report
-from bidsapp.store.recipe_labels import changed_keys
+from bidsapp.store.recipe_labels import changed_keys, recipe_digest
 from bidsapp.store.records import Product, Record
-from bidsapp.store.sweep import file_list, outdates
 from bidsapp.store.work import Account, Maker
 
 log = logging.getLogger("boldwash")
@@ -67,10 +69,12 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
 
 def check_labels(settings: Settings) -> None:
     """A label stands for one set of settings in a folder."""
-    root = settings.output_dir
+    root, ledger = settings.output_dir, Ledger(settings.output_dir, settings.input_dir)
     for recipe in settings.recipes:
         changes = ", ".join(changed_keys(root, recipe))
-        if not changes or not Ledger(root, settings.input_dir).holds_recipe(recipe.label):
+        # The saved recipe is the latest that was tried, and may have come to no result.
+        held = (each.method.get(f"recipe {recipe.label}") for each in ledger.runs_under(recipe.label))
+        if not changes or all(digest == recipe_digest(recipe) for digest in held):
             continue
         if not settings.overwrite:
             raise UsageError(
@@ -96,8 +100,8 @@ class _Call:
     def __init__(self, settings: Settings, dataset: Dataset, labels: list[str], progress: Progress) -> None:
         self._settings, self._dataset, self._labels, self._progress = settings, dataset, labels, progress
         self._open: dict[Job, tuple[_Subject, Product | None]] = {}
-        self._group = Ledger(settings.output_dir, settings.input_dir).records("group")
-        self._outdated_group: dict[str, Record] = {}
+        self._ledger = Ledger(settings.output_dir, settings.input_dir)
+        self._pooled = PooledResults(self._ledger)
         self._outcomes: Counter[str] = Counter()
         self._reports: list[Path] = []
         self._share = 0.0
@@ -119,7 +123,8 @@ class _Call:
             subject = _Subject(label, [run for run in found if isinstance(run, Run)])
             for run in found:
                 if isinstance(run, Unusable):
-                    self._refuse(subject, Product("run", Names(root, run.entities)), run.error)
+                    at_fault = [Path(path) for path in [run.error.path] if path and os.path.lexists(path)]
+                    self._refuse(subject, Product("run", Names(root, run.entities), inputs=at_fault), run.error)
             cleanings = {
                 Job(run.name, process_run, (run, settings)): Product("run", Names(root, run.entities, run.bold.space))
                 for run in subject.runs
@@ -169,9 +174,7 @@ class _Call:
 
     def _account(self, subject: _Subject, account: Account) -> None:
         subject.records += account.records
-        for group in self._group:
-            if outdates(account.changed, group):
-                self._outdated_group[group.id] = group
+        self._pooled.note(account)
         for record in account.records:
             self._outcomes[record.status] += record.kind == "run" or record.status == "refused"
             if record.exit_code:
@@ -190,9 +193,11 @@ class _Call:
 
     def summarise(self) -> None:
         counts = ", ".join(f"{count} {status}" for status, count in self._outcomes.items() if count)
-        ledger = Ledger(self._settings.output_dir, self._settings.input_dir)
-        if files := ", ".join(filter(None, (file_list(ledger, each) for each in self._outdated_group.values()))):
-            log.warning("The group's results are from before this call. Run the group level again for %s.", files)
+        if not (self._settings.selection.participants or self._dataset.query.get("sub")):
+            present = set(map(only_label, self._labels))
+            if gone := [f"sub-{label}" for label in self._ledger.subjects() if label not in present]:
+                log.warning("%d subject(s) have left the input, and their results stay: %s.", len(gone), some(gone))
+        self._pooled.warn()
         log.info("Finished: %s (one for each run and recipe).", counts)
         if self._reports:
             others = f" and {len(self._reports) - 1} more" if len(self._reports) > 1 else ""

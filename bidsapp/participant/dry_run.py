@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.recipe import Recipe
@@ -20,11 +20,17 @@ from bidsapp.participant.page import page_product
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
 from bidsapp.store.ledger import TO_DO, Ledger
-from bidsapp.store.records import kind_text
-from bidsapp.store.work import Bundle, Maker
+from bidsapp.store.names import Names
+from bidsapp.store.records import Product, kind_text
+from bidsapp.store.work import Bundle, Maker, Remarks
+
+if TYPE_CHECKING:
+    from bidsapp.tasks.fits import OpenTask
 
 #: A topic, and what is foreseen of it.
 Finding = tuple[str, str | BoldwashError]
+#: What making a bundle would come to, in words and as its record would say.
+Outcome = tuple[str, Remarks]
 
 
 def dry_run(settings: Settings) -> int:
@@ -53,31 +59,34 @@ def dry_run(settings: Settings) -> int:
 
 
 class _Outlook:
-    """One subject's products: whether each is current, outdated or still to do, and what making it would come to."""
+    """One subject's products: whether each is current, outdated or still to do, and what making it would come to.
+
+    What would be made or refused is entered in a dry ledger, so that each later product is judged as the call would.
+    """
 
     def __init__(self, subject: str, settings: Settings) -> None:
         self._subject, self._settings = subject, settings
         self._ledger = Ledger(settings.output_dir, settings.input_dir, dry=True)
         self._maker = Maker(self._ledger, overwrite=settings.overwrite)
         self._wanted: set[str] = set()
-        self._has_work = False
 
     def sections(self, found: list[Run | Unusable]) -> Iterator[tuple[str, Iterable[Finding]]]:
         settings, runs = self._settings, [run for run in found if isinstance(run, Run)]
         for run in found:
+            if isinstance(run, Unusable):
+                self._maker.refuse(Product("run", Names(settings.output_dir, run.entities)), run.error)
             yield as_name(run.entities), [("all", run.error)] if isinstance(run, Unusable) else self._of_run(run)
-        ledger = None if self._has_work else self._ledger
         for group in runs_by_task(runs):
             upgrade.check_fits(self._ledger, group, settings)
-            if settings.task.wants_glm and (findings := list(self._of_task(group, ledger))):
+            if settings.task.wants_glm and (findings := list(self._of_task(group))):
                 yield f"{as_name(joined_entities(group))} (GLM)", findings
-        for first, joined in joined_bundles(runs, settings, ledger):
+        for first, joined in joined_bundles(runs, settings, self._ledger):
             if joined:
                 upgrade.adopt(self._ledger, joined, first.run, settings)
-                yield f"{joined.root.names.run_name} (joined)", self._states(joined, lambda: "would be joined")
+                yield f"{joined.root.names.run_name} (joined)", self._states(joined, "would be joined")
         for gathered in list(gathered_bundles(runs, settings, self._ledger)):
             upgrade.adopt(self._ledger, gathered)
-            yield f"{gathered.root.names.run_name} (export)", self._states(gathered, lambda: "would be gathered")
+            yield f"{gathered.root.names.run_name} (export)", self._states(gathered, "would be gathered")
         if found:
             yield f"sub-{self._subject} (the rest)", self._rest()
 
@@ -90,59 +99,46 @@ class _Outlook:
                 bundle = run_bundle(wanted_run(run, recipe, settings), settings)
                 upgrade.adopt(self._ledger, bundle, run, settings)
                 unknown = "would run; its censoring or regressors are known only once the image is read"
-                yield from self._states(bundle, partial(_cleaning, opened, recipe), unknown)
+                yield from self._states(bundle, unknown, partial(_cleaning, opened, recipe))
 
-    def _of_task(self, runs: list[Run], ledger: Ledger | None) -> Iterator[Finding]:
+    def _of_task(self, runs: list[Run]) -> Iterator[Finding]:
         from bidsapp.tasks.fits import OpenTask
 
-        settings, model = self._settings, self._settings.task.model_for(runs[0])
-        for recipe, bundle in fit_bundles(runs, settings, ledger):
-            assert model
-            with OpenTask(runs, [recipe], model, settings.task, partial(settings.open, dry=True)) as task:
+        settings, bundles = self._settings, list(fit_bundles(runs, self._settings, self._ledger))
+        if model := settings.task.model_for(runs[0]):
+            recipes, unknown = settings.recipes, "would be fitted; its design is known only once the images are read"
+            with OpenTask(runs, recipes, model, settings.task, partial(settings.open, dry=True)) as task:
+                for recipe, bundle in bundles:
+                    upgrade.adopt(self._ledger, bundle)
+                    yield from self._states(bundle, unknown, partial(_fitting, task, recipe, bundle.root))
 
-                def foresee(fit: Any = task.fit(recipe, bundle.root), task: OpenTask = task) -> str:  # noqa: B008
-                    with fit as opened:
-                        return (
-                            " ".join([f"would fit {task.latest}.", *opened.bound.notes])
-                            if opened.bound
-                            else "no run is left"
-                        )
-
-                upgrade.adopt(self._ledger, bundle)
-                yield from self._states(
-                    bundle, foresee, "would be fitted; its design is known only once the images are read"
-                )
-
-    def _states(self, bundle: Bundle[Any], foresee: Callable[[], str], unknown: str = "") -> Iterator[Finding]:
-        label, outlooks = bundle.root.names.recipe, {each: self._ledger.outlook(each) for each in bundle.products}
-        self._wanted |= {each.id for each in outlooks}
+    def _states(self, bundle: Bundle[Any], plain: str, foresee: Callable[[], Outcome] | None = None) -> list[Finding]:
+        """``plain`` is what is said of work to do, unless ``foresee`` can tell more without reading an image."""
+        states = [("", f"{kind_text(each)}: {_state(self._ledger.outlook(each))}") for each in bundle.products]
+        self._wanted |= {each.id for each in bundle.products}
+        label = bundle.root.names.recipe
         if error := self._maker.obstacle(bundle.root):
-            yield label, error
-        elif self._settings.overwrite or any(outlooks.values()):
-            try:
-                foreseen: str | BoldwashError = foresee()
-            except BoldwashError as refusal:
-                foreseen = refusal
-            except ImageNeededError:
-                foreseen = unknown
-            self._has_work |= isinstance(foreseen, str)
-            yield label, foreseen
-        else:
-            yield label, "already done; would be skipped"
-        yield from (("", f"{kind_text(product)}: {_state(why)}") for product, why in outlooks.items())
+            return [(label, error), *states]
+        if not (due := self._maker.due(bundle)):
+            return [(label, "already done; would be skipped"), *states]
+        try:
+            text, remarks = foresee() if foresee else (plain, Remarks())
+        except ImageNeededError:
+            text, remarks = plain, Remarks()
+        except BoldwashError as refusal:
+            self._maker.refuse(bundle.root, refusal)
+            return [(label, refusal), *states]
+        self._maker.foresee(due, remarks)
+        return [(label, text), *states]
 
     def _rest(self) -> Iterator[Finding]:
         """The page, and the products of earlier calls that this one does not ask for."""
         ledger = self._ledger
-        why = ledger.outlook(page_product(ledger, self._subject, self._settings.thresholds))
-        yield "page", _state(why or "there is work to do" * self._has_work)
+        yield "page", _state(ledger.outlook(page_product(ledger, self._subject, self._settings.thresholds)))
         for record in ledger.records(f"sub-{self._subject}"):
             if record.runs and record.status != "refused" and record.id not in self._wanted:
-                gone = [stamp.file_name for stamp in ledger.gone(record)]
-                yield (
-                    "not asked",
-                    f"{record.title}: {_state(ledger.fault(record))}{f', but {gone[0]} is gone' if gone else ''}",
-                )
+                gone = "".join(f", but {stamp.file_name} is gone" for stamp in ledger.gone(record)[:1])
+                yield "not asked", f"{record.title}: {_state(ledger.fault(record))}{gone}"
 
 
 def _state(why: str) -> str:
@@ -172,10 +168,16 @@ def _shown(path: Path, run: Run) -> str:
     return str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
 
 
-def _cleaning(opened: OpenRun, recipe: Recipe) -> str:
+def _cleaning(opened: OpenRun, recipe: Recipe) -> Outcome:
     cleaned = opened.clean(recipe)
     plan = cleaned.plan
     verdict = f"would be marked excluded, as {plan.exclusion}" if plan.exclusion else "would run"
-    return " ".join(
-        [f"{verdict}; {plan.kept.sum()} frames kept, {cleaned.freedom.left} degrees of freedom left.", *plan.notes]
-    )
+    text = f"{verdict}; {plan.kept.sum()} frames kept, {cleaned.freedom.left} degrees of freedom left."
+    return " ".join([text, *plan.notes]), Remarks(status="excluded" if plan.exclusion else "done")
+
+
+def _fitting(task: "OpenTask", recipe: Recipe, product: Product) -> Outcome:
+    with task.fit(recipe, product) as fit:
+        if not fit.bound:
+            return "no run is left", Remarks(status="excluded")
+        return " ".join([f"would fit {task.latest}.", *fit.bound.notes]), Remarks()

@@ -3,7 +3,6 @@
 import contextlib
 import logging
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from bidsapp.errors import BoldwashError, DataError, TemporaryError, WriteError
 from bidsapp.inputs.entities import as_name
@@ -14,9 +13,10 @@ from bidsapp.participant.page import make_page
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
 from bidsapp.quality.anatomy_pictures import anatomy_works
-from bidsapp.store.atlases import write_atlas
+from bidsapp.store.atlases import copied_version, write_atlas
 from bidsapp.store.atomic import remove_abandoned
 from bidsapp.store.cleaned_run import CleanedRun
+from bidsapp.store.doubts import made_otherwise, made_without, name_doubts
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names
 from bidsapp.store.records import Product, Record
@@ -24,6 +24,8 @@ from bidsapp.store.sweep import sweep
 from bidsapp.store.work import Account, Bundle, Maker
 
 log = logging.getLogger("boldwash")
+
+_OF_SEVERAL_RUNS = ("joined", "glm", "gathered")
 
 
 def _maker(subject: str, settings: Settings) -> Maker:
@@ -44,6 +46,8 @@ def process_run(run: Run, settings: Settings) -> Account:
         if due := maker.due(bundle, "already done; skipped"):
             waiting.append((recipe, due))
     if not waiting:
+        if any(record.status != "refused" for record in maker.account.records):
+            _restore_atlases(run, settings)
         return maker.account
 
     for position, note in enumerate(run.notes):  # the first says which image was chosen
@@ -56,12 +60,21 @@ def process_run(run: Run, settings: Settings) -> Account:
             try:
                 planned.append((bundle, CleanedRun(opened, recipe, bundle.root.names)))
             except BoldwashError as error:
-                maker.refuse(bundle.root, error)
+                maker.refuse(bundle.root, error, bundle.products)
         while planned:
             bundle, result = planned.pop(0)
             if record := maker.make(bundle, _writing(result)):
                 _log_run(record, result)
     return maker.account
+
+
+def _restore_atlases(run: Run, settings: Settings) -> None:
+    """Their copies are shared by all subjects, so no record lists them."""
+    root = settings.output_dir
+    for atlas in settings.for_run(run).atlases:
+        if copied_version(root, run.bold.space, atlas.label) != atlas.fingerprint:
+            with settings.open(run, ()) as opened:
+                write_atlas(root, atlas, opened.parcels[atlas.label], opened.targets[0])
 
 
 @contextlib.contextmanager
@@ -138,8 +151,12 @@ def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], 
                 ledger.delete(record.id)
             if due := maker.due(Bundle(work.product, [work])):
                 maker.make(due, contextlib.nullcontext())
-        account.changed |= dict.fromkeys(sweep(ledger, owner, [*so_far, *account.records]), "")
-        _name_doubts(ledger, owner)
+        wanted = [*so_far, *account.records]
+        removed = sweep(ledger, owner, wanted)
+        account.changed |= dict.fromkeys([*removed, *(record.id for record in ledger.outdated(owner))], "")
+        current = ledger.current(owner)
+        name_doubts(ledger, owner, made_without(current, _OF_SEVERAL_RUNS) | made_otherwise(current, wanted))
+        ledger.restamp()
         make_page(maker, subject, settings.thresholds, settings.command)
     return account
 
@@ -156,29 +173,3 @@ def _put_together(maker: Maker, runs: Sequence[Run], settings: Settings) -> None
         upgrade.adopt(maker.ledger, gathered)
         if still_due := maker.due(gathered):
             maker.make(still_due, contextlib.nullcontext())
-
-
-def _name_doubts(ledger: Ledger, owner: str) -> None:
-    """Results that stay, although a fresh folder would not get the same."""
-    current = ledger.current(owner)
-    for name, inputs in ledger.without_input(current).items():
-        log.warning("%s: its results stay, although its input %s is gone.", name, ", ".join(inputs))
-    runs = [record for record in current if (record.kind, record.status) == ("run", "done")]
-    for record in (
-        each for each in current if each.kind in ("joined", "glm", "gathered") and "atlas" not in each.labels
-    ):
-        shared = {key: label for key, label in record.source.items() if not label.endswith("joined")}.items()
-        same = (run for run in runs if (run.recipe, run.space) == (record.recipe, record.space))
-        varying = {key for run in runs if run.runs[0] in record.runs for key in run.source} | {"run", "dir"}
-        later = [
-            run.runs[0]
-            for run in same
-            if shared <= run.source.items() and run.source.keys() <= varying and run.runs[0] not in record.runs
-        ]
-        if later:
-            family = (each for each in current if each.source == record.source and each.runs == record.runs)
-            names = (Path(name).name for each in family for name in each.files if not name.endswith(".json"))
-            files = ", ".join(
-                dict.fromkeys(name for name in names if f"desc-{record.recipe}" in name or "desc-" not in name)
-            )
-            log.warning("%s: made without %s, and so are %s.", record.title, ", ".join(later), files)

@@ -11,7 +11,7 @@ from bidsapp.errors import DataError
 from bidsapp.quality.page import RunSection, run_sections
 from bidsapp.quality.verdict import MEASURES, Thresholds
 from bidsapp.reports.archive import read_archive
-from bidsapp.reports.citations import Methods, commands_of, with_command, write_citations, write_commands
+from bidsapp.reports.citations import Methods, commands_of, has_citations, with_command, write_citations, write_commands
 from bidsapp.reports.page import Arrays, write_page
 from bidsapp.reports.sections import cause, short_name, without_folders
 from bidsapp.store.ledger import Ledger
@@ -44,7 +44,7 @@ def make_page(maker: Maker, subject: str, thresholds: Thresholds, command: str =
     earlier = commands_of(root, subject)
     commands = with_command(earlier, command) if command else earlier
     product = page_product(ledger, subject, thresholds)
-    if not (maker.overwrite or commands != earlier or ledger.outlook(product)):
+    if not (maker.overwrite or commands != earlier or not has_citations(root) or ledger.outlook(product)):
         return
     records, arrays = ledger.records(f"sub-{subject}"), Arrays()
     runs = run_sections(ledger, records, thresholds, arrays)

@@ -144,7 +144,7 @@ def _old(record: Record) -> bool:
 
 def _unchecked(ledger: Ledger, kind: str, entities: Mapping[str, str], run: Run) -> list[Record]:
     names = Names(ledger.root, entities, run.bold.space)
-    return list(filter(_old, ledger.starting_with(f"{names.run_name}{names.space_text()}_desc-", kind)))
+    return list(filter(_old, ledger.under_each_recipe(kind, names)))
 
 
 def _reads_events(record: Record) -> bool:

@@ -19,7 +19,7 @@ from bidsapp.inputs.run_groups import joined_entities, run_order, runs_by_task
 from bidsapp.participant.settings import Settings
 from bidsapp.quality import products as quality
 from bidsapp.recipes.consistency import fits_events
-from bidsapp.spatial.atlases.spaces import own_files
+from bidsapp.spatial.atlases.spaces import own_files, unpinned_files
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names
@@ -38,15 +38,17 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
     method |= motion_method(run, recipe)
     if any(isinstance(step, steps.Ica) and step.components != "listed" for step in recipe.steps):
         method["--random-seed"] = str(settings.seed)
+    given = {"TR": repr(run.tr_s), "StartTime": repr(run.start_time_s)}
     if any(map(fits_events, recipe.steps)):
         method["reading of events"] = settings.task.reading_of_events(run)
+        given |= settings.task.places_among_events([run])
     anatomy, volumes = run.anatomy, [bold for bold in (run.volume, run.uncleaned_volume) if bold]
     beside = [path for bold in volumes for path in (*bold.paths, bold.mask) if path]
     product = Product(
         "run",
         Names(settings.output_dir, run.entities, run.bold.space, recipe.label),
         method=method,
-        given={"TR": repr(run.tr_s), "StartTime": repr(run.start_time_s), **corrections(run, recipe, settings)},
+        given=given | corrections(run, recipe, settings),
         guarded=("image",),
         inputs=[path for path in _input_files(run, recipe, settings) if path],
         optional=[
@@ -59,16 +61,17 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         runs=(run.name,),
     )
     atlases = settings.for_run(run).atlases
+    spaces = [(bold.format, bold.space) for bold in (run.bold, run.volume) if bold]
     parcels = {
         atlas.label: product.child(
             "parcels",
             method={f"atlas {atlas.label}": atlas.fingerprint, "--min-coverage": f"{settings.min_coverage:g}"},
-            inputs=own_files(atlas, anatomy),
+            inputs=[*own_files(atlas, anatomy), *unpinned_files(atlas, spaces)],
             atlas=atlas.label,
         )
         for atlas in atlases
     }
-    return WantedRun(run, recipe, atlases, product, parcels)
+    return WantedRun(run, recipe, atlases, product, parcels, settings.min_coverage)
 
 
 def corrections(run: Run, recipe: Recipe, settings: Settings) -> dict[str, str]:
@@ -93,7 +96,10 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
             patterns += filter(None, (step.mixing, step.labels))
         elif isinstance(step, steps.Scale) and step.reference == "rest" and not run.is_rest:
             with contextlib.suppress(BoldwashError):
-                yield from settings.rest_run(run).bold.paths
+                rest = settings.rest_run(run)
+                yield from (*rest.bold.paths, rest.bold.mask)
+                if not isinstance(recipe.censor.dummy_frames, int):
+                    yield rest.confounds
     if any(map(fits_events, recipe.steps)):
         yield from settings.task.event_files(run)
     for pattern in patterns:
@@ -139,12 +145,12 @@ def fit_bundles(
         if model and (not implied_by or recipe.label in implied_by):
             names = Names(settings.output_dir, joined_entities(runs), runs[0].bold.space, recipe.label)
             every = [wanted_run(run, recipe, settings) for run in runs]
-            bundle = fit_bundle(names, _finished(every, ledger) or every, model, settings.task, dense=settings.dense)
-            yield recipe, bundle
+            fitted = (_finished(every, ledger) if ledger else None) or every
+            yield recipe, fit_bundle(names, fitted, model, settings.task, dense=settings.dense)
 
 
 def joined_bundles(
-    runs: Sequence[Run], settings: Settings, ledger: Ledger | None
+    runs: Sequence[Run], settings: Settings, ledger: Ledger
 ) -> Iterator[tuple[WantedRun, Bundle[OpenRun] | None]]:
     """For each task of several runs and each recipe that joins: its first run, and None if no run is left."""
     groups = [group for group in runs_by_task(sorted(runs, key=lambda run: run_order(run.entities))) if len(group) > 1]
@@ -173,14 +179,13 @@ def gathered_bundles(runs: Sequence[Run], settings: Settings, ledger: Ledger) ->
 
 
 def _finished(
-    runs: Sequence[WantedRun], ledger: Ledger | None, *, dense: bool = False, excluded: bool = True
+    runs: Sequence[WantedRun], ledger: Ledger, *, dense: bool = False, excluded: bool = True
 ) -> list[WantedRun]:
-    """The runs whose own products are there as wanted. Without a ledger all are taken to be."""
+    """The runs whose own products are there as wanted."""
 
     def is_there(each: WantedRun) -> bool:
-        assert ledger
         needed = [each.product, *each.parcels.values(), *[each.product.child("dense")] * dense]
         record = ledger.get(each.product.id)
         return not any(map(ledger.outlook, needed)) and bool(record and (excluded or record.status == "done"))
 
-    return list(filter(is_there, runs)) if ledger else list(runs)
+    return list(filter(is_there, runs))

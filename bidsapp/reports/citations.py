@@ -74,6 +74,10 @@ def write_commands(root: Path, subject: str, commands: str) -> None:
     write_if_changed(subject_logs(root, subject) / _COMMANDS, commands.encode())
 
 
+def has_citations(root: Path) -> bool:
+    return all((root / "logs" / f"CITATION.{ending}").exists() for ending in ("md", "bib"))
+
+
 def write_citations(root: Path, subject: str, methods: Sequence[Methods]) -> None:
     """Bring ``logs/CITATION.md`` and ``.bib`` up to date with one subject's methods, and keep those of the others.
 

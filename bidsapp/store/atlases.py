@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,19 @@ from bidsapp.images.geometry import Locations
 from bidsapp.images.writing import extension, pieces, write_labels
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
-from bidsapp.store.atomic import atomic_file, write_if_changed
+from bidsapp.store.atomic import atomic_file, remove, write_if_changed
 from bidsapp.store.names import atlas_description, atlas_file, sidecar
 from bidsapp.store.tables import json_bytes, read_json, write_json, write_rows
 
 log = logging.getLogger("boldwash")
+
+
+def copied_version(root: Path, space: Mapping[str, str], label: str) -> str | None:
+    """The fingerprint of the atlas whose copy is there; None if there is no whole one."""
+    table = atlas_file(root, space, label, ".tsv")
+    with contextlib.suppress(DataError):
+        return read_json(sidecar(table)).get("Fingerprint") if table.exists() else None
+    return None
 
 
 def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> None:
@@ -41,6 +50,7 @@ def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> N
         elif all(path.exists() for path in (table, *images.values())):
             return
 
+    remove(sidecar(table))  # a kill must not leave it to vouch for another atlas's image
     metadata = _metadata(atlas, target)
     if images:
         if locations.format == "nifti" and locations.grid is not None:

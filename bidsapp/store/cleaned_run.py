@@ -33,6 +33,7 @@ class WantedRun:
     product: Product
     #: By atlas label: the parcels' time series.
     parcels: Mapping[str, Product]
+    min_coverage: float
 
 
 def made_of(kind: str, names: Names, runs: Sequence[WantedRun], method: Mapping[str, str], **more: Any) -> Product:

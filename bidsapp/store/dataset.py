@@ -11,7 +11,7 @@ from bidsapp.inputs.layouts.detection import has_runs
 from bidsapp.inputs.text.decoding import read_json, read_toml
 from bidsapp.recipes.loading import recipe_text
 from bidsapp.store.atomic import remove_abandoned, write_if_changed
-from bidsapp.store.names import parse_entities, saved_recipe
+from bidsapp.store.names import saved_recipe, saved_recipes
 from bidsapp.store.tables import json_bytes, rows_text
 from bidsapp.version import FORMAT_VERSION, __version__
 
@@ -112,8 +112,7 @@ def write_dataset(root: Path, input_root: Path, recipes: Sequence[Recipe]) -> No
 def write_descriptions(root: Path) -> None:
     """List every recipe in the folder, those of other calls too."""
     rows = [{"desc_id": "desc-confounds", "description": "Confounds, as supplied or computed as fMRIPrep would"}]
-    for path in sorted((root / "code").glob("desc-*_recipe.toml")):
-        label = parse_entities(path.name)["desc"]
+    for label, path in saved_recipes(root).items():
         rows.append(
             {"desc_id": f"desc-{label}", "description": read_toml(path).get("description") or f"Recipe {label}"}
         )

@@ -2,7 +2,9 @@
 
 import contextlib
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
 
 import msgspec
@@ -12,18 +14,50 @@ from bidsapp.errors import BoldwashError
 from bidsapp.inputs.entities import natural
 from bidsapp.store import format1
 from bidsapp.store.atomic import locked, remove, write_if_changed
-from bidsapp.store.names import as_label
+from bidsapp.store.names import Names, as_label, saved_recipes
 from bidsapp.store.records import Product, Record, differing, digest
 from bidsapp.store.stamps import Folders, Stamp, content_hash, status_of
 from bidsapp.version import FORMAT_VERSION, REVISIONS
 
 TO_DO = "still to do"
+#: What a dry ledger lists as the files of a product that is taken to have been made.
+UNWRITTEN = "files that are still to be written"
 _LABELS = re.compile(r"(_desc-[^_]+_)((?:[^_]+-[^_]+_)+)")
 
 
 def owner_of(id: str) -> str:
     """``sub-01`` or ``group``."""
     return id.partition("_")[0]
+
+
+class _Index:
+    """All the records of one owner, and look-ups among them that spare a search for each record."""
+
+    def __init__(self, records: list[Record], folders: Folders) -> None:
+        self.records, self._folders = records, folders
+
+    @cached_property
+    def by_file(self) -> dict[str, list[Record]]:
+        found = defaultdict(list)
+        for record in self.records:
+            for name in record.files:
+                found[name].append(record)
+        return found
+
+    @cached_property
+    def by_scan(self) -> dict[str, list[Record]]:
+        """The runs whose image is within reach, by its hash."""
+        found = defaultdict(list)
+        for record in self.records:
+            if record.scan and self._folders.locate(record.inputs[0]):
+                found[record.scan].append(record)
+        return found
+
+    @cached_property
+    def latest(self) -> dict[str, Stamp]:
+        """The newest state in which each input was seen."""
+        stamps = (stamp for record in self.records for stamp in record.inputs if stamp.hash)
+        return {stamp.name: stamp for stamp in sorted(stamps, key=lambda stamp: stamp.mtime_ns)}
 
 
 class Ledger:
@@ -35,13 +69,14 @@ class Ledger:
         self.root, self.folders = root, Folders(input_root, root)
         #: The hashes that need no reading, by a stamp's name, size and time.
         self.hashes: dict[tuple[str, int, int], str] = {}
-        self._new_times: dict[str, dict[Stamp, Stamp]] = {}
+        #: By a record's id: its inputs that were found unchanged, but with another time or in another place.
+        self._restamped: dict[str, dict[Stamp, Stamp]] = {}
         self._locked: set[str] = set()
         self.refresh()
 
     def refresh(self) -> None:
-        self._records: dict[str, Record | None] = {}
-        self._lists: dict[str, list[Record]] = {}
+        self._records: dict[str, dict[str, Record | None]] = defaultdict(dict)
+        self._indices: dict[str, _Index] = {}
         self._earlier: dict[str, dict[str, Record]] = {}
         self._changes: dict[str, str] = {}
         self._damages: dict[str, str] = {}
@@ -52,31 +87,37 @@ class Ledger:
         return self.root / "logs" / owner / "ledger"
 
     def subjects(self) -> list[str]:
-        """The labels of those that have outputs or records, without ``sub-``."""
-        labels = {path.name[4:] for folder in (self.root, self.root / "logs") for path in folder.glob("sub-*/")}
+        """The labels of those that have outputs or were refused, without ``sub-``."""
+        labels = {path.name[4:] for path in self.root.glob("sub-*/")}
+        logged = {path.name[4:] for path in (self.root / "logs").glob("sub-*/")}
+        labels |= {label for label in logged - labels if self.refusals(f"sub-{label}")}
         return sorted((label for label in labels if label and label == as_label(label)), key=natural)
 
-    def holds_recipe(self, label: str) -> bool:
-        """Whether any run has results under this label, in a record of either format."""
-        patterns = (f"logs/sub-*/{folder}*_desc-{label}_run.json" for folder in ("ledger/", ""))
-        return any(next(self.root.glob(pattern), None) for pattern in patterns)
+    def runs_under(self, recipe: str) -> Iterator[Record]:
+        """Of every subject. They are read one subject at a time."""
+        for subject in self.subjects():
+            records = Ledger(self.root, self.folders.input).records(f"sub-{subject}")
+            yield from (each for each in records if (each.kind, each.recipe) == ("run", recipe) and each.files)
 
     def get(self, id: str) -> Record | None:
         """None where there is no usable record, which means that the work is still to do."""
-        if id not in self._records:
-            self._records[id] = self._read(self._path(id)) or self._of_format1(owner_of(id)).get(id)
-        return self._records[id]
+        known = self._records[owner := owner_of(id)]
+        if id not in known:
+            known[id] = self._read(self._path(id)) or self._of_format1(owner).get(id)
+        return known[id]
 
     def records(self, owner: str) -> list[Record]:
         """All of an owner's, current or not, and its refusals."""
-        if owner not in self._lists:
-            known = {self._path(id) for id in self._records if owner_of(id) == owner}
-            for path in set(self.folder(owner).glob(f"{owner}_*.json")) - known:
-                if record := self._read(path):
-                    self._records[record.id] = record
-            ids = {id for id in self._records if owner_of(id) == owner} | self._of_format1(owner).keys()
-            self._lists[owner] = [record for id in sorted(ids) if (record := self.get(id))]
-        return self._lists[owner]
+        return self._index(owner).records
+
+    def _index(self, owner: str) -> _Index:
+        if owner not in self._indices:
+            known = self._records[owner]
+            unread = set(self.folder(owner).glob(f"{owner}_*.json")) - set(map(self._path, known))
+            known |= {record.id: record for record in map(self._read, unread) if record}
+            ids = sorted({*known, *self._of_format1(owner)})
+            self._indices[owner] = _Index(list(filter(None, map(self.get, ids))), self.folders)
+        return self._indices[owner]
 
     def _path(self, id: str) -> Path:
         """Labels are hashed, so that a search for outputs by their entities never finds a record."""
@@ -91,11 +132,14 @@ class Ledger:
                 return record
         return None
 
-    def starting_with(self, start: str, kind: str) -> list[Record]:
-        """The records of a kind whose ids start so. No other is read."""
-        stored = {path.stem for path in self.folder(owner_of(start)).glob(f"{start}*_{kind}.json")}
-        earlier = (id for id in self._of_format1(owner_of(start)) if id.startswith(start) and id.endswith(f"_{kind}"))
-        return [record for id in sorted({*stored, *earlier}) if (record := self.get(id))]
+    def under_each_recipe(self, kind: str, names: Names) -> list[Record]:
+        """One run's records of a kind. The subject's others are neither read nor listed."""
+        every = (Names(self.root, names.source, names.space, recipe) for recipe in saved_recipes(self.root))
+        return [record for each in every if (record := self.get(Product(kind, each).id))]
+
+    def listing(self, owner: str, file: str) -> list[Record]:
+        """The records that have a file among theirs."""
+        return self._index(owner).by_file.get(file, [])
 
     def current(self, owner: str) -> list[Record]:
         return [record for record in self.records(owner) if record.status != "refused" and not self.fault(record)]
@@ -141,34 +185,40 @@ class Ledger:
                 yield self.change(parent)
 
     def changed_inputs(self, record: Record) -> list[Stamp]:
-        return [stamp for stamp in record.inputs if self._has_changed(record, stamp, self.folders.locate(stamp))]
-
-    def _has_changed(self, record: Record, stamp: Stamp, path: Path | None) -> bool:
-        if not stamp.hash:
-            return False
-        if path is None or (status := status_of(path)) is None:
+        def has_changed(stamp: Stamp) -> bool:
+            if path := self.folders.locate(stamp):
+                return self._differs(record, stamp, path, stamp.name, stamp.places)
             # Out of reach now, it may have been seen with other contents since.
-            others = (each for other in self.records(owner_of(record.id)) for each in other.inputs)
-            later = (each for each in others if each.name == stamp.name and each.mtime_ns > stamp.mtime_ns)
-            return not stamp.places and any(each.hash != stamp.hash for each in later)
-        if status == (stamp.size, stamp.mtime_ns):
+            return not stamp.places and self._index(owner_of(record.id)).latest[stamp.name].hash != stamp.hash
+
+        return [stamp for stamp in record.inputs if stamp.hash and has_changed(stamp)]
+
+    def _differs(self, record: Record, stamp: Stamp, path: Path, name: str, places: tuple[str, ...]) -> bool:
+        """Whether the file at ``path``, whose stamp would have that name and those places, has other contents."""
+        if not stamp.hash or (status := status_of(path)) is None:
             return False
-        if status[0] != stamp.size:
-            return True
-        hash = (not stamp.places and self.hashes.get((stamp.name, *status))) or content_hash(path, status)
+        now = replace(stamp, name=name, places=places, size=status[0], mtime_ns=status[1])
+        if now == stamp or now.size != stamp.size:
+            return now != stamp
+        hash = (not places and self.hashes.get((name, *status))) or content_hash(path, status)
         if hash == stamp.hash:
-            self.hashes[stamp.name, *status] = hash
-            self._new_times.setdefault(record.id, {})[stamp] = replace(stamp, mtime_ns=status[1])
+            self.hashes[name, *status] = hash
+            self._restamped.setdefault(record.id, {})[stamp] = now
         return hash not in (stamp.hash, "")
 
     def renamed(self, record: Record) -> Record | None:
         """The run that holds the same scan under another name, where this one's image is gone."""
         if not record.scan or self.folders.locate(record.inputs[0]):
             return None
-        twins = (each for each in self.records(owner_of(record.id)) if each.scan == record.scan)
-        there = {each.id: each for each in twins if self.folders.locate(each.inputs[0])}
-        likest = sorted(there.values(), key=lambda each: each.recipe != record.recipe)
+        twins = self._index(owner_of(record.id)).by_scan.get(record.scan, ())
+        likest = sorted(twins, key=lambda each: each.recipe != record.recipe)
         return next((each for each in likest if each.runs != record.runs and not self.changed_inputs(each)), None)
+
+    def is_withdrawn(self, record: Record) -> bool:
+        """Whether a run has been deleted from the input and from the output, so that only its record is left."""
+        if not record.scan or self.folders.locate(record.inputs[0]):
+            return False
+        return bool(record.files) and not any(status_of(self.root / name) for name in record.files)
 
     def damage(self, record: Record) -> str:
         """What is amiss with its files, or with those of its parents."""
@@ -183,11 +233,11 @@ class Ledger:
         """Some names hold no space. ``lenient`` lets such a file be that of the same product in another space."""
         if record.status == "unfinished":
             return "the call that wrote it was cut short"
-        for name, size in record.files.items():
+        for name, size in record.files.items() if UNWRITTEN not in record.files else ():
             if (status := status_of(self.root / name)) is None:
                 return f"{Path(name).name} is missing"
             if size not in (None, status[0]):
-                others = self.records(owner_of(record.id)) if lenient else ()
+                others = self.listing(owner_of(record.id), name) if lenient else ()
                 alike = (each for each in others if (each.kind, each.source) == (record.kind, record.source))
                 if not any(each.files.get(name) == status[0] for each in alike):
                     return f"{Path(name).name} is not as it was written"
@@ -221,19 +271,10 @@ class Ledger:
             yield "this release computes it differently"
         wanted, held = {**product.method, **product.given}, {**record.method, **record.given}
         yield from (f"its {part} has changed" for part in differing(wanted, held))
-        stamps = {stamp.name: stamp for stamp in record.inputs}
-        paths = self.folders.named([*product.inputs, *product.optional, *product.watched])
         if record.format_version < FORMAT_VERSION:
             yield "an earlier release made it, and what from cannot be told"
         yield from (f"its {part} has changed" for part in sorted(wanted.keys() ^ held.keys()))
-        for name, path in paths.items():
-            if name in stamps and self._has_changed(record, stamps[name], path):
-                yield f"its input {stamps[name].file_name} has changed"
-            elif name not in stamps and name not in record.unread and status_of(path):
-                yield f"{Stamp(name).file_name} is new among its inputs"
-        for name in sorted(stamps.keys() - paths.keys()):
-            if self.folders.locate(stamps[name]):
-                yield f"{stamps[name].file_name} is no longer among its inputs"
+        yield from self._other_inputs(product, record)
         if record.parents.keys() != {parent.id for parent in product.parents}:
             yield "it was made from other runs or results"
         for parent in product.parents:
@@ -242,6 +283,22 @@ class Ledger:
                 yield f"it was made from an earlier {now.title if now else parent.id}"
             else:
                 yield self.difference(parent, now) if isinstance(parent, Product) else self.change(now)
+
+    def _other_inputs(self, product: Product, record: Record) -> Iterable[str]:
+        """A file that has moved to another folder is known again by its name and contents."""
+        stamps = {stamp.name: stamp for stamp in record.inputs}
+        paths = self.folders.named([*product.inputs, *product.optional, *product.watched])
+        unmatched = {stamp.file_name: stamp for name, stamp in stamps.items() if name not in paths}
+        unread = {Stamp(name).file_name for name in record.unread}
+        for name, path in paths.items():
+            if stamp := stamps.get(name) or unmatched.pop(Stamp(name).file_name, None):
+                if self._differs(record, stamp, path, name, self.folders.places(path)):
+                    yield f"its input {stamp.file_name} has changed"
+            elif not (path in product.optional and Stamp(name).file_name in unread) and status_of(path):
+                yield f"{Stamp(name).file_name} is new among its inputs"
+        for stamp in unmatched.values():
+            if self.folders.locate(stamp):
+                yield f"{stamp.file_name} is no longer among its inputs"
 
     # Changing the records
 
@@ -267,11 +324,12 @@ class Ledger:
 
     def delete(self, id: str) -> None:
         if self.get(id):
-            remove(self._path(id))
+            if not self.dry:
+                remove(self._path(id))
             self._changed(id, None)
 
     def _changed(self, id: str, record: Record | None) -> None:
-        self._records[id], self._lists, self._changes, self._damages = record, {}, {}, {}
+        self._records[owner_of(id)][id], self._indices, self._changes, self._damages = record, {}, {}, {}
 
     def migrate(self, owner: str) -> None:
         """Store records of format 1 in today's, so that they can be changed one by one."""
@@ -283,10 +341,10 @@ class Ledger:
                     remove(path)
             self.refresh()
 
-    def keep_new_times(self) -> None:
-        """Note the times of inputs that were hashed and found unchanged, so that they are not read again."""
-        while self._new_times:
-            id, stamps = self._new_times.popitem()
+    def restamp(self) -> None:
+        """Note the times and places of inputs that were hashed and found unchanged, so that none is read again."""
+        while self._restamped:
+            id, stamps = self._restamped.popitem()
             with self.lock(owner_of(id)), contextlib.suppress(BoldwashError):  # the folder may be read-only
                 if record := self.get(id):
                     self.write(replace(record, inputs=[stamps.get(stamp, stamp) for stamp in record.inputs]))

@@ -124,6 +124,11 @@ def saved_recipe(root: Path, recipe: str) -> Path:
     return root / "code" / f"{entities_text({'desc': recipe})[1:]}_recipe.toml"
 
 
+def saved_recipes(root: Path) -> dict[str, Path]:
+    """By label."""
+    return {parse_entities(path.name)["desc"]: path for path in sorted((root / "code").glob("desc-*_recipe.toml"))}
+
+
 def atlas_description(root: Path, atlas: str) -> Path:
     return root / f"{entities_text({'atlas': atlas})[1:]}_description.json"
 

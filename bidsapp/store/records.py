@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Literal
 
@@ -11,6 +12,8 @@ import msgspec
 from bidsapp.store.names import Names, entities_text
 from bidsapp.store.stamps import Stamp
 from bidsapp.version import FORMAT_VERSION, REVISIONS, __version__
+
+_Entities = tuple[tuple[str, str], ...]
 
 
 def digest(*parts: object) -> str:
@@ -59,7 +62,7 @@ class Record(msgspec.Struct, kw_only=True):
 
     @property
     def id(self) -> str:
-        return _id(self.names(Path()), self.labels, self.kind + "refusal" * (self.status == "refused"))
+        return _id(self, self.labels, self.kind + "refusal" * (self.status == "refused"))
 
     @property
     def title(self) -> str:
@@ -95,7 +98,7 @@ class Product:
     #: The names of the runs whose data it holds.
     runs: Sequence[str] = ()
 
-    @property
+    @cached_property
     def id(self) -> str:
         return _id(self.names, self.labels, self.kind)
 
@@ -138,8 +141,13 @@ def common_method(parents: Sequence[Product | Record]) -> dict[str, str]:
     values: dict[str, set[str]] = {}
     for parent in parents:
         for part, value in parent.method.items():
-            values.setdefault(part, set()).update(value.split(" and "))
+            values.setdefault(part, set()).update(versions(value))
     return {part: " and ".join(sorted(each)) for part, each in values.items()}
+
+
+def versions(value: str) -> set[str]:
+    """Those that a part of a method stands for: one, unless parents differed in it."""
+    return set(value.split(" and "))
 
 
 def differing(first: Mapping[str, str], second: Mapping[str, str]) -> list[str]:
@@ -151,7 +159,13 @@ def kind_text(product: Product | Record) -> str:
     return " ".join([product.kind, *(f"{key}-{value}" for key, value in sorted(product.labels.items()))])
 
 
-def _id(names: Names, labels: Mapping[str, str], kind: str) -> str:
+def _id(of: Names | Record, labels: Mapping[str, str], kind: str) -> str:
     """It starts with whose product it is: a subject's, or the group's."""
-    rest = entities_text({"desc": names.recipe or None, **dict(sorted(labels.items()))})
-    return f"{names.run_name or 'group'}{names.space_text()}{rest}_{kind}"
+    return _spelt(tuple(of.source.items()), tuple(of.space.items()), of.recipe, tuple(labels.items())) + f"_{kind}"
+
+
+@lru_cache(maxsize=2**14)  # every look at a record asks for its id
+def _spelt(source: _Entities, space: _Entities, recipe: str, labels: _Entities) -> str:
+    names = Names(Path(), dict(source), dict(space))
+    rest = entities_text({"desc": recipe or None, **dict(sorted(labels))})
+    return f"{names.run_name or 'group'}{names.space_text()}{rest}"

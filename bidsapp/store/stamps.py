@@ -86,9 +86,14 @@ class Folders:
 
     def locate(self, stamp: Stamp) -> Path | None:
         """Where the file is now, if it is within reach."""
+        return next(filter(status_of, self._paths(stamp)), None)
+
+    def is_broken_link(self, stamp: Stamp) -> bool:
+        return not self.locate(stamp) and any(map(os.path.islink, self._paths(stamp)))
+
+    def _paths(self, stamp: Stamp) -> Iterable[Path]:
         base, texts = (self.output, stamp.places) if stamp.places else (self.input, (stamp.name,))
-        paths = (base / os.fsdecode(unquote_to_bytes(text)) for text in texts)
-        return next((path for path in paths if status_of(path)), None)
+        return (base / os.fsdecode(unquote_to_bytes(text)) for text in texts)
 
 
 class InputFiles:

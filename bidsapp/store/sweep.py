@@ -1,94 +1,96 @@
-"""What becomes of a subject's outdated products: those that have a successor are removed, and the others named."""
+"""Removing those of a subject's products whose place is taken by something whole."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from functools import cache
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
-import msgspec
-
+from bidsapp.store.doubts import some
 from bidsapp.store.ledger import Ledger
-from bidsapp.store.records import Record, differing
-from bidsapp.store.work import remove_files
+from bidsapp.store.records import Record, versions
+from bidsapp.store.work import remove_products
 
 log = logging.getLogger("boldwash")
 
 
 def sweep(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> list[str]:
-    """``wanted`` are the records of what this call found current or made. Returns the ids of what was removed."""
+    """``wanted`` are the records of what this call found current, made or refused. Returns the ids of what went."""
     with ledger.lock(owner):
-        doomed = superseded(ledger, owner, wanted)
-        for record, why in doomed:
-            # A kill must not leave a record that vouches for some of its files.
-            ledger.write(msgspec.structs.replace(record, status="unfinished"))
-            remove_files(ledger, record, record.files)
-            ledger.delete(record.id)
-            if record.files:
-                log.warning("%s: removed, as %s.", record.title, why)
-    good = {name for record in ledger.current(owner) for name in record.files}
-    for record in ledger.outdated(owner):
-        if record.runs and (files := file_list(ledger, record, good)):
-            log.warning("%s: outdated, as %s. Do not use %s.", record.title, ledger.fault(record).rstrip("."), files)
-    ledger.keep_new_times()
-    return [record.id for record, _ in doomed]
+        successors = _Successors(ledger, owner, wanted)
+        for record in ledger.records(owner):
+            successors.why_superseded(record.id)
+        # Children first, so that a kill leaves none without its parent.
+        doomed = {id: why for id, why in reversed(successors.reasons.items()) if why}
+        records = list(filter(None, map(ledger.get, doomed)))
+        tops = [each for each in records if doomed.keys().isdisjoint(each.parents) and not ledger.is_withdrawn(each)]
+        remove_products(ledger, records)
+        _forget_refusals(ledger, owner, wanted)
+    if told := [f"{each.title} ({doomed[each.id].rstrip('.')})" for each in reversed(tops) if each.files]:
+        log.warning("%s: removed as outdated, with all that was made from them: %s.", owner, some(told, "; "))
+    return list(doomed)
 
 
-def outdates(changed: Mapping[str, str], pooled: Record) -> bool:
-    """Whether products with these new digests, empty for those removed, would change one that pools subjects."""
-    if not changed:
-        return False
-    kinds = {id.rpartition("_")[2] for id in pooled.parents} or {"run"}
-    return any(id.rpartition("_")[2] in kinds and pooled.parents.get(id, "") != new for id, new in changed.items())
+def _forget_refusals(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> None:
+    """Those of runs that have left the input, unless they say that a result is outdated."""
+    repeated = {record.id for record in wanted}
+    for refusal in ledger.refusals(owner):
+        has_left = any(not ledger.folders.is_broken_link(stamp) for stamp in ledger.gone(refusal))
+        if has_left and refusal.id not in repeated and not refusal.outdates:
+            ledger.delete(refusal.id)
 
 
-def file_list(ledger: Ledger, record: Record, but: set[str] | None = None) -> str:
-    """A product's files for a warning. Sidecars go without saying."""
-    names = (name for name in record.files if name not in (but or ()) and (ledger.root / name).exists())
-    return ", ".join(Path(name).name for name in names if not name.endswith((".json", ".npz")))
+class _Successors:
+    """The products that a call wants and that are current, as far as they take the place of others."""
 
+    def __init__(self, ledger: Ledger, owner: str, wanted: Sequence[Record]) -> None:
+        digests = {record.id: record.digest for record in wanted}
+        fresh = {record.id: record for record in ledger.current(owner) if digests.get(record.id) == record.digest}
+        self._ledger, self._fresh = ledger, fresh
+        self._read = {stamp.name for record in fresh.values() for stamp in record.inputs if not stamp.watched}
+        self._ids_of_run: dict[str, list[str]] = defaultdict(list)
+        for id, record in fresh.items():
+            for run in record.runs:
+                self._ids_of_run[run].append(id)
+        #: What ``why_superseded`` has found, parents before their children.
+        self.reasons: dict[str, str] = {}
 
-def superseded(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> list[tuple[Record, str]]:
-    """The products whose place is taken by something whole, each with the reason; children before their parents."""
-    digests = {record.id: record.digest for record in wanted}
-    fresh = [record for record in ledger.current(owner) if digests.get(record.id) == record.digest]
-    fresh_ids = {record.id for record in fresh}
-    read = {stamp.name for record in fresh for stamp in record.inputs if not stamp.watched}
-    of_run: dict[str, list[Record]] = {}
-    for record in fresh:
-        for run in record.runs:
-            of_run.setdefault(run, []).append(record)
-    found: list[tuple[Record, str]] = []
+    def why_superseded(self, id: str) -> str:
+        """Empty if the product stays, as it does while its successor is refused."""
+        if id not in self.reasons:
+            record = self._ledger.get(id)
+            if record is None or id in self._fresh or not record.runs or record.status == "refused":
+                return ""
+            is_refused = self._ledger.get(f"{id}refusal")
+            self.reasons[id] = "" if is_refused else next(filter(None, self._each_reason(record)), "")
+        return self.reasons[id]
 
-    @cache
-    def why(id: str) -> str:
-        record = ledger.get(id)
-        if record is None or id in fresh_ids or not record.runs or ledger.get(f"{id}refusal"):
+    def _each_reason(self, record: Record) -> Iterator[str]:
+        ledger = self._ledger
+        yield from list(map(self.why_superseded, record.parents))
+        ids = dict.fromkeys(id for run in record.runs for id in self._ids_of_run.get(run, ()))
+        for id in ids:
+            yield self._clash(record, self._fresh[id])
+        if ledger.is_withdrawn(record):
+            yield f"{record.runs[0]} has been deleted"
+        if (twin := ledger.renamed(record)) and twin.recipe == record.recipe:
+            yield ledger.change(record)
+        if any(stamp.name in self._read for stamp in ledger.changed_inputs(record)):
+            yield ledger.change(record)
+        for id, digest in record.parents.items():
+            parent = ledger.get(id)
+            is_replaced = parent and parent.digest != digest and not ledger.fault(parent)
+            if is_replaced or (ids and not parent):
+                yield ledger.change(record)
+
+    def _clash(self, old: Record, new: Record) -> str:
+        """Why two products that hold the same run cannot stand side by side."""
+        if old.space != new.space:
             return ""
-        reasons = [why(parent) for parent in record.parents]
-        beside = [each for run in record.runs for each in of_run.get(run, ()) if each.space == record.space]
-        for other in beside:
+        is_kin = old.recipe == new.recipe
+        for part, value in old.method.items():
             # An atlas's label stands for one atlas in a run's space, and all else for one thing under a recipe.
-            is_kin = other.recipe == record.recipe
-            parts = (part for part in differing(record.method, other.method) if is_kin or part.startswith("atlas "))
-            reasons += [f"its {part} has changed" for part in parts]
-        if (
-            any(stamp.name in read for stamp in ledger.changed_inputs(record))
-            or ((twin := ledger.renamed(record)) and twin.recipe == record.recipe)
-            or any(
-                _is_replaced(ledger, *parent) if ledger.get(parent[0]) else beside for parent in record.parents.items()
-            )
-        ):
-            reasons.append(ledger.change(record))
-        if reason := next(filter(None, reasons), ""):
-            found.append((record, reason))
-        return reason
-
-    for record in ledger.records(owner):
-        if record.status != "refused":
-            why(record.id)
-    return found[::-1]
-
-
-def _is_replaced(ledger: Ledger, id: str, digest: str) -> bool:
-    record = ledger.get(id)
-    return record is not None and record.digest != digest and not ledger.fault(record)
+            is_bound = part in new.method and (is_kin or part.startswith("atlas "))
+            if is_bound and versions(value).isdisjoint(versions(new.method[part])):
+                return f"its {part} has changed"
+        if is_kin and (old.kind, old.labels) == (new.kind, new.labels) and old.parents.keys() & new.parents.keys():
+            return f"its runs are now those of {new.title}"
+        return ""

@@ -13,9 +13,9 @@ import msgspec
 from bidsapp.cores import spread
 from bidsapp.errors import BoldwashError, MissingInputError, UsageError
 from bidsapp.store.atomic import Draft, remove, remove_abandoned
-from bidsapp.store.ledger import Ledger, owner_of
-from bidsapp.store.records import Product, Record, digest
-from bidsapp.store.stamps import InputFiles, Stamp
+from bidsapp.store.ledger import UNWRITTEN, Ledger, owner_of
+from bidsapp.store.records import Product, Record, common_method, digest
+from bidsapp.store.stamps import InputFiles, Stamp, status_of
 from bidsapp.store.tables import same_numbers
 
 log = logging.getLogger("boldwash")
@@ -65,7 +65,7 @@ class Account:
 
     #: Of each product that it found current or made, and each refusal.
     records: list[Record] = field(default_factory=list)
-    #: The new digest of each product that it made, and an empty one for each that it removed.
+    #: The new digest of each product that it made, and an empty one for each that it removed or found outdated.
     changed: dict[str, str] = field(default_factory=dict)
 
 
@@ -74,21 +74,31 @@ class Maker:
 
     def __init__(self, ledger: Ledger, *, overwrite: bool = False) -> None:
         self.ledger, self.overwrite, self.account = ledger, overwrite, Account()
-        self.inputs = InputFiles(ledger.folders, ledger.hashes)
+        self.inputs = InputFiles(ledger.folders, {} if overwrite else ledger.hashes)
 
     def watch(self, bundles: Iterable[Bundle[Any]]) -> None:
         """Call this before any of their inputs is read."""
         for product in (product for bundle in bundles for product in bundle.products):
             self.inputs.watch(product.inputs, [*product.optional, *product.watched])
 
-    def obstacle(self, root: Product) -> UsageError | None:
-        old = None if self.overwrite else self.ledger.get(root.id)
+    def obstacle(self, root: Product) -> BoldwashError | None:
+        """Why the results that are there may be replaced only under ``--overwrite``."""
+        ledger = self.ledger
+        if self.overwrite or (old := ledger.get(root.id)) is None:
+            return None
         for part in root.guarded:
-            if old and old.method.get(part, root.method[part]) != root.method[part]:
+            if old.method.get(part, root.method[part]) != root.method[part]:
                 return UsageError(
                     f"this folder holds the results of another {part} under recipe {root.names.recipe}",
                     "Add --overwrite to replace them, or use another output folder or a recipe file of another name.",
                     root.names.folder,
+                )
+        # A run that was deleted is meant to go. One whose image is a link without content, as DataLad leaves, is not.
+        for parent in filter(None, map(ledger.get, sorted(old.parents.keys() - {each.id for each in root.parents}))):
+            if root.runs and parent.scan and ledger.folders.is_broken_link(parent.inputs[0]) and not ledger.fault(old):
+                return MissingInputError(
+                    f"the {root.kind} results that are there hold {parent.runs[0]}, whose image is out of reach",
+                    "They are kept. Fetch the image, or add --overwrite to make them without it.",
                 )
         return None
 
@@ -99,9 +109,9 @@ class Maker:
             self.account.records.append(_refusal(root, error))  # not stored, as the results that are there stay good
             return None
         wanted = [product for product in bundle.products if self.overwrite or ledger.outlook(product)]
-        skipped = [product for product in bundle.products if product not in (wanted and [root, *wanted])]
+        skipped = [product for product in bundle.products if not wanted or product not in (root, *wanted)]
         self.account.records += filter(None, (ledger.get(product.id) for product in skipped))
-        ledger.keep_new_times()
+        ledger.restamp()
         if not wanted:
             self.forget_refusal(root)
             if if_skipped:
@@ -136,11 +146,23 @@ class Maker:
                         publish(self.ledger, record, draft)
                     self.forget_refusal(bundle.root)
         except BoldwashError as error:
-            self.refuse(bundle.root, error)
+            self.refuse(bundle.root, error, products)
             return None
         self.account.records += records
         self.account.changed |= {record.id: record.digest for record in records}
         return records[0]
+
+    def foresee(self, bundle: Bundle[T], remarks: Remarks) -> None:
+        """Enter a bundle in a dry ledger as if it had been made, so that what rests on it can be judged."""
+        for product in bundle.products:
+            named = self.ledger.folders.named([*product.inputs, *product.watched])
+            stamps = [Stamp(name, watched=path in product.watched) for name, path in named.items() if status_of(path)]
+            unread = list(self.ledger.folders.named(product.optional))
+            parents = {parent.id: self._digest(parent) for parent in product.parents}
+            record = self._record(product, stamps, unread, parents, remarks if product is bundle.root else None)
+            record.files = {UNWRITTEN: None}
+            self.ledger.write(record)
+        self.forget_refusal(bundle.root)
 
     def reproduces(self, bundle: Bundle[T], opened: T) -> bool:
         """Whether the root's witnesses come out as they are stored. Nothing is kept."""
@@ -173,8 +195,14 @@ class Maker:
                 stamps.append(self.inputs.stamp(name, path, watched=path in product.watched))
         return stamps, sorted(unread)
 
-    def refuse(self, product: Product, error: BoldwashError) -> None:
-        record = _refusal(product, error)
+    def refuse(self, product: Product, error: BoldwashError, beside: Sequence[Product] = ()) -> None:
+        """``beside`` are the products that were to be made with it."""
+        record, folders = _refusal(product, error), self.ledger.folders
+        record.method = common_method([product, *beside])
+        if not product.parents:  # the refusal stands for as long as the scan is in the input
+            record.inputs = [
+                Stamp(name, places=folders.places(path)) for name, path in folders.named(product.inputs[:1]).items()
+            ]
         if old := self.ledger.get(product.id):
             record.digest, record.outdates = old.digest, self.ledger.difference(product, old)
         with contextlib.suppress(BoldwashError):  # the disk may be what is at fault
@@ -197,13 +225,26 @@ class Maker:
         record.parents = {parent.id: parents[parent.id] for parent in product.parents}
         hashes = [stamp.hash for stamp in stamps if not stamp.watched]
         record.digest = digest(record.revision, record.method, record.given, hashes, record.parents)
-        is_same = old and old.parents == record.parents and not self.ledger.difference(product, old)
-        if old and is_same and not (self.overwrite and self.ledger.gone(old)):
+        if old and self._rests_alike(product, record, old):
             # Only written again: it keeps its children, and the inputs that an earlier call read for it.
+            earlier = (stamp for stamp in old.inputs if not stamp.watched)
             record.digest = old.digest
-            record.inputs = list({stamp.name: stamp for stamp in (*old.inputs, *stamps)}.values())
+            record.inputs = list({stamp.name: stamp for stamp in (*earlier, *stamps)}.values())
             record.unread = sorted({*old.unread, *unread} - {stamp.name for stamp in record.inputs})
+        elif old and record.digest == old.digest:  # what changed is an input that was read for a child alone
+            record.digest = digest(record.digest, old.inputs)
         return record
+
+    def _rests_alike(self, product: Product, new: Record, old: Record) -> bool:
+        """Whether all that bears on the numbers is as it was. Files that were only watched, or not read, do not."""
+        hashes = {stamp.name: stamp.hash for stamp in old.inputs if stamp.hash and not stamp.watched}
+        if old.parents != new.parents or (self.overwrite and self.ledger.gone(old)):
+            return False
+        if any(stamp.hash not in ("", hashes.get(stamp.name, stamp.hash)) for stamp in new.inputs):
+            return False
+        read = [stamp for stamp in old.inputs if not stamp.watched]
+        own = msgspec.structs.replace(old, inputs=read, unread=[*old.unread, *new.unread], parents={})
+        return not self.ledger.difference(replace(product, watched=(), parents=()), own)
 
 
 def publish(ledger: Ledger, record: Record, draft: Draft) -> None:
@@ -216,17 +257,26 @@ def publish(ledger: Ledger, record: Record, draft: Draft) -> None:
     both = {**(old.files if old else {}), **record.files}
     ledger.write(msgspec.structs.replace(record, status="unfinished", files=both))
     draft.publish()
-    remove_files(ledger, record, both.keys() - record.files.keys())
+    remove_files(ledger, both.keys() - record.files.keys(), {record.id})
     ledger.write(record)
 
 
-def remove_files(ledger: Ledger, record: Record, names: Collection[str]) -> None:
-    """Remove files of a record, but for those that another one lists too."""
-    if names:
-        others = {name for each in ledger.records(owner_of(record.id)) if each.id != record.id for name in each.files}
-        for name in set(names) - others:
-            if not Path(name).is_absolute() and ".." not in Path(name).parts:
-                remove(ledger.root / name)
+def remove_files(ledger: Ledger, names: Iterable[str], ids: set[str]) -> None:
+    """Remove files of some records of one owner, but for those that another record lists too."""
+    owner = owner_of(next(iter(ids), ""))
+    for name in names:
+        is_inside = not Path(name).is_absolute() and ".." not in Path(name).parts
+        if is_inside and all(record.id in ids for record in ledger.listing(owner, name)):
+            remove(ledger.root / name)
+
+
+def remove_products(ledger: Ledger, records: Sequence[Record]) -> None:
+    """Of one owner. A kill must not leave a record that vouches for some of its files, or files without a record."""
+    for record in records:
+        ledger.write(msgspec.structs.replace(record, status="unfinished"))
+    remove_files(ledger, [name for record in records for name in record.files], {record.id for record in records})
+    for record in records:
+        ledger.delete(record.id)
 
 
 def _depth(product: Product | Record) -> int:

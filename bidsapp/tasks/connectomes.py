@@ -22,7 +22,7 @@ _RULE = "Frames in which the condition's double-gamma response is at least half 
 def works(wanted: WantedRun, options: Options, analyses: ConnectivityOptions) -> Iterator[Work[CleanedRun]]:
     """All conditions are one product, so that one which is no longer among the events loses its files."""
     events, given = options.event_files(wanted.run), {"conditions": options.reading_of_events(wanted.run)}
-    given |= options.corrections([wanted.run])
+    given |= options.corrections([wanted.run]) | options.places_among_events([wanted.run])
     for atlas, parcels in wanted.parcels.items():
         product = parcels.child("connectome", given=given, inputs=events, of="conditions")
         source = partial(_series, options=options, atlas=atlas)

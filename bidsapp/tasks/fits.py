@@ -47,7 +47,7 @@ def fit_bundle(
     with contextlib.suppress(BoldwashError):  # it is raised again when the files are read
         files += regressor_files(every, options)
     given = {"--condition-column": options.sources.condition_column}
-    given |= options.corrections(every)
+    given |= options.corrections(every) | options.places_among_events(every)
     root = made_of("glm", names, runs, model_method(model), given=given, guarded=("model",), inputs=files)
 
     fits: dict[str | None, Product] = {}

@@ -9,6 +9,7 @@ from typing import Any
 from bidsapp.errors import BoldwashError, UsageError
 from bidsapp.inputs.events.sources import EventSources, find_events, read_events
 from bidsapp.inputs.events.tables import as_code
+from bidsapp.inputs.events.timeline import place_on_timeline
 from bidsapp.inputs.run import Run
 from bidsapp.store.records import digest
 from bidsapp.tasks.models.files import model_settings
@@ -64,6 +65,15 @@ class Options:
         with contextlib.suppress(BoldwashError):
             return find_events(run, self.sources).paths
         return []
+
+    def places_among_events(self, runs: Sequence[Run]) -> dict[str, str]:
+        """Where runs start on a .fidl's time line, which the lengths of other runs decide. Empty without a .fidl."""
+        starts = []
+        for run in runs:
+            with contextlib.suppress(BoldwashError):
+                if (files := find_events(run, self.sources)).fidl:
+                    starts.append(place_on_timeline(run, files.conc).first_frame)
+        return {"place on the time line": " ".join(map(str, starts))} if starts else {}
 
     def reading_of_events(self, run: Run) -> str:
         """All but their files that decides which conditions a run has."""

@@ -1,10 +1,11 @@
 """Which source of an atlas serves a run. None is ever warped or projected into another space."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bidsapp.errors import DataError, MissingInputError
+from bidsapp.errors import BoldwashError, DataError, MissingInputError
 from bidsapp.inputs.run import Anatomy
 from bidsapp.spatial.atlases.atlas import Atlas, not_fetched
 from bidsapp.spatial.atlases.catalogue import Part
@@ -95,6 +96,14 @@ def own_files(atlas: Atlas, anatomy: Anatomy) -> list[Path]:
     """The subject's own files that placing the atlas on a run can read. They need not exist."""
     paths = (path for part in atlas.parts for source in part.sources for path in _own_paths(source, anatomy))
     return list(dict.fromkeys(paths))
+
+
+def unpinned_files(atlas: Atlas, spaces: Sequence[Space]) -> list[Path]:
+    """The downloads that serve a run and have no published hash, so that the fingerprint does not stand for them."""
+    with contextlib.suppress(BoldwashError):  # it is raised again when the atlas is placed
+        sources = [choose(part, spaces, None).source for part in atlas.parts]
+        return [download.path for source in sources for download in source.downloads if not download.sha256]
+    return []
 
 
 def _own_paths(source: Source, anatomy: Anatomy) -> tuple[Path, ...]:
