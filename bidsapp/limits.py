@@ -10,6 +10,7 @@ LIMITS = {
     "parcels": 20_000,
     "regressors": 20_000,
     "bytes of text": 512 * 2**20,
+    "bytes of a model": 32 * 2**20,
 }
 
 

@@ -19,14 +19,16 @@ from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import DataError
-from bidsapp.inputs.events.sources import fill_pattern, read_events
+from bidsapp.inputs.events.sources import fill_pattern
 from bidsapp.inputs.events.tables import Events
 from bidsapp.inputs.events.timeline import NotListedError
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.tables import read_table
 from bidsapp.recipes.consistency import fits_events
-from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
+from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives, with_dummy_contrasts
+from bidsapp.tasks.design.matching import matching_notes
 from bidsapp.tasks.design.matrix import RunColumns
+from bidsapp.tasks.design.stimuli import check_deletion, model_confounds, read_stimuli
 from bidsapp.tasks.events import PREFIX
 from bidsapp.tasks.fit.glm import BoundModel
 from bidsapp.tasks.models.schema import Condition, Model
@@ -72,15 +74,17 @@ def regressor_files(runs: Sequence[Run], options: Options) -> list[Path]:
 def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInputs:
     notes, events, conditions = list(model.notes), list[Events](), list[Condition]()
     if not model.custom_only:
-        runs, events = _in_order(runs, options, notes)
+        runs, events = _in_order(runs, model, options, notes)
         conditions = bind_conditions(model, events)
+        model = with_dummy_contrasts(model, conditions)
+        notes += matching_notes(model.conditions, events)
         notes += [note for each in events for note in each.notes]
         modelled = {kind for condition in conditions for kind in condition.events}
         if absent := sorted(modelled - {kind for each in events for kind in each.conditions}):
             notes.append(f"The model names events that none of these runs has: {', '.join(absent[:20])}.")
         if others := sorted({kind for each in events for kind in each.kinds} - modelled):
             notes.append(f"Events that the model leaves in the baseline: {', '.join(others[:20])}.")
-    if any(condition.frames for condition in conditions) and np.ptp([run.tr_s for run in runs]) > 1e-4:
+    if any(condition.hrf == "fir" for condition in conditions) and np.ptp([run.tr_s for run in runs]) > 1e-4:
         cause = "an unassumed response counts frames, and the TRs of these runs differ"
         raise DataError(cause, "Select runs of one TR, or assume a response.", runs[0].bold.paths[0].parent)
     tables = regressor_files(runs, options)
@@ -89,11 +93,11 @@ def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInpu
     return TaskInputs(model, conditions, list(runs), events, _customs(runs, tables), paths, notes, templates)
 
 
-def _in_order(runs: Sequence[Run], options: Options, notes: list[str]) -> tuple[list[Run], list[Events]]:
+def _in_order(runs: Sequence[Run], model: Model, options: Options, notes: list[str]) -> tuple[list[Run], list[Events]]:
     found, unlisted = [], []
     for run in runs:
         try:
-            found.append((run, *read_events(run, options.sources)))
+            found.append((run, *read_stimuli(run, model, options.sources)))
         except NotListedError as error:
             unlisted.append(error)
             notes.append(f"{run.name} is not in the model, as the .conc does not list it.")
@@ -204,7 +208,9 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaning, stop: int, notes
     events = Design.join([], n_frames)
     if conditions:
         raw = event_columns(conditions, inputs.events[index], inputs.events, run.tr_s, run.n_frames, notes)
-        events = with_derivatives(conditions, [np.nan_to_num(filtered(values)) for values in raw], plan.omit)
+        notes += check_deletion(inputs.model, inputs.events[index], plan.n_dummy)
+        raw = [filtered(x) if each.filtered else x[plan.n_dummy :] for each, x in zip(conditions, raw, strict=True)]
+        events = with_derivatives(conditions, list(map(np.nan_to_num, raw)), plan.omit)
     custom = Design(inputs.customs[index].names, filtered(inputs.customs[index].values))
 
     fitted, nuisance = plan.kept, _fitted_earlier(plan, stop, inputs.model)
@@ -223,6 +229,8 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaning, stop: int, notes
             "The recipe fits the global signal, which makes idle regions look deactivated: if a third of the brain "
             "responds, every beta falls by a third of the response. Use a recipe without it, such as --recipe scrub."
         )
+    if inputs.model.node:
+        nuisance.append(model_confounds(inputs.model.node, inputs.events[index], run, plan.n_dummy, filtered))
     unit = _UNITS[cleaned.recipe.motion.rotation_unit]
     return RunColumns(fitted, plan.omit, plan.n_dummy, Design.join(nuisance, n_frames), events, custom, unit)
 

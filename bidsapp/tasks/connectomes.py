@@ -33,7 +33,7 @@ def _series(result: CleanedRun, options: Options, atlas: str) -> Iterator[Parcel
     cleaned, run, plan = result.cleaned, result.cleaned.run, result.cleaned.plan
     events, conditions = own_conditions(run, options)
     # Conditions that differ only in their shape or weights have the same frames. The first names them.
-    names = {condition.events: condition.name for condition in reversed(conditions)}
+    names = {condition.events: condition.name for condition in reversed(conditions) if not condition.series}
     notes, chosen = list(events.notes), {}
     for (kinds, name), label in zip(reversed(names.items()), file_labels(list(reversed(names.values()))), strict=True):
         own = events.chosen(np.isin(events.kinds, kinds))

@@ -11,6 +11,7 @@ from bidsapp.inputs.events.sources import read_events
 from bidsapp.inputs.events.tables import Events
 from bidsapp.inputs.run import Run
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
+from bidsapp.tasks.design.stimuli import check_deletion, read_stimuli
 from bidsapp.tasks.models.event_string import parse_shape
 from bidsapp.tasks.models.schema import Condition, Model
 from bidsapp.tasks.options import Options
@@ -23,8 +24,10 @@ def own_conditions(run: Run, options: Options, shape: str = "") -> tuple[Events,
     """Every kind of event in the given shape; without one, the conditions of the run's model if it has any."""
     model = options.model_for(run)
     if shape or model is None or model.custom_only:
-        model = parse_shape(shape) if shape else Model(hrf="doublegamma")
-    events, _ = read_events(run, options.sources)
+        deleted_frames = model.deleted_frames if model else 0  # which say where the time of EV files starts
+        model = replace(parse_shape(shape) if shape else Model(hrf="doublegamma"), deleted_frames=deleted_frames)
+    # A confound that a stats model's contrasts test is a condition of the fit, but no part of the task.
+    events, _ = read_stimuli(run, replace(model, contrasts={}), options.sources)
     # A condition may occur in the task's other runs alone. One that occurs in none is refused when the model is fitted.
     return events, bind_conditions(model, [events], lenient=True)
 
@@ -36,7 +39,7 @@ def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tup
         ]
         return [], np.empty((run.n_frames - n_dummy, 0)), unused
     events, conditions = own_conditions(run, options, shape)
-    notes = list(events.notes)
+    notes = [*events.notes, *check_deletion(options.model_for(run) or Model(), events, n_dummy)]
     columns = event_columns(conditions, events, [events], run.tr_s, run.n_frames, notes)
     named = [replace(condition, name=PREFIX + condition.name) for condition in conditions]
     design = with_derivatives(named, [column[n_dummy:] for column in columns])
@@ -45,7 +48,7 @@ def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tup
         raise DataError(
             "the recipe regresses events, but none falls within this run, or all have a duration of zero",
             "Check that onsets are in seconds. For events without a duration, use events(doublegamma).",
-            events.paths[0],
+            next(iter(events.paths), None),
         )
     return [design.names[at] for at in filled], design.values[:, filled], notes
 

@@ -48,6 +48,7 @@ def fit_bundle(
         files += regressor_files(every, options)
     given = {"--condition-column": options.sources.condition_column}
     given |= options.corrections(every) | options.places_among_events(every)
+    given |= {"design matrix": digest(model.matrix)} if model.matrix else {}
     root = made_of("glm", names, runs, model_method(model), given=given, guarded=("model",), inputs=files)
 
     fits: dict[str | None, Product] = {}

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("task fMRI").add_argument
     add("--event-string", "--eventstring", metavar="S", help="fit a QuNex model, such as 'win:boynton|loss:boynton'")
-    add("--glm", metavar="[TASK=]FILE", help="fit a TOML model, a FEAT .fsf template or the preset abcdtask", **LIST)
+    add(
+        "--glm",
+        metavar="[TASK=]FILE",
+        help="fit a TOML model, a BIDS Stats Model, FEAT's design.fsf or design.mat, or abcdtask",
+        **LIST,
+    )
     add("--contrast", metavar="NAME=SUM", help="add a t contrast, such as 'reward=win-loss'", **LIST)
     add(
         "--noise-model",

@@ -22,6 +22,11 @@ _RESPONSES = {
     "doublegamma": "FEAT's double-gamma response",
     "singlegamma": "FEAT's gamma response",
     "boxcar": "an unconvolved boxcar",
+    "unitspm": "SPM's canonical response",
+    "gaussian": "FEAT's Gaussian response",
+    "unconvolved": "no convolution",
+    "firbasis": "FEAT's FIR basis",
+    "gammabasis": "FEAT's gamma basis",
 }
 _MODES = {
     "r0": "Runs were joined, with event regressors in common and nuisance regressors for each.",
@@ -59,7 +64,7 @@ def describe(inputs: TaskInputs, bound: Bound, *, dense: bool) -> dict[str, Any]
 
 
 def _response(condition: Condition) -> str:
-    if condition.frames:
+    if condition.hrf == "fir":
         return f"an unassumed response of {condition.frames} frames"
     return _RESPONSES[condition.hrf] + " and its temporal derivative" * condition.derivative
 
@@ -77,6 +82,9 @@ def _paragraph(inputs: TaskInputs, bound: Bound) -> str:
     low, high = pass_band_hz(first, bound.stop)
     if edges := [f"below {low:.3g} Hz"] * (low > 0) + [f"above {high:.3g} Hz"] * (high < 0.5 / first.run.tr_s):
         nuisance.append(f"the discrete cosines {' and '.join(edges)} instead of temporal filtering")
+    if model.node:
+        nuisance.append("the confounds that the stats model lists")
+        nuisance += [f"cosines of up to {model.node.highpass_hz:g} Hz"] * bool(model.node.highpass_hz)
     if bound.stop < len(first.plan.stages):
         nuisance.append(f"the regressors of recipe {bound.recipe.label}")
         place = "in place of that recipe's last regression"

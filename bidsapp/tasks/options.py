@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ from bidsapp.inputs.events.tables import as_code
 from bidsapp.inputs.events.timeline import place_on_timeline
 from bidsapp.inputs.run import Run
 from bidsapp.store.records import digest
+from bidsapp.tasks.design.matching import overruled_titles
+from bidsapp.tasks.design.stimuli import series_files
 from bidsapp.tasks.models.files import model_settings
 from bidsapp.tasks.models.schema import Model
 
@@ -38,19 +40,22 @@ class Options:
 
     @property
     def recipe_changes(self) -> dict[str, Any]:
-        """The high-pass and smoothing of FEAT templates, as changes to ``default_recipes``."""
+        """The high-pass, smoothing and deleted volumes of FEAT templates, as changes to ``default_recipes``."""
         changes: dict[str, Any] = {}
         cutoffs = {model.highpass_s for model in self.models} - {None}
         widths = {model.fwhm_mm for model in self.models} - {None}
-        if len(cutoffs) > 1 or len(widths) > 1:
+        deleted = {model.deleted_frames for model in self.models if model.recipe == "abcdtask"}
+        if len(cutoffs) > 1 or len(widths) > 1 or len(deleted) > 1:
             raise UsageError(
-                "the templates differ in their high-pass cutoff or smoothing",
+                "the templates differ in their high-pass cutoff, smoothing or ndelete",
                 "Fit them in separate calls, or name one recipe for all with --recipe.",
             )
         for cutoff_s in cutoffs:
             changes["change"] = {"running_line": {"cutoff_s": cutoff_s} if cutoff_s else {"skip": True}}
         for fwhm_mm in widths:
             changes["smoothing"] = {"surface_fwhm_mm": fwhm_mm, "volume_fwhm_mm": fwhm_mm}
+        for n_frames in deleted - {0}:
+            changes["censor"] = {"dummy_frames": n_frames}
         return changes
 
     def model_for(self, run: Run) -> Model | None:
@@ -62,9 +67,12 @@ class Options:
 
     def event_files(self, run: Run) -> list[Path]:
         """The files that the run's events would be read from; none if there are none."""
+        files: list[Path] = []
         with contextlib.suppress(BoldwashError):
-            return find_events(run, self.sources).paths
-        return []
+            if (model := self.model_for(run)) and any(condition.series for condition in model.conditions):
+                files += series_files(run, model, self.sources).values()
+            files += find_events(run, replace(self.sources, passed_over=tuple(files))).paths
+        return files
 
     def places_among_events(self, runs: Sequence[Run]) -> dict[str, str]:
         """Where runs start on a .fidl's time line, which the lengths of other runs decide. Empty without a .fidl."""
@@ -78,7 +86,8 @@ class Options:
     def reading_of_events(self, run: Run) -> str:
         """All but their files that decides which conditions a run has."""
         model = self.model_for(run)
-        return digest(self.sources.condition_column, model and model_settings(model))
+        matrix = [model.matrix] if model and model.matrix else []
+        return digest(self.sources.condition_column, model and model_settings(model), *matrix)
 
     def corrections(self, runs: Sequence[Run]) -> dict[str, str]:
         """What these runs have that release 0.1 modelled otherwise. As parts of ``given``, they outdate just those."""
@@ -88,4 +97,6 @@ class Options:
                 events, _ = read_events(run, self.sources)
                 if events.is_unfilled or any(as_code(kind) != kind for kind in events.conditions):
                     parts[f"reading of the events of {run.name}"] = "by number, and not if empty"
+                if (model := self.model_for(run)) and (titles := overruled_titles(model.conditions, [events])):
+                    parts[f"EVs of {run.name} whose file overrules their title"] = digest(titles)
         return parts

@@ -31,6 +31,8 @@ class EventSources:
     patterns: tuple[str, ...] = ()
     conc: str = ""
     condition_column: str = ""
+    #: Files among these that hold something else, such as a value for each frame.
+    passed_over: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def fill_pattern(pattern: str, run: Run) -> Path:
 
 
 def find_events(run: Run, sources: EventSources) -> EventFiles:
-    if sources.patterns:
+    if any(fill_pattern(pattern, run) not in sources.passed_over for pattern in sources.patterns):
         return _given(run, sources)
     if sources.raw_dir and (table := _inherited(run, sources.raw_dir)):
         return EventFiles(table=table)
@@ -79,6 +81,17 @@ def find_events(run: Run, sources: EventSources) -> EventFiles:
             return EventFiles(table=table)
     remedy = "Give the raw BIDS dataset with --raw-dir, or name the files with --events."
     raise NoEventsError(f"No events were found for {run.name}", remedy, run.bold.paths[0])
+
+
+def named_files(run: Run, sources: EventSources) -> list[tuple[str, Path]]:
+    """Every file of this run, of any kind, that ``--events`` or the run's own folder of EVs holds, with its name."""
+    found: list[tuple[str | None, Path]] = []
+    for place in [fill_pattern(each, run) for each in sources.patterns] or filter(None, [run.files.get("events")]):
+        if _CONDITION in place.name:
+            found += _by_condition(place)
+        else:
+            found += [(_rest_of_name(path, run), path) for path in (_listing(place) if place.is_dir() else [place])]
+    return [(name, path) for name, path in dict.fromkeys(found) if name and path.is_file()]
 
 
 def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
@@ -99,10 +112,10 @@ def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
         if not events.conditions:
             folder = files.paths[0].parent
             raise NoEventsError("No file here has three columns of events", "Name the files with --events.", folder)
-    return _on_clock(events, run), position
+    return on_clock(events, run), position
 
 
-def _on_clock(events: Events, run: Run) -> Events:
+def on_clock(events: Events, run: Run) -> Events:
     sampled_s = run.tr_s - run.delay_time_s
     if run.start_time_s is not None or run.delay_time_s:
         at_s = sampled_s / 2 if run.start_time_s is None else run.start_time_s
@@ -124,7 +137,7 @@ def _on_clock(events: Events, run: Run) -> Events:
 
 def _given(run: Run, sources: EventSources) -> EventFiles:
     tables, fidls, columns, sift = [], [], [], False
-    paths = [fill_pattern(pattern, run) for pattern in sources.patterns]
+    paths = [path for each in sources.patterns if (path := fill_pattern(each, run)) not in sources.passed_over]
     for path in paths:
         if _CONDITION in path.name:
             columns += _by_condition(path)
@@ -142,6 +155,7 @@ def _given(run: Run, sources: EventSources) -> EventFiles:
             tables.append(path)
         else:
             columns.append((condition, path))
+    columns = [(condition, path) for condition, path in columns if path not in sources.passed_over]
     if not (tables or fidls or columns):
         if paths[0].is_file():
             cause = f"The name of this file is of another run than {run.name}"

@@ -33,10 +33,10 @@ _NOT_TEXT = {
 _SAVE_AS_TEXT = "Save it as plain text in UTF-8."
 
 
-def read_text(path: str | Path) -> str:
+def read_text(path: str | Path, limit: str = "bytes of text") -> str:
     """The text of a file, without a byte-order mark and with every line ending in a line feed alone."""
     path = Path(path)
-    data = _read_bytes(path)
+    data = _read_bytes(path, limit)
     check_not_pointer(data[:64], len(data), path)
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
@@ -47,8 +47,8 @@ def read_text(path: str | Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def read_json(path: str | Path) -> Any:
-    text = read_text(path)
+def read_json(path: str | Path, limit: str = "bytes of text") -> Any:
+    text = read_text(path, limit)
     if not text.strip():
         raise DataError("The file is empty", "Restore it, or write JSON in it.", path)
     try:
@@ -62,8 +62,8 @@ def read_json(path: str | Path) -> Any:
         raise DataError("The JSON is nested too deeply or holds a huge number", "Check the file.", path) from None
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
-    text = read_text(path)
+def read_toml(path: str | Path, limit: str = "bytes of text") -> dict[str, Any]:
+    text = read_text(path, limit)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -73,12 +73,12 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise DataError("The TOML is nested too deeply or holds a huge number", "Check the file.", path) from None
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path, limit: str) -> bytes:
     with explained(path):
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise DataError("This is a folder", "Name a text file.", path)
-        check_limit("bytes of text", status.st_size, path)
+        check_limit(limit, status.st_size, path)
         if stat.S_ISREG(status.st_mode):
             return path.read_bytes()
         # A pipe, such as the shell's <(...), does not say how long it is.
@@ -86,7 +86,7 @@ def _read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             while block := file.read(2**20):
                 data += block
-                check_limit("bytes of text", len(data), path)
+                check_limit(limit, len(data), path)
         return bytes(data)
 
 

@@ -3,6 +3,8 @@
 import difflib
 import re
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,7 +13,9 @@ from bidsapp.denoise.numerics.regression import Design
 from bidsapp.errors import DataError, did_you_mean
 from bidsapp.inputs.events.tables import Events, as_code, folded
 from bidsapp.limits import check_limit
+from bidsapp.tasks.design.matching import matched_evs
 from bidsapp.tasks.design.responses import n_overlapping, response, shortest_s, temporal_derivative
+from bidsapp.tasks.design.stimuli import Stimuli
 from bidsapp.tasks.models.schema import Condition, Model
 
 
@@ -24,7 +28,7 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
     known = list(dict.fromkeys(kind for events in runs for kind in events.conditions))
     path = next((path for events in runs for path in events.paths), None)
     where = path.parent if path and len(runs[0].paths) > 2 else path
-    if not known:
+    if not known and not (model.node and _made(runs, where)):
         raise DataError("the events files name no condition", "Check that they are filled in.", where)
 
     unknown: list[str] = []
@@ -45,9 +49,11 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
         return pooled or tuple(find(*condition.aliases, condition.name))
 
     # A code is named 7, unless a contrast spells it as a file does.
-    spelled = {as_code(kind): kind for kind in known if kind in re.findall(r"[\w.]+", str(model.contrasts))}
+    written = set(re.findall(r"[\w.]+", str(model.contrasts)))
+    spelled = {as_code(kind): kind for kind in known if kind in written}
     names = dict.fromkeys(spelled.get(as_code(kind), as_code(kind)) for kind in known)
-    conditions = [replace(item, events=kinds(item)) for item in model.conditions or map(model.condition, names)]
+    listed = _made(runs, where) if model.node else matched_evs(model.conditions, runs)
+    conditions = [replace(item, events=kinds(item)) for item in listed or map(model.condition, names)]
     unmodelled = [folded(kind) for kind in known if not any(kind in condition.events for condition in conditions)]
     for name in () if lenient else unknown:
         if len(unmodelled) == len(known) or difflib.get_close_matches(folded(name), unmodelled, cutoff=0.75):
@@ -57,6 +63,21 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
             raise DataError(f"the model's condition '{name}' is unknown: no event has that name", remedy, where)
     check_limit("regressors", sum(len(condition.columns) for condition in conditions), where)
     return conditions
+
+
+def with_dummy_contrasts(model: Model, conditions: Sequence[Condition]) -> Model:
+    """A stats model may ask for a contrast of each condition, and only the runs tell which those are."""
+    if not (model.node and model.node.tests_all and model.contrasts):
+        return model
+    dummies: dict[str, Any] = {each.name: {each.name: 1.0} for each in conditions if not each.series}
+    return replace(model, contrasts=dummies | model.contrasts)
+
+
+def _made(runs: Sequence[Events], where: Path | None) -> list[Condition]:
+    made = {each.name: each for events in runs if isinstance(events, Stimuli) for each in events.made}
+    if not made:
+        raise DataError("Model.X has no column that these events give", "Check its names against the events.", where)
+    return list(made.values())
 
 
 def event_columns(
@@ -90,11 +111,31 @@ def event_columns(
 def with_derivatives(conditions: Sequence[Condition], columns: Sequence[np.ndarray], omit: int = 0) -> Design:
     """Name the columns, and put each derivative after its parent. The first ``omit`` frames stay out of it."""
     values = []
-    for condition, column in zip(conditions, columns, strict=True):
+    for condition, column in zip(conditions, _orthogonalised(conditions, columns, omit), strict=True):
         values.append(column)
         if condition.derivative:
             values.append(np.r_[np.zeros(omit), temporal_derivative(column[omit:, 0])][:, None])
     return Design(tuple(name for condition in conditions for name in condition.columns), np.hstack(values))
+
+
+def _orthogonalised(conditions: Sequence[Condition], columns: Sequence[np.ndarray], omit: int) -> list[np.ndarray]:
+    """In FEAT's order: within each basis, and then each EV in turn. Means play no part."""
+
+    def without(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        others = others - others[omit:].mean(axis=0)
+        left = values - others @ np.linalg.lstsq(others[omit:], values[omit:])[0]
+        return left * (np.ptp(left[omit:], axis=0) > 1e-9 * np.ptp(values[omit:], axis=0))
+
+    result = list(columns)
+    for at, condition in enumerate(conditions):
+        if at in condition.orthogonal_to:
+            own = result[at]
+            later = (without(own[:, [index]], own[:, :index]) for index in range(1, own.shape[1]))
+            result[at] = np.hstack([own[:, :1], *later])
+    for at, condition in enumerate(conditions):
+        if others := [result[other] for other in condition.orthogonal_to if other != at]:
+            result[at] = without(result[at], np.hstack(others))
+    return result
 
 
 def _behaviour(condition: Condition, events: Events) -> np.ndarray:

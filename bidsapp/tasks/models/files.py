@@ -1,19 +1,24 @@
-"""Finding and reading task models: presets, TOML files and FEAT templates."""
+"""Finding and reading task models: presets, TOML files, FEAT designs and BIDS Stats Models."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from bidsapp.errors import UsageError, did_you_mean
-from bidsapp.inputs.text.decoding import read_text, read_toml
+from bidsapp.inputs.text.decoding import read_json, read_text, read_toml
+from bidsapp.limits import check_limit
 from bidsapp.recipes.conversion import convert
 from bidsapp.tasks.models.contrasts import bind_contrasts
 from bidsapp.tasks.models.feat import parse_fsf
-from bidsapp.tasks.models.schema import INTERNAL_KEYS, Condition, Model
+from bidsapp.tasks.models.feat_matrix import read_feat_matrix
+from bidsapp.tasks.models.schema import INTERNAL_KEYS, OPTIONAL_KEYS, Condition, Model
+from bidsapp.tasks.models.stats_model import parse_stats_model
 from bidsapp.version import FORMAT_VERSION
 
 PRESETS = Path(__file__).parent / "presets"
+_LIMIT = "bytes of a model"
 
 
 def preset_names() -> list[str]:
@@ -26,15 +31,24 @@ def preset_of(name: str) -> str | None:
 
 
 def load_model(name: str) -> Model:
-    """A preset by name, a FEAT template (.fsf) or a TOML file."""
+    """A preset by name, a FEAT template (.fsf) or design (.mat), a BIDS Stats Model (.json) or a TOML file."""
     path = PRESETS / f"{preset}.toml" if (preset := preset_of(name)) else Path(name).expanduser()
     if not path.suffix and len(path.parts) < 2 and not path.is_file():
         raise UsageError(f"there is no model '{name}'", f"{did_you_mean(name, preset_names())} Or give a file.")
-    if path.suffix.lower() != ".fsf":
-        return _from_table(read_toml(path), path)
-    model = parse_fsf(read_text(path), path)
+    match path.suffix.lower():
+        case ".fsf":
+            model = parse_fsf(read_text(path, _LIMIT), path)
+        case ".mat":
+            model = read_feat_matrix(path)
+        case ".json":
+            model = parse_stats_model(read_json(path, _LIMIT), path)
+        case ".con" | ".fts" | ".feat":
+            raise UsageError("this is not the design itself", "Give its design.fsf or design.mat.", path)
+        case _:
+            return _from_table(read_toml(path, _LIMIT), path)
+    columns = [column for condition in model.conditions for column in condition.columns]
     try:
-        bind_contrasts(model, [column for condition in model.conditions for column in condition.columns], {})
+        bind_contrasts(model, columns or model.weighted_names, {})
     except UsageError as error:
         raise UsageError(error.cause, error.remedy, path) from None
     return model
@@ -42,10 +56,11 @@ def load_model(name: str) -> Model:
 
 def model_table(model: Model) -> dict[str, Any]:
     """Every setting that bears on the numbers, for sidecars and for telling two models apart."""
-    table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(model))
+    table, usual = _plain(msgspec.structs.replace(model, matrix=())), _plain(Model()) | _plain(Condition(name="-"))
     for each in (table, *table["conditions"]):
-        if each["overlap"] == "overwrite":  # stored digests of this table were taken without the key
-            del each["overlap"]
+        for key in OPTIONAL_KEYS:
+            if key in each and each[key] == usual[key]:
+                del each[key]
     kept = {key: value for key, value in table.items() if key not in ("description", "notes", "recipe", "tasks")}
     return kept | {"mode": model.run_mode}
 
@@ -60,10 +75,15 @@ def model_settings(model: Model) -> dict[str, Any]:
     def own(table: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in table.items() if key == "noise" or value != usual.get(key)}
 
-    table, usual = model_table(model), msgspec.json.decode(msgspec.json.encode(Condition(name="-")))
+    table, usual = model_table(model), _plain(Condition(name="-"))
     table["noise"] = table["noise"].replace("reml", "film")
     conditions = [own(condition, usual) for condition in table["conditions"]]
     return own(table, model_table(Model())) | {"conditions": conditions, "mode": table["mode"], "contrasts": None}
+
+
+def _plain(value: Model | Condition) -> dict[str, Any]:
+    table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(value))
+    return table
 
 
 def _from_table(content: dict[str, Any], path: Path) -> Model:
@@ -84,7 +104,8 @@ def _from_table(content: dict[str, Any], path: Path) -> Model:
     model = convert(table, Model, path)
     conditions = tuple(_condition(item, model, path) for item in listed)
     columns = [column for condition in conditions for column in condition.columns]
-    if twice := [column for column in columns if columns.count(column) > 1]:
+    check_limit("regressors", len(columns), path)
+    if twice := [column for column, count in Counter(columns).items() if count > 1]:
         raise UsageError(f"two regressors are called '{twice[0]}'", "Give each condition its own name.", path)
     recipe = model.recipe
     if Path(recipe).suffix:

@@ -1,15 +1,16 @@
 """Models from TOML files and FEAT templates."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bidsapp.errors import UsageError
+from bidsapp.errors import DataError, UsageError
 from bidsapp.tasks.models.feat import parse_fsf
-from bidsapp.tasks.models.files import load_model
+from bidsapp.tasks.models.files import load_model, model_table
 from bidsapp.tasks.models.schema import Condition
 from tests.tasks.feat_template import template
 
@@ -81,14 +82,42 @@ def test_real_contrasts_reach_derivatives():
 @pytest.mark.parametrize(
     ("key", "value"),
     [
-        *((key, 1) for key in ("ortho2.1", "conmask1_2", "st", "norm_yn", "templp_yn", "evs_vox", "unheard_of")),
-        *(("level", 2), ("ndelete", 8), ("shape1", 2), ("convolve1", 7), ("convolve_phase1", 1), ("tempfilt_yn1", 0)),
+        *((key, 1) for key in ("ortho2.1", "norm_yn", "templp_yn", "evs_vox", "unheard_of")),
+        *(("level", 2), ("ndelete", -8), ("shape1", 4), ("convolve1", 7), ("convolve_phase1", 1), ("tempfilt_yn1", 2)),
         *(("con_orig1.3", 1), ("con_orig1.1", "x"), ("evtitle3", "c"), ("smooth", -1), ("prewhiten_yn", 2)),
     ],
 )
 def test_an_unsupported_setting_is_refused_by_line(key, value):
     with pytest.raises(UsageError, match=rf"line \d+ sets {key} to '{value}'.* is not supported"):
         fsf(**{key: value})
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("conmask1_2", 1), ("st", 1), ("motionevs", 0), ("motionevs", 1), ("smooth", "FWHM"), ("con_real1.3", 1)],
+)
+def test_a_setting_that_is_not_carried_out_is_named(key, value):
+    assert any(re.search(rf"\b{key}\b", note) for note in fsf(**{key: value}).notes)
+
+
+def test_a_model_file_has_a_limit_of_size(tmp_path):
+    for name in ("a.toml", "a.fsf", "a.mat", "a.json"):
+        with (tmp_path / name).open("wb") as file:
+            file.truncate(2**25 + 1)
+        with pytest.raises(DataError, match="bytes of a model is over the limit"):
+            load_model(str(tmp_path / name))
+
+
+def test_fields_that_a_model_does_not_use_are_not_in_its_table():
+    """Stored fits are known by the digest of this table."""
+    table = model_table(fsf())
+    assert " ".join(table) == (
+        "format_version hrf frames derivatives conditions contrasts noise mode trend classic custom_only highpass_s"
+        " fwhm_mm"
+    )
+    assert " ".join(table["conditions"][0]) == (
+        "name events hrf derivative duration_s scaling frames offsets gamma_s weight span method aliases empty"
+    )
 
 
 @given(st.lists(st.tuples(*[st.integers(-3, 3)] * 3), max_size=4), st.randoms())
