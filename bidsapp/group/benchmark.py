@@ -30,6 +30,8 @@ _COLUMNS = (
     *("modularity_motion_r_low", "modularity_motion_r_high", "qcfc_median_abs_unadjusted", "covariates"),
     *("dof_lost_share", "dof_regressors", "dof_filter", "dof_censored"),
     *("subjects_lost_lenient", "subjects_lost_stringent", "n_repeated", "n_edges", "space", "notes"),
+    *("motion_effect", "motion_effect_low", "motion_effect_high", "behind_best", "behind_best_low", "behind_best_high"),
+    *("dof_left", "qcfc_within_median_abs", "qcfc_within_chance"),
 )
 _SAMPLE_COLUMNS = ("participant_id", "recipe", "atlas", "space", "n_runs", "mean_fd", "modularity")
 
@@ -38,9 +40,12 @@ def describe_benchmark(options: Options) -> dict[str, object]:
     return {
         "Description": "Recipes compared on the runs that have a connectome under each. A subject counts once.",
         "ExclusionRule": str(options.rule),
+        "RankedBy": "motion_effect",
+        "FewestDegreesOfFreedom": benchmark.FEWEST_DOF,
         "Bootstraps": options.bootstraps,
         "BootstrapEdges": benchmark.BOOTSTRAP_EDGES,
         "Intervals": "The central 95% of resamples of subjects, moved so that their median lies on the estimate",
+        "BehindBest": "The difference from the first, give or take half of that range, widened as Student's t is",
         "ModularityRepeats": options.modularity_repeats,
         "FingerprintEdges": REPEAT_EDGES,
         "RandomSeed": options.seed,
@@ -85,8 +90,9 @@ def analyse_cohort(cohort: Cohort, demographics: Demographics, scores: Scores | 
     ranks = benchmark.standings([outcome.measures for outcome in outcomes.values()])
     for outcome, (rank, wins) in zip(outcomes.values(), ranks, strict=True):
         found = outcome.measures
-        outcome.view.row |= {**found.values, "rank": rank, "winner": wins, "notes": " ".join(found.notes)}
-        outcome.view.notes = found.notes
+        notes = " ".join(found.cautions + found.notes)
+        outcome.view.row |= {**found.values, "rank": rank, "winner": wins, "notes": notes}
+        outcome.view.notes, outcome.view.cautions = found.notes, found.cautions
         outcome.view.qcfc = found.qcfc
     views = [outcome.view for outcome in outcomes.values()]
     return CohortView(names.task or "", space_text(names.space), names.atlas or "", cohort.nodes, lengths_mm, views)
@@ -114,6 +120,7 @@ def _analyse_recipe(
     found, edges = outcome.measures, connectomes.edges
     if shared:
         benchmark.measure_repeats(found, *connectomes.halves)
+        benchmark.measure_within(found, connectomes.within)
     del connectomes
     outcome.view.mean = _write_tables(names, cohort, runs, edges, found.notes, options)
 
@@ -129,7 +136,7 @@ def _analyse_recipe(
         found.notes += notes
         benchmark.measure_qcfc(found, edges, sample, lengths_mm)
         benchmark.measure_modularity(found, edges, sample, options.modularity_repeats)
-        found.values |= _dof_lost(shared, found.notes)
+        found.values |= _dof_lost(shared, found.notes) | _dof_left(shared)
         outcome.view.row["covariates"] = ", ".join(used) or "none"
         q = np.full(len(shared), np.nan) if found.modularity is None else found.modularity
         outcome.view.sample = [
@@ -209,6 +216,12 @@ def _subjects_lost(cohort: Cohort, recipe: str) -> dict[str, int]:
         left = {entry.subject for entry in possible if not breaches(entry, RULES[name])}
         lost[f"subjects_lost_{name}"] = n - len(left)
     return lost
+
+
+def _dof_left(runs: Runs) -> dict[str, float]:
+    """The median over subjects of what their runs have together."""
+    left = np.array([sum(entry.number("dof_left") for entry in own) for own in runs.values()])
+    return {} if np.isnan(left).all() else {"dof_left": float(np.nanmedian(left))}
 
 
 def _dof_lost(runs: Runs, notes: list[str]) -> dict[str, float]:

@@ -14,9 +14,10 @@ from bidsapp.group.files import GroupNames
 from bidsapp.group.reading import Nodes, read_edges, read_header, read_nodes
 from bidsapp.group.statistics.benchmark import FEWEST_SUBJECTS
 from bidsapp.group.statistics.edges import known_mean, sample_of
+from bidsapp.group.statistics.qcfc import WithinSubjects
 from bidsapp.group.survey import Entry, in_order
 
-#: Fingerprinting and reliability hold two connectomes a subject, and use a seeded sample of edges beyond this many.
+#: The measures of repeated runs hold two connectomes a subject, and use a seeded sample of edges beyond this many.
 REPEAT_EDGES = 80_000
 #: Each subject's runs.
 Runs = dict[str, list[Entry]]
@@ -69,7 +70,7 @@ class Cohort:
         columns = sample_of(self.n_edges, REPEAT_EDGES, seed)
         edges = np.empty((len(runs), self.n_edges), np.float32)
         halves = np.empty((2, len(repeated), len(columns)), np.float32)
-        intact = True
+        within, intact = WithinSubjects(len(columns)), True
         for row, (subject, found) in enumerate(zip(runs, spread(self._read_runs, runs.values()), strict=True)):
             if not all([self._accept(entry, values) for entry, values in found.items()]):  # noqa: C419 - all are judged
                 intact = False
@@ -77,7 +78,9 @@ class Cohort:
             edges[row] = _mean(found, runs[subject])
             if subject in repeated:
                 halves[:, repeated[subject]] = [_mean(found, half)[columns] for half in split_runs(shared[subject])]
-        return Connectomes(edges, halves) if intact else None
+                each = np.array([_mean(found, [entry])[columns] for entry in shared[subject]])
+                within.add(each, np.array([entry.number("mean_fd") for entry in shared[subject]]))
+        return Connectomes(edges, halves, within) if intact else None
 
     def narrow(self, edges: np.ndarray, runs: Runs, shared: Runs) -> np.ndarray:
         """Turn the subjects x edges of ``runs`` into those of ``shared``, in the same memory."""
@@ -132,6 +135,7 @@ class Connectomes:
     edges: np.ndarray
     #: 2 x subjects with repeated runs x edges: the mean of the earlier runs, and of the later.
     halves: np.ndarray
+    within: WithinSubjects
 
 
 def _scan(entry: Entry) -> tuple[str, str]:

@@ -8,6 +8,7 @@ from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, distinct, share, whole
 from bidsapp.group.options import FEATURES, MODELS, Options
 from bidsapp.group.statistics.exclusion import RULES
+from bidsapp.quality.flags import thresholds
 
 _LEAVE_ONE_OUT = ("family", "loo", "lofo")
 _FOR_PREDICTION = (
@@ -30,7 +31,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--exclude-max-fd", type=amount, metavar="MM", help="... with any FD over this")
     add("--exclude-high-fd-share", type=share, metavar="SHARE", help="... with more frames over 0.2 mm than this")
     add("--exclude-minutes", type=amount, metavar="MIN", help="... with fewer minutes left than this")
-    add("--participants-tsv", type=Path, metavar="FILE", help="age and sex (default: INPUT/participants.tsv)")
+    add("--participants-tsv", type=Path, metavar="FILE", help="age, sex, site (default: INPUT/participants.tsv)")
     add("--bootstraps", type=_count, default=Options.bootstraps, metavar="N", help="resamples (default: %(default)s)")
     add(
         "--modularity-repeats",
@@ -73,6 +74,7 @@ def options(args: argparse.Namespace) -> Options:
         recipes=distinct(args.recipe),
         atlases=distinct(args.atlas),
         rule=rule,
+        thresholds=thresholds(args),
         participants_tsv=args.participants_tsv,
         bootstraps=args.bootstraps,
         modularity_repeats=args.modularity_repeats,

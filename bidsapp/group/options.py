@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bidsapp.group.statistics.exclusion import Rule
+from bidsapp.quality.verdict import Thresholds
 
 MODELS = ("finn", "elnet")
 #: What a prediction can be made from: the definition in the papers of Dubois et al. 2018, and that in their later code.
@@ -21,6 +22,8 @@ class Options:
     atlases: tuple[str, ...] = ()
     #: Runs that break it are left out of every analysis.
     rule: Rule = field(default_factory=Rule)
+    #: Where a run fails.
+    thresholds: Thresholds = field(default_factory=Thresholds)
     participants_tsv: Path | None = None
     bootstraps: int = 1000
     modularity_repeats: int = 5

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.denoise.wording import listed
 from bidsapp.group.files import group_report
 from bidsapp.group.reading import Nodes
+from bidsapp.group.statistics.benchmark import FEWEST_DOF
 from bidsapp.group.statistics.exclusion import RULES
 from bidsapp.group.statistics.qcfc import ALPHA
 from bidsapp.reports.page import Arrays, write_page
@@ -43,6 +45,7 @@ class RecipeView:
     name: str
     row: Row
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     sample: list[Row] = field(default_factory=list)
     mean: np.ndarray | None = None
     qcfc: np.ndarray | None = None
@@ -67,28 +70,46 @@ class CohortView:
         return sorted(self.recipes, key=lambda recipe: recipe.row["rank"] or np.inf)
 
     @property
+    def cautions(self) -> list[str]:
+        return [f"Recipe {recipe.name}: {caution}" for recipe in self.ranked for caution in recipe.cautions]
+
+    @property
     def conclusion(self) -> str:
+        """One sentence: which recipe to use, how sure that is, and what it costs."""
         rows = [recipe.row for recipe in self.ranked if recipe.row["rank"]]
+        starved = [recipe.name for recipe in self.recipes if recipe.row.get("dof_left", FEWEST_DOF) < FEWEST_DOF]
         if not rows:
             notes = [note for recipe in self.recipes for note in recipe.notes]
+            if starved and any(recipe.qcfc is not None for recipe in self.recipes):
+                return f"No recipe leaves {FEWEST_DOF} degrees of freedom: try fewer regressors, or no low-pass."
             return next((note for note in notes if note.startswith(("No QC-FC", "Not compared"))), "No QC-FC.")
         best, *others = rows
-        figure = f"median |QC-FC| {best['qcfc_median_abs']:.3f}, chance {best['qcfc_chance']:.3f}, {best['n']} subjects"
+        name, n, cost = best["recipe"], best["n"], _cost(best)
+        if not others and starved:
+            return f"Use recipe {name}, the only one ranked, as {_recipes(starved)} left too little data; {cost}."
         if not others:
-            return f"Recipe {best['recipe']} has no other to be compared with ({figure})."
+            return f"Recipe {name} has no other to be compared with; {cost}."
         if best["winner"]:
-            return f"Recipe {best['recipe']} leaves the least motion in the connectomes ({figure})."
-        lowest = f"No winner: recipe {best['recipe']} is lowest ({figure})"
-        if "qcfc_median_abs_high" not in best:
-            return f"{lowest}, but there are no intervals to judge by."
-        worse = [row["recipe"] for row in others if row.get("qcfc_median_abs_low", 0) > best["qcfc_median_abs_high"]]
-        close = [row["recipe"] for row in others if row["recipe"] not in worse]
-        text = f"{lowest}, but its interval overlaps that of {_recipes(close)}."
-        return text + (f" It leaves clearly less motion than {_recipes(worse)}." if worse else "")
+            sure = f"its lead over {_recipes([row['recipe'] for row in others])} holds at 95% confidence"
+            return f"Recipe {name} leaves the least motion, so use it: {sure} in {n} subjects, and {cost}."
+        close = [row["recipe"] for row in others if not row.get("behind_best_low", 0) > 0]
+        doubt = f"{n} subjects cannot tell it from {_recipes(close)} at 95% confidence"
+        if "motion_effect_low" not in best:
+            doubt = "there are no intervals to judge by"
+        elif worse := [row["recipe"] for row in others if row["recipe"] not in close]:
+            doubt += f", only from {_recipes(worse)}"
+        return f"No winner: recipe {name} is the best guess, but {doubt}; {cost}."
+
+
+def _cost(row: Row) -> str:
+    text = f"it costs {row['subjects_lost'] or 'no'} subject{'s' * (row['subjects_lost'] != 1)}"
+    if _finite(share := row.get("dof_lost_share")):
+        text += f" and {share:.0%} of the degrees of freedom"
+    return text + (f" ({row['dof_left']:,.0f} are left)" if _finite(row.get("dof_left")) else "")
 
 
 def _recipes(names: Sequence[str]) -> str:
-    return f"recipes {', '.join(names[:-1])} and {names[-1]}" if names[1:] else f"recipe {names[0]}"
+    return f"recipes {listed(list(names))}" if names[1:] else f"recipe {names[0]}"
 
 
 @dataclass(eq=False)
@@ -158,14 +179,16 @@ def _shared_notes(named_notes: Sequence[tuple[str, Sequence[str]]]) -> list[str]
 
 def _cohort_context(cohort: CohortView) -> Row:
     rows = [defaultdict(lambda: None, recipe.row) for recipe in cohort.ranked]
-    ends = [row[key] for row in rows for key in ("qcfc_median_abs", "qcfc_median_abs_high", "qcfc_chance")]
+    ends = [row[key] for row in rows for key in ("behind_best", "behind_best_high")]
+    lowest = min([0, *filter(_finite, (row["behind_best_low"] for row in rows))])
     predictions = [(recipe.name, found) for recipe in cohort.ranked for found in recipe.predictions]
     return {
         "title": cohort.title,
         "task": cohort.task,
         "conclusion": cohort.conclusion,
+        "cautions": cohort.cautions,
         "rows": rows,
-        "scale": 1.05 * max([0.01, *filter(_finite, ends)]),
+        "scale": (1.05 * lowest, 1.05 * max([1e-6, *filter(_finite, ends)])),
         "notes": _shared_notes([(recipe.name, recipe.notes) for recipe in cohort.ranked]),
         "predictions": [
             defaultdict(lambda: None, found.row, recipe=name, score=found.score, model=found.model)
@@ -252,7 +275,10 @@ def write_group_report(
         counts=Counter(row["status"] for row in subjects),
         rules={name: str(RULES[name]) for name in ("lenient", "stringent")},
         cohorts=[_cohort_context(cohort) for cohort in cohorts],
-        maps=[{"title": view.title, "notes": view.notes, "rows": _map_rows(view)} for view in maps],
+        maps=[
+            {"title": view.title, "notes": view.notes, "rows": _map_rows(view), "is_percent": "percent" in view.maps}
+            for view in maps
+        ],
         settings=settings,
         measured={key for one in cohorts for recipe in one.recipes for key in recipe.row if _finite(recipe.row[key])},
         damaged=damaged,

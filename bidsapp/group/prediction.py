@@ -1,7 +1,8 @@
 """Predicting the scores of a phenotype file from a cohort's connectomes."""
 
 import logging
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,17 +13,18 @@ from bidsapp.group.files import GroupNames, write_table
 from bidsapp.group.options import FEATURES, Options
 from bidsapp.group.page import CohortView, PredictionView
 from bidsapp.group.reading import Nodes
-from bidsapp.group.statistics import prediction
+from bidsapp.group.statistics import prediction, qcfc
 from bidsapp.group.statistics.edges import network_edges
 from bidsapp.group.statistics.predictors import FILTER_P, VARIANTS
-from bidsapp.inputs.phenotype import Phenotypes, read_phenotypes
+from bidsapp.group.statistics.shuffles import FEW_ORDERS, count_orders
+from bidsapp.inputs.phenotype import Phenotypes, indicators, read_phenotypes
 
 logger = logging.getLogger("boldwash")
 
 _MOTION = "mean_fd"
 _COLUMNS = (
     *("recipe", "atlas", "score", "model", "n", "r", "r2", "nrmsd", "p_r", "p_r2"),
-    *("n_folds", "n_edges", "space", "notes"),
+    *("n_folds", "n_edges", "space", "notes", "motion_r"),
 )
 _POINT_COLUMNS = ("participant_id", "recipe", "atlas", "score", "model", "fold", "observed", "predicted", "space")
 
@@ -33,7 +35,7 @@ class Scores:
 
     subjects: Sequence[str]
     values: dict[str, np.ndarray]
-    families: Sequence[object]
+    families: Sequence[Hashable]
     #: Each confound is a product of factors (subjects x k). None stands for the mean FD of the runs that are used.
     confounds: list[list[np.ndarray | None]] = field(default_factory=list)
 
@@ -74,12 +76,14 @@ def read_scores(options: Options, subjects: Sequence[str], participants: Phenoty
                 return [factor for part in term.split("*") for factor in factors(part.strip())]
             if term.endswith("^2"):
                 return 2 * factors(term[:-2])
+            if coded := re.fullmatch(r"[Cc]\(\s*(.+?)\s*\)", term):
+                return [indicators(holder(coded[1]).categories(coded[1]))]
             if term.lower() == _MOTION:
                 return [None]
         return [holder(term).regressors(term)]
 
     values = {column: holder(column, tables[:1]).numbers(column) for column in options.predict}
-    named = holder(options.family).text(options.family) if options.family else [None] * len(subjects)
+    named = holder(options.family).categories(options.family) if options.family else [None] * len(subjects)
     families = [index if name is None else name for index, name in enumerate(named)]
     return Scores(subjects, values, families, [factors(term) for term in options.deconfound])
 
@@ -128,7 +132,8 @@ def predict_scores(
     for name, values in scores.values.items():
         known = ~np.isnan(values[rows] + confounds.sum(axis=1))
         score, design = values[rows][known], confounds[known]
-        folds = prediction.assign_folds([scores.families[row] for row in rows[known]], options.folds, options.seed)
+        families = [scores.families[row] for row in rows[known]]
+        folds = prediction.assign_folds(families, options.folds, options.seed)
         notes = [] if known.all() else [f"{(~known).sum()} subject(s) lack the score or a confound."]
         if obstacle := unfit or prediction.obstacle(score, design, folds):
             logger.warning("'%s' is not predicted: %s.", name, obstacle)
@@ -138,17 +143,31 @@ def predict_scores(
             continue
         features = edges if known.all() else edges[known]
         labels = [f"sub-{subject}" for subject, has in zip(subjects, known, strict=True) if has]
+        if options.permutations and (n_orders := count_orders(families)) < FEW_ORDERS:
+            notes.append(f"The families allow only {n_orders} distinct shuffles, so p values are coarse.")
+            logger.warning("'%s': %s", name, notes[-1])
         for model in options.models:
             logger.info("Predicting '%s' by %s in %d folds", name, model, folds.max() + 1)
             results = prediction.cross_validate(
-                features, score, design, folds, model, options.permutations, options.seed
+                features, score, design, folds, model, options.permutations, options.seed, families
             )
+            motion_r, of_motion = _with_motion(next(iter(results.values())).observed, motion[known])
+            if of_motion and model == options.models[0]:
+                logger.warning("'%s': %s", name, of_motion[0])
             for variant, result in results.items():
-                row = _summary(result, notes, options)
+                row = _summary(result, notes + of_motion, options) | {"motion_r": motion_r}
                 views.append(PredictionView(name, variant, row, labels, folds + 1, result.observed, result.predicted))
             if n_empty := int((result.n_edges == 0).sum()):
                 logger.warning("'%s': no edge passed the filter in %d fold(s), which predict the mean.", name, n_empty)
     return views
+
+
+def _with_motion(observed: np.ndarray, motion: np.ndarray) -> tuple[float, list[str]]:
+    """The correlation of what is predicted with mean FD, and a note if that is beyond chance."""
+    (r,), (dof,) = qcfc.partial_correlation(observed[:, None], motion, np.empty((len(motion), 0)))
+    if np.isnan(r) or abs(r) <= qcfc.critical_r(dof, qcfc.ALPHA):
+        return r, []
+    return r, [f"The score goes with head motion (r = {r:.2f}), which may be what predicts. Add --deconfound mean_fd."]
 
 
 def _summary(result: prediction.Prediction, notes: list[str], options: Options) -> dict[str, object]:
@@ -158,7 +177,7 @@ def _summary(result: prediction.Prediction, notes: list[str], options: Options) 
     if not options.permutations:
         notes.append("No p value: ask for one with --permutations.")
     elif options.family:
-        notes.append("Permutations ignore families, although relatives are not exchangeable.")
+        notes.append("Shuffles swap whole families of one size, and take twins and siblings as alike.")
     return {
         "n": len(result.observed),
         "r": result.r,

@@ -29,7 +29,14 @@ from bidsapp.group.selection import (
     keep_asked,
     output_filter,
 )
-from bidsapp.group.subjects import apply_rule, read_demographics, subject_rows, write_run_tables
+from bidsapp.group.subjects import (
+    add_verdicts,
+    apply_rule,
+    doubt_runs,
+    read_demographics,
+    subject_rows,
+    write_run_tables,
+)
 from bidsapp.group.survey import Survey, in_order, survey_outputs
 from bidsapp.inputs.entities import is_folder
 from bidsapp.inputs.run import Selection
@@ -58,9 +65,11 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
     if not (survey.entries or survey.fits or survey.refused_models or survey.left_out):
         remedy = "Run the participant level first, and check the filters."
         raise NothingSelectedError("No participant output of boldwash matches the selection", remedy, root)
+    add_verdicts(survey.entries, options.thresholds)
     keep_asked(survey, options)
     check_atlas_copies(survey, root)
     apply_rule(survey.entries, options.rule)
+    doubts = [*_doubts(survey), *doubt_runs(survey.entries)]
 
     # Labels are matched among all subjects, so that one left out is not mistaken for another with a like label.
     demographics = read_demographics(options.participants_tsv, input_dir, root, everyone)
@@ -93,10 +102,8 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
         damaged = [
             f"{Path(error.path).name}: {error.cause}." if error.path else f"{error.cause}." for error in survey.damaged
         ]
-        report = write_group_report(
-            root, people, runs, views, maps, settings, damaged, survey.left_out, _doubts(survey)
-        )
-    _summarise(people, views, survey)
+        report = write_group_report(root, people, runs, views, maps, settings, damaged, survey.left_out, doubts)
+    _summarise(people, views, survey, doubts)
     logger.info("The group report is %s", report)
     return DataError.exit_code if survey.damaged else 0
 
@@ -123,7 +130,7 @@ def _doubts(survey: Survey) -> list[str]:
     return doubts
 
 
-def _summarise(people: list[dict[str, object]], cohorts: list[CohortView], survey: Survey) -> None:
+def _summarise(people: list[dict[str, object]], cohorts: list[CohortView], survey: Survey, doubts: list[str]) -> None:
     for error in survey.damaged:
         logger.error("%s", error)
     if survey.left_out:
@@ -132,12 +139,14 @@ def _summarise(people: list[dict[str, object]], cohorts: list[CohortView], surve
             "%d result(s) are left out, which group.html lists. Running the participant level again may mend that: %s."
         )
         logger.warning(text, len(survey.left_out), listed)
-    for doubt in _doubts(survey):
+    for doubt in doubts:
         logger.warning("%s", doubt)
     for status in ("missing", "failed", "excluded"):
         if labels := [str(row["participant_id"]) for row in people if row["status"] == status]:
             logger.warning("%d subject(s) %s: %s. See group/subjects.tsv.", len(labels), status, some(labels))
     for cohort in cohorts:
+        for caution in cohort.cautions:
+            logger.warning("%s: %s", cohort.title, caution)
         logger.info("%s: %s", cohort.title, cohort.conclusion)
         for recipe in cohort.recipes:
             for found in recipe.predictions:

@@ -1,4 +1,4 @@
-"""Who is in the study: age and sex, which runs are included, and the tables that say so."""
+"""Who is in the study: age, sex and site, which runs are included, and the tables that say so."""
 
 import logging
 from collections import defaultdict
@@ -11,17 +11,22 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.group.files import GroupNames, write_table
+from bidsapp.group.reading import read_header
 from bidsapp.group.statistics.edges import known_mean
 from bidsapp.group.statistics.exclusion import RULES, Rule
 from bidsapp.group.survey import Entry, Survey, space_text
 from bidsapp.inputs.entities import as_name, run_key
 from bidsapp.inputs.phenotype import Phenotypes, indicators, read_phenotypes
+from bidsapp.quality.verdict import Thresholds, judge
+from bidsapp.store.doubts import some
 from bidsapp.store.tables import MISSING
 
 logger = logging.getLogger("boldwash")
 
 _AGE = ("age", "age_years", "age_in_yrs", "age_at_scan", "ageatscan", "interview_age")
 _SEX = ("sex", "gender")
+#: A run is short if it keeps under this share of the time of its subject's longest, or of the median run.
+_SHORT = 0.5
 
 
 @dataclass(eq=False)
@@ -31,6 +36,8 @@ class Demographics:
     table: Phenotypes | None = None
     age: dict[str, float] = field(default_factory=dict)
     sex: dict[str, str] = field(default_factory=dict)
+    #: By the name of each column of sites or scanners.
+    sites: dict[str, dict[str, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def covariates(self, subjects: Sequence[str]) -> tuple[np.ndarray, list[str], list[str]]:
@@ -40,6 +47,12 @@ class Demographics:
             "sex": indicators([self.sex.get(subject) for subject in subjects]),
         }
         columns, used, notes = [np.empty((len(subjects), 0))], [], list(self.notes)
+        for name, sites in self.sites.items():
+            own = [sites.get(subject) for subject in subjects]
+            if (n := len(set(own) - {None})) > max(len(own) / 2, 1):
+                notes.append(f"Not adjusted for {name}, which has {n} values among {len(own)} subjects.")
+            else:
+                candidates[name] = indicators(own)
         for name, values in candidates.items():
             gaps = np.isnan(values[:, 0])
             if gaps.all() or not np.ptp(values[~gaps]):
@@ -85,18 +98,34 @@ def read_demographics(given: Path | None, input_dir: Path, output_dir: Path, sub
         return {subject: value for subject, value in pairs if value is not None and value == value}  # NaN is unequal.
 
     found.age, found.sex = known("age", _AGE, table.ages), known("sex", _SEX, table.sexes)
+    for column in dict.fromkeys(table.table.columns):
+        if sites := known(column, [column], lambda name: table.categories(name) if table.is_site(name) else ()):
+            found.sites[column] = sites
     logger.info("%s gives the age of %d subject(s) and the sex of %d.", path, len(found.age), len(found.sex))
     return found
 
 
+def add_verdicts(entries: Sequence[Entry], thresholds: Thresholds) -> None:
+    """Add to each QC row the verdict of the subject's report. The entries must still have all their atlases."""
+    for entry in (entry for entry in entries if entry.qc):
+        relmats = entry.relmats.values() if entry.number("parcels_lost") > 0 else ()
+        verdict = judge(entry.qc, thresholds, sum(read_header(path).count("\t") for path in relmats))
+        n_faults = sum(level == "fail" for level in verdict.flagged.values()) + (entry.number("excluded") > 0)
+        entry.qc |= {"verdict": verdict.level, "verdict_reason": "; ".join(verdict.reasons[: n_faults or None])}
+
+
+def _failure(entry: Entry) -> list[str]:
+    return [f"it failed QC: {entry.qc['verdict_reason']}"] if entry.qc.get("verdict") == "fail" else []
+
+
 def breaches(entry: Entry, rule: Rule) -> list[str]:
-    return rule.reasons({column: entry.number(column) for column in vars(rule)})
+    return rule.reasons({column: entry.number(column) for column in rule.limits}) + _failure(entry) * rule.failed
 
 
 def apply_rule(entries: Sequence[Entry], rule: Rule) -> None:
     """Set each entry's status by the rule, and by whether it has a connectome as the other runs of its task do."""
     with_connectomes = {(entry.task, entry.space) for entry in entries if entry.relmats}
-    limited = [column for column, limit in vars(rule).items() if limit is not None]
+    limited = [column for column, limit in rule.limits.items() if limit is not None]
     for entry in entries:
         if entry.status != "included":
             entry.relmats.clear()
@@ -106,6 +135,42 @@ def apply_rule(entries: Sequence[Entry], rule: Rule) -> None:
             entry.add_reason("it has no connectome", "missing")
         elif unknown := [column for column in limited if np.isnan(entry.number(column))]:
             entry.add_reason(f"not judged by {', '.join(unknown)}, which its QC row lacks")
+
+
+def _short_runs(entries: Sequence[Entry]) -> dict[Entry, str]:
+    alike = defaultdict(list)
+    for entry in (entry for entry in entries if entry.number("minutes_kept") >= 0):
+        alike[entry.task, entry.space, entry.recipe].append(entry)
+    found = {}
+    for runs in alike.values():
+        median = float(np.median([entry.number("minutes_kept") for entry in runs]))
+        usual: dict[str, float] = {}
+        for entry in runs:
+            usual[entry.subject] = max(usual.get(entry.subject, median), entry.number("minutes_kept"))
+        for entry in runs:
+            if (minutes := entry.number("minutes_kept")) < _SHORT * usual[entry.subject]:
+                found[entry] = f"it is short: {minutes:.1f} min are kept, against {usual[entry.subject]:.1f}"
+    return found
+
+
+def doubt_runs(entries: Sequence[Entry]) -> list[str]:
+    """Warnings of the failed and the short runs that are pooled. Their ``reason`` says so too."""
+    pooled = [entry for entry in entries if entry.status == "included"]
+    failed = {entry: why for entry in pooled for why in _failure(entry)}
+    short = {entry: why for entry, why in _short_runs(pooled).items() if entry not in failed}
+    warnings = []
+    for kind, found, flag in (("failed", failed, "--exclusion failed"), ("short", short, "--exclude-minutes MIN")):
+        recipes, reasons = defaultdict(list), dict[str, str]()
+        for entry, why in found.items():
+            entry.add_reason(f"pooled although {why}")
+            recipes[entry.run_name].append(entry.recipe)
+            reasons.setdefault(entry.run_name, why.partition(": ")[2])
+        if named := [f"{run} under {', '.join(dict.fromkeys(recipes[run]))} ({why})" for run, why in reasons.items()]:
+            warnings.append(
+                f"{len(named)} {kind} run(s) weigh as much as any other: {some(named, '; ')}. "
+                f"Leave {kind} runs out with {flag}. The exclusions table lists them all."
+            )
+    return warnings
 
 
 def _passes(entry: Entry, rule: str) -> bool | None:
@@ -134,7 +199,7 @@ def _as_written(cell: str) -> object:
     try:
         return float(cell)
     except ValueError:
-        return None if cell == MISSING else cell
+        return None if cell in (MISSING, "") else cell
 
 
 def write_run_tables(names: GroupNames, entries: Sequence[Entry], rule: Rule) -> list[dict[str, object]]:
@@ -188,7 +253,7 @@ def subject_rows(
             status = next((state for state in ("excluded", "failed") if state in states), "missing")
         recipes_of = defaultdict(list)
         for entry in own:
-            if entry.status != "included":
+            if entry.status != "included" or entry.reason:
                 recipes_of[entry.run_name.partition("_")[2], entry.reason].append(entry.recipe or "any recipe")
         reasons = [f"{run} ({', '.join(recipes)}): {reason}" for (run, reason), recipes in recipes_of.items()]
         if own:

@@ -1,6 +1,7 @@
 """Tables with a row per subject, such as participants.tsv or scores saved from a spreadsheet."""
 
 import dataclasses
+import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.inputs.text.numbers import MISSING, is_number
+from bidsapp.inputs.text.numbers import MISSING, is_number, parse_number
 from bidsapp.inputs.text.tables import Table, read_table
 
 _ID_COLUMNS = (
@@ -19,6 +20,7 @@ _ID_COLUMNS = (
 )
 _PREFIX = re.compile(r"^'?sub[-_]", re.IGNORECASE)
 _AGE_RANGE = re.compile(r"(\d+) ?[-\u2013] ?(\d+)|(\d+)\+")
+_SITE = ("site", "scanner", "center", "centre", "batch")
 _SEXES = {"m": "male", "man": "male", "f": "female", "woman": "female"}
 
 
@@ -46,12 +48,33 @@ class Phenotypes:
         # "None" is a usual category, as of medication.
         return self._per_subject(column, [None if cell in MISSING - {"none"} else cell for cell in cells])
 
-    def regressors(self, column: str) -> np.ndarray:
-        """Subjects x k: a column of numbers as it is, one of words as indicators. NaN where unknown."""
+    def categories(self, column: str) -> list[str | None]:
+        """As ``text``, with the codes 1, 01 and 1.0 as one value."""
+        return [
+            f"{parse_number(cell):.0f}" if cell and re.fullmatch(r"\d{1,15}([.,]0{1,2})?", cell) else cell
+            for cell in self.text(column)
+        ]
+
+    def is_site(self, column: str) -> bool:
+        """Whether a column names sites, scanners or batches. One of fractions, as ``centered_age``, does not."""
+        values = (parse_number(cell) for cell in self.table.text(column) if is_number(cell))
+        return column.strip().casefold().startswith(_SITE) and not any(value and value % 1 for value in values)
+
+    def is_category(self, column: str) -> bool:
+        """Sites and words are categories, and all other numbers quantities."""
         cells = [cell for cell in self.table.text(column) if cell.lower() not in MISSING]
-        if 2 * sum(map(is_number, cells)) >= len(cells):
-            return self.numbers(column)[:, None]
-        return indicators(self.text(column))
+        return 2 * sum(map(is_number, cells)) < len(cells) or self.is_site(column)
+
+    def regressors(self, column: str) -> np.ndarray:
+        """Subjects x k: a quantity as it is, categories as indicators. NaN where unknown."""
+        if self.is_category(column):
+            return indicators(self.categories(column))
+        values = self.numbers(column)
+        codes = np.unique(values[~np.isnan(values)])
+        if 3 <= len(codes) <= 10 and not (codes % 1).any():
+            text = "'%s' is fitted as a quantity. If its %d values are codes of categories, write 'C(%s)'."
+            logging.getLogger("boldwash").warning(text, column, len(codes), column)
+        return values[:, None]
 
     def ages(self, column: str) -> np.ndarray:
         """As ``numbers``, but a range (``22-25``) counts as its middle, and ``89+`` as 89."""

@@ -70,6 +70,38 @@ def test_confounds_families_and_gaps(study, boldwash):
     np.testing.assert_allclose(points.predicted, theirs, atol=1e-5)
 
 
+@pytest.mark.parametrize(("column", "term"), [("Site", "site"), ("wave", "C(wave)"), ("wave", "wave")])
+def test_codes_are_categories_for_sites_or_when_asked(study, boldwash, column, term):
+    codes = np.arange(30) % 3
+    flags = ("--phenotype", study.phenotype(**{column: codes}), "--predict", "trait", *FINN, "--deconfound", term)
+    assert ("'C(wave)'" in study.run(boldwash, *flags)) == (term == "wave")
+    points = table(study.output / "group/task-rest_predicted.tsv").query("model == 'finn_positive'")
+    confounds = codes[:, None] if term == "wave" else np.eye(3)[codes]
+    theirs = expected(np.arctanh(study.edges("clean")), study.trait, points, confounds)
+    np.testing.assert_allclose(points.predicted, theirs, atol=1e-5)
+
+
+def test_a_score_that_goes_with_motion_is_named(study, boldwash):
+    restless = study.rng.normal(-study.fd, 0.1)
+    row, _ = predict(study, boldwash, trait=restless)
+    assert row.motion_r == pytest.approx(np.corrcoef(restless, study.fd)[0, 1])
+    assert "--deconfound mean_fd" in row.notes
+    assert "motion" not in predict(study, boldwash, "--deconfound", "mean_fd", trait=restless)[0].notes
+
+
+def test_shuffles_keep_families_together(study, boldwash):
+    """Two families differ in the trait. Swapping them whole predicts as well, so that it proves nothing."""
+    family = study.trait > np.median(study.trait)
+    edges, score, folds = study.edges("clean"), family * 1.0, np.arange(30) % 5
+    free, blocked = (
+        cross_validate(edges, score, np.empty((30, 0)), folds, "finn", 19, 0, blocks)["finn_both"].p_r
+        for blocks in (None, family.tolist())
+    )
+    assert (free, blocked) == (0.05, 1)
+    row, _ = predict(study, boldwash, "--family", "kin", "--permutations", "9", kin=np.arange(30) // 3)
+    assert "whole families" in row.notes
+
+
 def test_features_are_those_of_the_joined_runs_or_the_shrunk_ones(study, boldwash):
     joined, shrunk = [], []
     for subject, matrix in zip(study.subjects, study.matrices["clean"], strict=True):

@@ -71,6 +71,22 @@ def test_each_subject_counts_once_in_each_contrast(folder, boldwash, visit):  # 
     assert not serious_violations(page)
 
 
+def test_a_scanner_s_gain_does_not_weigh_its_subject(folder, boldwash, cases):
+    assert boldwash(folder / "hcp", folder / "out", "group")[0] == 0
+    before = {stat: table(group_map(folder, stat), index_col=0) for stat in ("effect", "t")}
+    for path in (folder / "hcp" / SUBJECTS[0]).rglob("*_Atlas.dtseries.nii"):
+        image = nibabel.load(path, mmap=False)
+        level = image.get_fdata()[:, image.get_fdata().std(axis=0) > 0].mean()
+        nibabel.Cifti2Image(np.float32(20 * image.get_fdata()), image.header, image.nifti_header).to_filename(path)
+    contrasts = ("--contrast", "reward=win-loss", "--contrast", "either=win+loss")
+    fit(folder, cases, *contrasts, "--participant-label", SUBJECTS[0])
+    assert "intensities differ" in " ".join(boldwash(folder / "hcp", folder / "out", "group")[1].split())
+    after = {stat: table(group_map(folder, stat), index_col=0) for stat in ("effect", "t", "percent")}
+    np.testing.assert_allclose(after["t"], before["t"], rtol=0.01, atol=0.01)
+    np.testing.assert_allclose(after["percent"], 100 * before["effect"] / level, rtol=0.02, atol=1e-3)
+    assert after["effect"].abs().mean(axis=None) > 3 * before["effect"].abs().mean(axis=None)
+
+
 def test_a_run_that_breaks_the_rule_takes_its_subject_out(folder, boldwash):
     assert boldwash(folder / "hcp", folder / "out", "group", "--exclude-max-fd", "20")[0] == 0
     assert_pools(folder, "reward", SUBJECTS[:3])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -17,20 +18,31 @@ FEWEST_FOR_INTERVALS = 8
 #: Resamples use a seeded sample of this many edges.
 BOOTSTRAP_EDGES = 5000
 _RESAMPLES_AT_ONCE = 250
+#: A recipe that leaves the median subject fewer degrees of freedom is not ranked: its connectomes are mostly noise.
+FEWEST_DOF = 30
+#: Scores that differ by less are those of one recipe under two names.
+_ROUNDING = 1e-6
+#: QC-FC within subjects needs this many degrees of freedom.
+_FEWEST_WITHIN = 8
 
 
-@dataclass
+@dataclass(eq=False)
 class Measures:
     """Columns of the benchmark table. One that is absent or NaN has its reason in ``notes``."""
 
     values: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    #: Notes that the log and the page's summary give too.
+    cautions: list[str] = field(default_factory=list)
     #: Of each edge.
     qcfc: np.ndarray | None = None
     #: Of each subject.
     modularity: np.ndarray | None = None
+    #: ``motion_effect`` in each resample, and the number of subjects with a mean FD.
+    effects: np.ndarray = field(default_factory=lambda: np.empty(0))
+    n_moving: int = 0
 
-    def add_interval(self, name: str, resampled: np.ndarray, lowest: float = -1) -> None:
+    def add_interval(self, name: str, resampled: np.ndarray, lowest: float = -1, highest: float = 1) -> None:
         """The central 95% of the resamples, moved so that their median lies on the estimate.
 
         Resampling adds noise, which raises the size of every correlation; unmoved, the interval of a median |r|
@@ -39,8 +51,8 @@ class Measures:
         known = resampled[~np.isnan(resampled)]
         if known.size > max(len(resampled) / 2, 1):
             low, middle, high = np.percentile(known, [2.5, 50, 97.5])
-            self.values[f"{name}_low"] = float(np.clip(self.values[name] + low - middle, lowest, 1))
-            self.values[f"{name}_high"] = float(np.clip(self.values[name] + high - middle, lowest, 1))
+            self.values[f"{name}_low"] = float(np.clip(self.values[name] + low - middle, lowest, highest))
+            self.values[f"{name}_high"] = float(np.clip(self.values[name] + high - middle, lowest, highest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +120,16 @@ def measure_qcfc(found: Measures, edges: np.ndarray, sample: Sample, lengths_mm:
         lengths_mm = None
     chosen = defined[sample_of(len(defined), BOOTSTRAP_EDGES, sample.seed)]
     _resample_qcfc(found, edges[:, chosen], sample, None if lengths_mm is None else lengths_mm[chosen])
+    measure_effect(found, edges, sample)
+
+
+def measure_effect(found: Measures, edges: np.ndarray, sample: Sample) -> None:
+    """Add the score that recipes are ranked by."""
+    found.values["motion_effect"] = float(qcfc.motion_effect(edges, sample.motion, sample.covariates)[0])
+    some = edges[:, sample_of(edges.shape[1], BOOTSTRAP_EDGES, sample.seed)]
+    if batches := list(spread(partial(qcfc.motion_effect, some, sample.motion, sample.covariates), sample.resamples())):
+        found.effects, found.n_moving = np.concatenate(batches), int(np.isfinite(sample.motion).sum())
+        found.add_interval("motion_effect", found.effects, 0, np.inf)
 
 
 def _resample_qcfc(found: Measures, edges: np.ndarray, sample: Sample, lengths_mm: np.ndarray | None) -> None:
@@ -124,6 +146,23 @@ def _resample_qcfc(found: Measures, edges: np.ndarray, sample: Sample, lengths_m
         found.notes.append(f"No intervals: they need at least {FEWEST_FOR_INTERVALS} subjects.")
     else:
         found.notes.append("No intervals: no resamples were asked for.")
+
+
+def measure_within(found: Measures, within: qcfc.WithinSubjects) -> None:
+    """Add QC-FC within subjects, which averaging their runs hides."""
+    r, dof = within.correlation()
+    r[dof < _FEWEST_WITHIN] = np.nan
+    if np.isnan(r).all():
+        if dof.max() >= 0:
+            found.notes.append(f"No QC-FC within subjects: it needs {_FEWEST_WITHIN + 1} repeats that differ in FD.")
+        return
+    median, significance = qcfc.median_abs(r), qcfc.significance(r, dof)
+    found.values |= {"qcfc_within_median_abs": median, "qcfc_within_chance": significance.chance}
+    if median > 2 * significance.chance:
+        found.cautions.append(
+            f"Edges go with motion within subjects (median |r| {median:.2f}, chance {significance.chance:.2f}). "
+            "The rank does not count that, and it may pass for a difference between runs or sessions."
+        )
 
 
 def measure_modularity(found: Measures, edges: np.ndarray, sample: Sample, repeats: int) -> None:
@@ -168,16 +207,44 @@ def measure_repeats(found: Measures, first: np.ndarray, second: np.ndarray) -> N
         found.values["reliability_icc"] = float(np.nanmedian(icc))
 
 
+def _margin(resampled: np.ndarray, n: int) -> float:
+    """Half the central 95% of the resamples, widened as Student's t is for ``n`` subjects.
+
+    The percentiles themselves name a winner between equal recipes in 8% of studies of 40 subjects.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    known = resampled[~np.isnan(resampled)]
+    if known.size <= max(len(resampled) / 2, 1):
+        return np.nan
+    low, high = np.percentile(known, [2.5, 97.5])
+    half = (high - low) / 2 * stdtrit(n - 2, 0.975) / ndtri(0.975) * np.sqrt(n / (n - 2))
+    return float(max(half, _ROUNDING))
+
+
 def standings(measures: Sequence[Measures]) -> list[tuple[int | None, bool]]:
-    """Each recipe's rank by median |QC-FC|, and whether it wins: its interval lies below that of every other."""
-    ranked = [found for found in measures if found.qcfc is not None]
+    """Each recipe's rank by ``motion_effect``, and whether it wins. Adds how far each is behind the first.
 
-    def standing(found: Measures) -> tuple[int | None, bool]:
-        if found.qcfc is None:
-            return None, False
-        others = [other.values for other in ranked if other is not found]
-        rank = 1 + sum(other["qcfc_median_abs"] < found.values["qcfc_median_abs"] for other in others)
-        high = found.values.get("qcfc_median_abs_high", np.nan)
-        return rank, bool(others) and all(high < other.get("qcfc_median_abs_low", np.nan) for other in others)
-
-    return [standing(found) for found in measures]
+    Recipes share their resamples, so what the choice of subjects does to all of them drops out of a difference.
+    """
+    ranked = []
+    for found in measures:
+        if (dof := found.values.get("dof_left", np.nan)) < FEWEST_DOF:
+            found.cautions.append(
+                f"Not ranked: the median subject has {dof:g} degrees of freedom left, and {FEWEST_DOF} are needed."
+            )
+        elif np.isfinite(found.values.get("motion_effect", np.nan)):
+            ranked.append(found)
+    ranked.sort(key=lambda found: found.values["motion_effect"])
+    scores = [found.values["motion_effect"] for found in ranked]
+    for found, score in zip(ranked[1:], scores[1:], strict=True):
+        behind = found.values["behind_best"] = score - scores[0]
+        if np.isfinite(margin := _margin(found.effects - ranked[0].effects, found.n_moving)):
+            found.values |= {"behind_best_low": behind - margin, "behind_best_high": behind + margin}
+    wins = bool(ranked[1:]) and all(found.values.get("behind_best_low", 0) > 0 for found in ranked[1:])
+    return [
+        (1 + scores.index(found.values["motion_effect"]), wins and found is ranked[0])
+        if found in ranked
+        else (None, False)
+        for found in measures
+    ]

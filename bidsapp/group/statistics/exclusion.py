@@ -12,11 +12,17 @@ class Rule:
     max_fd: float | None = None
     share_high_fd: float | None = None
     minutes_kept: float | None = None
+    #: Whether to exclude a run that its subject's report fails.
+    failed: bool = False
+
+    @property
+    def limits(self) -> dict[str, float | None]:
+        return {column: limit for column, limit in vars(self).items() if column != "failed"}
 
     def reasons(self, quality: Mapping[str, float]) -> list[str]:
         """Why a run fails. A measure that is unknown (absent or NaN) breaks no limit."""
         found = []
-        mean_fd, max_fd, share, minutes = (quality.get(name, float("nan")) for name in vars(self))
+        mean_fd, max_fd, share, minutes = (quality.get(name, float("nan")) for name in self.limits)
         if self.mean_fd is not None and mean_fd > self.mean_fd:
             found.append(f"mean FD {mean_fd:.3f} mm is over {self.mean_fd:g}")
         if self.max_fd is not None and max_fd > self.max_fd:
@@ -34,12 +40,14 @@ class Rule:
             ("over {:g}% of frames with FD over 0.2 mm", self.share_high_fd and 100 * self.share_high_fd),
             ("under {:g} minutes left", self.minutes_kept),
         )
-        return ", or ".join(text.format(limit) for text, limit in limits if limit is not None) or "no limit"
+        texts = [text.format(limit) for text, limit in limits if limit is not None]
+        return ", or ".join(["the verdict fail"] * self.failed + texts) or "no limit"
 
 
-#: After Parkes et al. 2018, NeuroImage 171:415.
+#: The last two are after Parkes et al. 2018, NeuroImage 171:415.
 RULES = {
     "none": Rule(),
+    "failed": Rule(failed=True),
     "lenient": Rule(mean_fd=0.55),
     "stringent": Rule(mean_fd=0.25, max_fd=5, share_high_fd=0.2, minutes_kept=4),
 }

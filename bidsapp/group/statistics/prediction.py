@@ -1,14 +1,16 @@
 """Cross-validated prediction of a score from connectomes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from bidsapp.cores import spread
 from bidsapp.correlation import standardise
 from bidsapp.group.statistics.predictors import MODELS, VARIANTS, fit_linear
+from bidsapp.group.statistics.shuffles import shuffles
 
 FEWEST_TO_TRAIN = 6
 _ORDERS_AT_ONCE = 1000
@@ -50,9 +52,13 @@ def obstacle(score: np.ndarray, confounds: np.ndarray, folds: np.ndarray) -> str
         return f"of {len(folds)} subjects, {n_train} are left to train on, and {needed} are needed"
     if not np.ptp(score):
         return "every subject has the same score"
-    if (score - fit_linear(confounds, np.ones(len(score), bool), score)).std() < 1e-8 * score.std():
+    if (score - _explained(score, confounds)).std() < 1e-8 * score.std():
         return "the confounds account for the whole score"
     return ""
+
+
+def _explained(score: np.ndarray, confounds: np.ndarray) -> np.ndarray:
+    return fit_linear(confounds, np.ones(len(score), bool), score[:, None])[:, 0]
 
 
 def cross_validate(
@@ -63,15 +69,21 @@ def cross_validate(
     model: str,
     permutations: int = 0,
     seed: int = 0,
+    families: Sequence[Hashable] | None = None,
 ) -> dict[str, Prediction]:
-    """Predict each fold of subjects x edges from the others, by each variant of ``model``."""
-    n, rng = len(score), np.random.default_rng(seed)
-    orders = np.column_stack([np.arange(n), *(rng.permutation(n) for _ in range(permutations))])
+    """Predict each fold of subjects x edges from the others, by each variant of ``model``.
+
+    A shuffle reorders what the confounds leave of the score, by ``families``. It is then deconfounded in each fold,
+    as the true score is: else only that one would have nothing to do with the training subjects' confounds.
+    """
+    n = len(score)
+    orders = np.column_stack([np.arange(n), *islice(shuffles(families or range(n), seed), permutations)])
+    explained = _explained(score, confounds) if confounds.size else np.zeros(n)
 
     def one_fold(task: tuple[int, slice]) -> tuple[np.ndarray, dict[str, np.ndarray], int]:
         train = folds != task[0]
-        deconfounded = score - fit_linear(confounds, train, score[train]) if confounds.size else score
-        residuals = deconfounded[orders[:, task[1]]]
+        scores = explained[:, None] + (score - explained)[orders[:, task[1]]]
+        residuals = scores - fit_linear(confounds, train, scores[train]) if confounds.size else scores
         return residuals[~train], *MODELS[model](edges, train, residuals[train])
 
     observed = np.empty(orders.shape)
@@ -94,9 +106,12 @@ def cross_validate(
 def _evaluate(observed: np.ndarray, predicted: np.ndarray, n_edges: np.ndarray) -> Prediction:
     """The first column is the true order of subjects, and the others are permutations."""
     r = (standardise(observed) * standardise(predicted)).mean(axis=0)
+    # Where no edge passes in any fold, a deconfounded score is predicted as 0 but for rounding.
+    is_flat = predicted.std(axis=0) < 1e-9 * observed.std(axis=0)
+    r = np.where(is_flat, np.r_[np.nan, np.zeros(len(r) - 1)], r)
     r2 = 1 - ((observed - predicted) ** 2).mean(axis=0) / observed.var(axis=0)
 
     def p_value(found: np.ndarray) -> float:
-        return float(np.mean(found >= found[0])) if len(found) > 1 and not np.isnan(found[0]) else np.nan
+        return float(np.mean(found >= found[0] - 1e-9)) if len(found) > 1 and not np.isnan(found[0]) else np.nan
 
     return Prediction(observed[:, 0], predicted[:, 0], float(r[0]), float(r2[0]), p_value(r), p_value(r2), n_edges)

@@ -38,11 +38,14 @@ def _completed(values: np.ndarray, train: np.ndarray) -> np.ndarray:
 
 
 def fit_linear(features: np.ndarray, train: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Every subject's value of a least-squares fit, with an intercept, to the training subjects' scores."""
-    mean, sd = features[train].mean(axis=0), features[train].std(axis=0)
-    varies = sd > 1e-12 * np.abs(mean)
-    scaled = (features[:, varies] - mean[varies]) / sd[varies]
-    return np.asarray(scores.mean() + scaled @ np.linalg.lstsq(scaled[train], scores - scores.mean(), rcond=1e-10)[0])
+    """Every subject's values of least-squares fits, with an intercept, to the training subjects' scores.
+
+    ``features`` are subjects x k and ``scores`` n_train x m, or each a stack of those.
+    """
+    known, level = features[..., train, :], scores.mean(axis=-2, keepdims=True)
+    mean, sd = known.mean(axis=-2, keepdims=True), known.std(axis=-2, keepdims=True)
+    scaled = (features - mean) / np.where(sd > 1e-12 * np.abs(mean), sd, np.inf)
+    return np.asarray(level + scaled @ (np.linalg.pinv(scaled[..., train, :], 1e-10) @ (scores - level)))
 
 
 def finn(edges: np.ndarray, train: np.ndarray, scores: np.ndarray) -> tuple[dict[str, np.ndarray], int]:
@@ -62,7 +65,7 @@ def finn(edges: np.ndarray, train: np.ndarray, scores: np.ndarray) -> tuple[dict
         "finn_difference": (rising - falling)[:, :, None],
     }
     return {
-        name: np.column_stack([fit_linear(sums[:, k], train, score)[~train] for k, score in enumerate(scores.T)])
+        name: fit_linear(sums.swapaxes(0, 1), train, scores.T[:, :, None])[:, ~train, 0].T
         for name, sums in variants.items()
     }, n_edges
 

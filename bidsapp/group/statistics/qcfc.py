@@ -1,9 +1,12 @@
 """QC-FC: how each edge goes with head motion across subjects."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.connectivity.measures import fisher_z
 from bidsapp.group.statistics.edges import edge_blocks
 
 #: A variable whose sum of squares falls under this share once others are taken out is held to depend on them.
@@ -11,6 +14,20 @@ _DEPENDENT = 1e-10
 #: Edges are held in float32, so a spread this small relative to their size is rounding.
 _CONSTANT = 1e-6
 ALPHA = 0.05
+
+
+class _Sums(NamedTuple):
+    """Resamples x columns, once the covariates are taken out. ``cross`` is NaN where a correlation is undefined."""
+
+    cross: np.ndarray
+    of_motion: np.ndarray
+    of_value: np.ndarray
+    dof: np.ndarray
+
+    @property
+    def r(self) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.asarray(self.cross / np.sqrt(self.of_motion * self.of_value)).clip(-1, 1)
 
 
 def partial_correlation(
@@ -22,15 +39,65 @@ def partial_correlation(
     resamples x n where ``weights`` (resamples x subjects) says how often each subject counts. r is NaN where it is
     undefined.
     """
+    shape = (2, 1 if weights is None else len(weights), values.shape[1])
+    r, dof = np.empty(shape, float if weights is None else np.float32)
+    for columns, sums in _in_blocks(values, motion, covariates, weights):
+        r[:, columns], dof[:, columns] = sums.r, sums.dof
+    return (r[0], dof[0]) if weights is None else (r, dof)
+
+
+def motion_effect(
+    edges: np.ndarray, motion: np.ndarray, covariates: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """For each resample, the root mean square over ``edges`` (r) of the change in Fisher z for one SD of ``motion``.
+
+    Its square is the artefact's variance plus the slopes' sampling error, so noise raises it, where it lowers QC-FC.
+    An edge that some subjects lack weighs less, or the error of its slope could outweigh all the others.
+    """
+    explained = total = np.zeros(1 if weights is None else len(weights))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for _, sums in _in_blocks(edges, motion, covariates, weights, as_z=True):
+            explained = explained + np.nansum(sums.cross**2 / sums.of_motion, axis=1)
+            total = total + np.where(np.isnan(sums.cross), 0, sums.of_motion).sum(axis=1)
+        known = ~np.isnan(motion)
+        counts = np.ones((1, known.sum())) if weights is None else weights[:, known]
+        n, centred = counts.sum(axis=1), motion[known] - motion[known].mean()
+        variance = (counts @ centred**2 - (counts @ centred) ** 2 / n) / (n - 1)
+        return np.asarray(np.sqrt(explained / total * variance))
+
+
+def _in_blocks(
+    values: np.ndarray, motion: np.ndarray, covariates: np.ndarray, weights: np.ndarray | None, *, as_z: bool = False
+) -> Iterator[tuple[np.ndarray, _Sums]]:
     counts = np.ones((1, len(values))) if weights is None else weights
     design = np.column_stack([covariates, motion]).astype(float)
     counts = counts * ~np.isnan(design).any(axis=1)
     design = np.column_stack([np.ones(len(values)), _centred(design, ~np.isnan(design))])
-    r, dof = np.empty((2, len(counts), values.shape[1]), float if weights is None else np.float32)
-    for block in edge_blocks(values.shape[1], max(len(values), len(counts) * design.shape[1])):
-        known = ~np.isnan(values[:, block])
-        r[:, block], dof[:, block] = _swept(_centred(values[:, block], known), known, design, counts)
-    return (r[0], dof[0]) if weights is None else (r, dof)
+    # Columns with gaps cost far more, the more covariates there are, and so have blocks of their own.
+    has_gaps = np.isnan(values.sum(axis=0))
+    for alike in (np.flatnonzero(~has_gaps), np.flatnonzero(has_gaps)):
+        for block in edge_blocks(len(alike), max(len(values), len(counts) * design.shape[1])):
+            some = values.take(alike[block], axis=1)
+            some = fisher_z(some) if as_z else some
+            known = ~np.isnan(some)
+            yield alike[block], _swept(_centred(some, known), known, design, counts)
+
+
+class WithinSubjects:
+    """QC-FC with runs as rows and an indicator for each subject, summed up a subject at a time."""
+
+    def __init__(self, n_edges: int) -> None:
+        self._sums = np.zeros((4, n_edges))
+
+    def add(self, edges: np.ndarray, motion: np.ndarray) -> None:
+        """One subject's runs x edges, and each run's mean FD."""
+        known = ~np.isnan(edges + motion[:, None])
+        x, y = _centred(np.broadcast_to(motion[:, None], edges.shape), known), _centred(edges, known)
+        self._sums += [(x * y).sum(axis=0), (x * x).sum(axis=0), (y * y).sum(axis=0), (known.sum(axis=0) - 1).clip(0)]
+
+    def correlation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each edge's r, and its degrees of freedom: runs less subjects less 1."""
+        return _Sums(*self._sums).r, self._sums[3] - 1
 
 
 def _centred(values: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -41,9 +108,7 @@ def _centred(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return centred * (np.abs(centred).max(axis=0) > _CONSTANT * np.abs(mean))
 
 
-def _swept(
-    values: np.ndarray, known: np.ndarray, design: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _swept(values: np.ndarray, known: np.ndarray, design: np.ndarray, counts: np.ndarray) -> _Sums:
     """Gaussian elimination on the cross products of [1, covariates, motion, value], for every column at once."""
     present = np.ones((len(values), 1)) if known.all() else known.astype(float)
     last = design.shape[1]
@@ -60,11 +125,12 @@ def _swept(
             inverse = np.where(independent, 1 / sums[pivot, pivot], 0)
             dof = dof - independent
             for i in range(pivot + 1, last + 1):
+                factor = sums[pivot, i] * inverse
                 for j in range(i, last + 1):
-                    sums[i, j] = sums[i, j] - sums[pivot, i] * inverse * sums[pivot, j]
+                    sums[i, j] = sums[i, j] - factor * sums[pivot, j]
         of_motion, of_value = sums[last - 1, last - 1], sums[last, last]
         defined = (dof >= 1) & (of_motion > floors[-2]) & (of_value > floors[-1])
-        return np.where(defined, sums[last - 1, last] / np.sqrt(of_motion * of_value), np.nan).clip(-1, 1), dof
+        return _Sums(np.where(defined, sums[last - 1, last], np.nan), of_motion, of_value, dof)
 
 
 def critical_r(dof: float, p: float) -> float:

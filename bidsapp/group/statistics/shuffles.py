@@ -1,9 +1,13 @@
 """Random orders of subjects that keep related ones together (Winkler et al. 2015)."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+
+#: With fewer distinct orders than this, p values are coarse.
+FEW_ORDERS = 1000
 
 
 def shuffles(blocks: Sequence[Hashable], seed: int) -> Iterator[np.ndarray]:
@@ -20,3 +24,8 @@ def shuffles(blocks: Sequence[Hashable], seed: int) -> Iterator[np.ndarray]:
             swapped = table[rng.permutation(len(table))]
             order[table] = rng.permuted(swapped, axis=1) if table.shape[1] > 1 else swapped
         yield order
+
+
+def count_orders(blocks: Sequence[Hashable]) -> int:
+    sizes = Counter(Counter(blocks).values())
+    return math.prod(math.factorial(count) * math.factorial(size) ** count for size, count in sizes.items())

@@ -53,9 +53,11 @@ def elnet(x, y, _, unseen):
 
 def by_the_book(fit, edges, score, confounds, order=slice(None)):
     observed, predicted = np.empty((2, N))
+    explained = LinearRegression().fit(confounds, score).predict(confounds)
+    score = explained + (score - explained)[order]
     for fold in range(4):
         train = fold != FOLDS
-        left = (score - LinearRegression().fit(confounds[train], score[train]).predict(confounds))[order]
+        left = score - LinearRegression().fit(confounds[train], score[train]).predict(confounds)
         r, p = stats.pearsonr(edges[train], left[train, None], axis=0)
         x = edges[:, p < 0.01]
         observed[~train] = left[~train]
@@ -80,14 +82,16 @@ def test_the_elastic_net(study):
     np.testing.assert_allclose(ours.predicted, predicted, atol=5e-3 * observed.std())
 
 
-def test_permutations_shuffle_the_deconfounded_score(study, monkeypatch):
+def test_permutations_shuffle_the_residuals_and_deconfound_them_in_each_fold(study, monkeypatch):
     monkeypatch.setattr(prediction, "_ORDERS_AT_ONCE", 7)
     edges, score, confounds = study
     edges = edges[:, 20:]
     ours = cross_validate(edges, score, confounds, FOLDS, "finn", 19, seed=5)["finn_difference"]
     rng = np.random.default_rng(5)
     null = [by_the_book(finn("difference"), edges, score, confounds, rng.permutation(N)) for _ in range(19)]
-    assert ours.p_r == (1 + sum(np.corrcoef(*pair)[0, 1] >= ours.r for pair in null)) / 20
+    r = [np.corrcoef(*pair)[0, 1] if pair[1].std() > 1e-9 else 0 for pair in null]
+    assert 0 in r
+    assert ours.p_r == (1 + sum(np.array(r) >= ours.r)) / 20
     assert ours.p_r2 == (1 + sum(r2_score(*pair) >= ours.r2 for pair in null)) / 20
     assert ours.p_r > 0.05
     assert cross_validate(*study, FOLDS, "finn", 19)["finn_difference"].p_r == 0.05

@@ -84,7 +84,8 @@ def test_q_values_and_rank_correlations_agree_with_scipy_despite_ties_and_gaps(r
 
 def measured(values, motion, bootstraps=200):
     found = benchmark.Measures()
-    benchmark.measure_qcfc(found, values, benchmark.Sample(motion, np.empty((len(motion), 0)), bootstraps, 0), None)
+    edges = np.tanh(values / 20)
+    benchmark.measure_qcfc(found, edges, benchmark.Sample(motion, np.empty((len(motion), 0)), bootstraps, 0), None)
     return found
 
 
@@ -100,7 +101,7 @@ def test_intervals_are_about_as_wide_as_the_scatter_between_cohorts(rng):
     assert width == pytest.approx(3.92 * np.std([row["qcfc_median_abs"] for row in rows]), rel=0.2)
 
 
-def test_a_winner_needs_an_interval_below_all_others(rng):
+def test_a_winner_needs_a_sure_lead_over_all_others(rng):
     motion = rng.standard_normal(40)
     clean, also_clean, dirty = (rng.standard_normal((40, 200)) + size * motion[:, None] for size in (0, 0.05, 1))
     clean, also_clean, dirty = (measured(values, motion) for values in (clean, also_clean, dirty))
