@@ -81,9 +81,10 @@ def find_runs(
     participants, sessions, tasks = (read_labels(given.get(key), key) for key in asked)
     selection = Selection(participants, sessions, tasks, file_format=file_format, space=space, hcp_variant=hcp_variant)
     dataset = open_dataset(Path(input_dir), selection)
-    found = [run for subject in dataset.subjects() for run in dataset.runs(subject)]
-    problems = [str(run.error) for run in found if isinstance(run, Unusable)]
-    for problem in problems if found else [str(dataset.nothing_selected())]:
+    problems: list[str] = []
+    found = [run for subject in dataset.subjects() for run in dataset.runs(subject, notes=problems)]
+    problems += [str(run.error) for run in found if isinstance(run, Unusable)]
+    for problem in problems if found else [*problems, str(dataset.nothing_selected())]:
         warnings.warn(problem, stacklevel=2)
     return [run for run in found if isinstance(run, Run)]
 

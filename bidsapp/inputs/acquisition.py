@@ -39,6 +39,8 @@ class Acquisition:
     #: The folder that holds the images.
     folder: Path
     native_name: str = ""
+    #: Why it is found and not processed, as in "it has no image". Empty for one that is processed.
+    left_out: str = ""
 
 
 def parse_space(text: str) -> dict[str, str]:
@@ -107,6 +109,7 @@ def preference(image: Image) -> tuple[Any, ...]:
         not image.variant.startswith("minimal"),
         image.variant.startswith("msmall"),
         natural(image.variant),
+        "_hppd" in bold.paths[0].name,
     )
 
 

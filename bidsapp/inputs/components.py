@@ -31,9 +31,9 @@ def read_components(mixing: Path, labels: Path, n_frames: int) -> tuple[np.ndarr
 
 
 def _read_noise(path: Path, n_components: int) -> np.ndarray:
-    text = read_text(path).strip()
+    text = read_text(path).strip(" \n")  # a last tab stands for a blank cell
     # FIX's and Melview's files describe each component, then list the noise in brackets.
-    last_line = text.rpartition("\n")[2].strip()
+    last_line = text.rstrip().rpartition("\n")[2].strip()
     listed = last_line if last_line.startswith("[") else text
     if _LIST.fullmatch(listed):
         numbers = [int(digits[:18]) for digits in re.findall(r"[0-9]+", listed)]

@@ -20,7 +20,7 @@ from bidsapp.inputs.headers import with_headers
 from bidsapp.inputs.layouts.detection import LAYOUTS, detect_layout, named_folders, subject_folders
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.layouts.registry import READERS, variant_of
-from bidsapp.inputs.run import Run, Selection, Unusable
+from bidsapp.inputs.run import Run, Selection, Unusable, is_rest
 from bidsapp.inputs.run_selection import Wanted, read_filter_file, select, without_repeats
 from bidsapp.inputs.timing import PLAUSIBLE_TR_S, is_plausible
 
@@ -40,11 +40,14 @@ class Dataset:
         wanted = self.query.get("sub")
         return sorted((label for label in self._folders if not wanted or wanted.allows("sub", label)), key=natural)
 
-    def runs(self, subject: str, *, read_headers: bool = True) -> list[Run | Unusable]:
-        """A subject's selected runs in order. Without ``read_headers`` they are paired by name and have no timing."""
+    def runs(self, subject: str, *, read_headers: bool = True, notes: list[str] | None = None) -> list[Run | Unusable]:
+        """A subject's selected runs in order. Without ``read_headers`` they are paired by name and have no timing.
+
+        ``notes`` gets a sentence for each acquisition that is left out although the flags select it.
+        """
         try:
             reader = self._reader(subject)
-            selected = select(reader.acquisitions(), self.selection, self.query)
+            selected = select(reader.acquisitions(), self.selection, self.query, [] if notes is None else notes)
         except DataError as error:
             return [Unusable({"sub": only_label(subject)}, error)]
         counts = Counter(run_key(acquisition.entities) for acquisition in selected)
@@ -72,7 +75,7 @@ class Dataset:
             (found, image)
             for found in acquisitions
             for image in found.images
-            if found.entities.get("task", "").lower().startswith("rest")
+            if is_rest(found.entities)
             and (direction is None or found.entities.get("dir", direction) == direction)
             and _kind(image) == _kind(own)
         ]
@@ -93,7 +96,7 @@ class Dataset:
     def nothing_selected(self) -> NothingSelectedError:
         """The error for when no subject has a selected run. It says what the first subject does have."""
         subject = min(self._folders, key=natural)
-        names = [as_name(found.entities) for found in self._reader(subject).acquisitions()]
+        names = [as_name(found.entities) for found in self._reader(subject).acquisitions() if not found.left_out]
         held = f"sub-{subject} has {_some(sorted(names, key=natural))}" if names else f"sub-{subject} has no BOLD image"
         remedy = "Check --task-id, --session-label, the other entity flags and the filter file."
         return NothingSelectedError(f"No run matches the selection; {held}", remedy, self.root)

@@ -24,6 +24,10 @@ _OF_REST = (
 _REST = re.compile(rf"[Rr]est(?=[A-Z])|(?i:rest({_OF_REST})*(?![a-z]))|[Rr]esting")
 
 
+def is_rest(entities: Mapping[str, str]) -> bool:
+    return bool(_REST.match(entities.get("task", "")))
+
+
 @dataclass(frozen=True)
 class Bold:
     """One image of a run: a NIfTI or CIFTI file, or the left and right GIFTI files."""
@@ -100,7 +104,7 @@ class Run:
 
     @property
     def is_rest(self) -> bool:
-        return bool(_REST.match(self.entities.get("task", "")))
+        return is_rest(self.entities)
 
     @property
     def timing(self) -> dict[str, float]:

@@ -3,14 +3,14 @@
 import difflib
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
 from bidsapp.inputs.acquisition import Acquisition
-from bidsapp.inputs.entities import DERIVED_KEYS, comparable, run_key
+from bidsapp.inputs.entities import DERIVED_KEYS, as_name, comparable, run_key
 from bidsapp.inputs.run import Selection
 from bidsapp.inputs.text.decoding import read_json
 
@@ -93,24 +93,45 @@ def read_filter_file(path: Path) -> dict[str, Wanted]:
     return wanted
 
 
-def select(acquisitions: list[Acquisition], selection: Selection, query: Mapping[str, Wanted]) -> list[Acquisition]:
-    """The acquisitions that pass, each with the images that pass."""
-    passing = []
-    for acquisition in acquisitions:
+def select(
+    acquisitions: list[Acquisition], selection: Selection, query: Mapping[str, Wanted], notes: list[str]
+) -> list[Acquisition]:
+    """The acquisitions that pass, each with the images that pass. ``notes`` gets those left out for another reason."""
+    passing, of_run = [], {key: wanted for key, wanted in query.items() if key not in _IMAGE_KEYS}
+    for found in acquisitions:
+        if not (_passes_flags(found, selection) and _passes(of_run, found.entities)):
+            continue
         images = tuple(
             image
-            for image in acquisition.images
-            if _passes(query, {**acquisition.entities, **image.bold.space, "datatype": "func", **image.labels})
+            for image in found.images
+            if _passes(query, {**found.entities, **image.bold.space, "datatype": "func", **image.labels})
             # What another program made of the image is taken only when it is asked for by name.
             and (image.labels.get("desc") in (None, "preproc", "smoothAROMAnonaggr") or "desc" in query)
         )
-        if images and _passes_flags(acquisition, selection):
-            passing.append(replace(acquisition, images=images))
+        if images and not found.left_out:
+            passing.append(replace(found, images=images))
+        else:
+            name = f"sub-{found.entities['sub']}: {found.native_name}" if found.native_name else as_name(found.entities)
+            why = found.left_out or f"no filter file asks for its {', '.join(map(str, found.images))}"
+            notes.append(f"{name} is left out, as {why}.")
     return without_repeats(passing)
+
+
+def unmatched(selection: Selection, acquired: Iterable[tuple[Mapping[str, str], str]]) -> list[str]:
+    """The labels that were asked for and that no run has. ``acquired`` holds each run's entities and native name."""
+    asked = {**selection.entities, "ses": selection.sessions, "task": selection.tasks}
+    had = {pair for entities, native in acquired for pair in _labels(entities, native)}
+    return [
+        f"{key}-{label}"
+        for key, labels in asked.items()
+        for label in labels
+        if not any(key == other and _same_label(key, label, text) for other, text in had)
+    ]
 
 
 def without_repeats(acquisitions: list[Acquisition]) -> list[Acquisition]:
     """Leave out phase images, and single echoes where the echoes were also combined."""
+    acquisitions = [found for found in acquisitions if not found.left_out]
     acquisitions = [found for found in acquisitions if found.entities.get("part", "mag") == "mag"]
 
     def rank(acquisition: Acquisition) -> int:
@@ -166,7 +187,11 @@ def _passes_flags(acquisition: Acquisition, selection: Selection) -> bool:
     for key, labels in {**selection.entities, "ses": selection.sessions}.items():
         if labels and key in entities and not any(_same_label(key, label, entities[key]) for label in labels):
             return False
-    names = [entities.get("task", "")]
-    if acquisition.native_name:  # HCP's users know a run as REST1 or rfMRI_REST1_LR.
-        names += [acquisition.native_name, names[0] + entities.get("run", "")]
+    names = [label for key, label in _labels(entities, acquisition.native_name) if key == "task"]
     return not selection.tasks or any(_same_label("task", task, name) for task in selection.tasks for name in names)
+
+
+def _labels(entities: Mapping[str, str], native_name: str) -> list[tuple[str, str]]:
+    """HCP's users also know a run as REST1 or rfMRI_REST1_LR."""
+    tasks = [native_name, entities.get("task", "") + entities.get("run", "")] if native_name else []
+    return [*entities.items(), *(("task", task) for task in tasks)]

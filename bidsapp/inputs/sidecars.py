@@ -1,5 +1,6 @@
 """A BOLD image's JSON sidecars, merged by BIDS's inheritance principle."""
 
+import logging
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -42,9 +43,10 @@ def inherited_sidecars(image: BidsFile, nearby: Sequence[BidsFile], root: Path) 
     for file in reversed(applicable):
         try:
             found[file.path] = read_sidecar(file.path)
-        except DataError:
+        except DataError as error:
             if "RepetitionTime" not in merged(found):
                 raise
+            logging.getLogger("boldwash").warning("%s is not used: %s.", file.path, error.cause.rstrip("."))
     return found
 
 

@@ -4,7 +4,7 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bidsapp.errors import BoldwashError, NothingSelectedError, UsageError
@@ -15,6 +15,7 @@ from bidsapp.inputs.entities import only_label
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.run_groups import joined_entities, runs_by_task
+from bidsapp.participant.found import found_runs
 from bidsapp.participant.jobs import finish_subject, fit_task, process_run
 from bidsapp.participant.page import make_page
 from bidsapp.participant.repeated_warnings import counting_repeats
@@ -83,17 +84,6 @@ def check_labels(settings: Settings) -> None:
                 saved_recipe(root, recipe.label),
             )
         log.warning("Recipe %s has changed: runs that are not in this call keep their old results.", recipe.label)
-
-
-def found_runs(dataset: Dataset, label: str, settings: Settings) -> list[Run | Unusable]:
-    """A subject's runs, as this call will take them."""
-    note = "The default atlas does not exist in this space, so the image is cleaned and not parcellated."
-    return [
-        replace(run, notes=(*run.notes, note))
-        if isinstance(run, Run) and settings.atlases and not settings.for_run(run).atlases
-        else run
-        for run in dataset.runs(label)
-    ]
 
 
 class _Call:

@@ -15,7 +15,8 @@ from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Unusable
 from bidsapp.inputs.run_groups import joined_entities, runs_by_task
 from bidsapp.participant import upgrade
-from bidsapp.participant.call import check_labels, found_runs
+from bidsapp.participant.call import check_labels
+from bidsapp.participant.found import found_runs
 from bidsapp.participant.page import page_product
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run

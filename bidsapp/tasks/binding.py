@@ -19,9 +19,9 @@ from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import DataError
-from bidsapp.inputs.events.sources import fill_pattern
 from bidsapp.inputs.events.tables import Events
 from bidsapp.inputs.events.timeline import NotListedError
+from bidsapp.inputs.path_patterns import fill_pattern, own_file
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.tables import read_table
 from bidsapp.recipes.consistency import fits_events
@@ -68,7 +68,7 @@ class Bound:
 
 
 def regressor_files(runs: Sequence[Run], options: Options) -> list[Path]:
-    return [fill_pattern(options.regressors, run) for run in runs] if options.regressors else []
+    return [own_file(fill_pattern(options.regressors, run), run) for run in runs] if options.regressors else []
 
 
 def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInputs:

@@ -95,8 +95,12 @@ class Options:
         for run in runs:
             with contextlib.suppress(BoldwashError):  # it is raised again when the model is fitted
                 events, _ = read_events(run, self.sources)
-                if events.is_unfilled or any(as_code(kind) != kind for kind in events.conditions):
-                    parts[f"reading of the events of {run.name}"] = "by number, and not if empty"
+                if (
+                    events.is_unfilled
+                    or events.is_corrected
+                    or any(as_code(kind) != kind for kind in events.conditions)
+                ):
+                    parts[f"reading of the events of {run.name}"] = "corrected"
                 if (model := self.model_for(run)) and (titles := overruled_titles(model.conditions, [events])):
                     parts[f"EVs of {run.name} whose file overrules their title"] = digest(titles)
         return parts

@@ -6,17 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
+from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.inputs.entities import list_folder
 from bidsapp.inputs.events.fidl import parse_fidl
-from bidsapp.inputs.events.tables import Events, read_events_table, read_three_columns
+from bidsapp.inputs.events.tables import UNIT, Events, read_events_table, read_three_columns
 from bidsapp.inputs.events.timeline import place_on_timeline
+from bidsapp.inputs.path_patterns import CONDITION, RUN_KEYS, fill_pattern, other_owner, own_file
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.decoding import read_text
 
 _THREE_COLUMN_SUFFIXES = (".txt", ".tsv", ".csv", ".ev", ".1d", ".dat", "")
-_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
-_CONDITION = "{condition}"
+#: What HCP keeps among its EVs.
+_NO_EVENTS = re.compile(r"(.*_)?(Sync|Stats)\.(txt|csv)", re.IGNORECASE)
 
 
 class NoEventsError(MissingInputError):
@@ -45,25 +46,12 @@ class EventFiles:
     three_columns: tuple[tuple[str, Path], ...] = ()
     #: The three-column files are all that a folder holds, so some may be something else.
     sift: bool = False
+    #: On files that were found or named, and are not among these.
+    notes: tuple[str, ...] = ()
 
     @property
     def paths(self) -> list[Path]:
         return [*filter(None, (self.table, self.fidl, self.conc)), *(path for _, path in self.three_columns)]
-
-
-def fill_pattern(pattern: str, run: Run) -> Path:
-    """``{name}`` is the run's name in its own layout, such as ``tfMRI_WM_LR``. ``{condition}`` is left as it is."""
-    values = {**run.entities, "name": run.native_name or run.name, "condition": _CONDITION}
-    values |= {long: values[key] for long, key in (("subject", "sub"), ("session", "ses")) if key in values}
-
-    def value(found: re.Match[str]) -> str:
-        if found[1] not in values:
-            raise UsageError(
-                f"{run.name} has no {found[0]} to put in this path", did_you_mean(found[1], values), pattern
-            )
-        return values[found[1]]
-
-    return Path(re.sub(r"\{(\w+)\}", value, pattern))
 
 
 def find_events(run: Run, sources: EventSources) -> EventFiles:
@@ -71,8 +59,8 @@ def find_events(run: Run, sources: EventSources) -> EventFiles:
         return _given(run, sources)
     if sources.raw_dir and (table := _inherited(run, sources.raw_dir)):
         return EventFiles(table=table)
-    if "events" in run.files and (files := _in_folder(run.files["events"], run)):
-        return EventFiles(three_columns=files, sift=True)
+    if "events" in run.files and (files := _in_folder(run.files["events"], run, notes := list[str]())):
+        return EventFiles(three_columns=files, sift=True, notes=tuple(notes))
     if sources.raw_dir:
         remedy = "Give the top folder of the raw dataset, or name the files with --events."
         raise NoEventsError(f"No events.tsv here applies to {run.name}", remedy, sources.raw_dir)
@@ -112,7 +100,9 @@ def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
         if not events.conditions:
             folder = files.paths[0].parent
             raise NoEventsError("No file here has three columns of events", "Name the files with --events.", folder)
-    return on_clock(events, run), position
+        others = [path for path in files.paths if path not in events.paths and not _NO_EVENTS.fullmatch(path.name)]
+        events = events.noting(*(_unused(path, "it lacks the columns onset, duration and height") for path in others))
+    return on_clock(events.noting(*files.notes), run), position
 
 
 def on_clock(events: Events, run: Run) -> Events:
@@ -136,29 +126,31 @@ def on_clock(events: Events, run: Run) -> Events:
 
 
 def _given(run: Run, sources: EventSources) -> EventFiles:
-    tables, fidls, columns, sift = [], [], [], False
+    tables, fidls, columns, notes, sift = [], [], [], list[str](), False
     paths = [path for each in sources.patterns if (path := fill_pattern(each, run)) not in sources.passed_over]
-    for path in paths:
-        if _CONDITION in path.name:
-            columns += _by_condition(path)
+    for path in _own(paths, run, notes):
+        if CONDITION in path.name:
+            columns += _by_condition(path, run, notes)
         elif path.is_dir():
-            if table := _inherited(run, path):
+            if table := _inherited(run, path, "tsv|csv"):
                 tables.append(table)
+                others = _own([file for file in _listing(path) if file.suffix in (".txt", ".ev")], run, [])
+                notes += [_unused(file, f"{table.name} is") for file in others]
             else:
-                columns += _in_folder(path, run)
+                columns += _in_folder(path, run, notes)
                 sift = True
-        elif (condition := _rest_of_name(path, run)) is None or not (path.exists() or path.is_symlink()):
-            continue
+        elif not (path.exists() or path.is_symlink()):
+            notes.append(_unused(path, "it does not exist"))
         elif path.suffix.lower() == ".fidl":
             fidls.append(path)
         elif _is_table(path):
             tables.append(path)
         else:
-            columns.append((condition, path))
+            columns.append((_rest_of_name(path, run), path))
     columns = [(condition, path) for condition, path in columns if path not in sources.passed_over]
     if not (tables or fidls or columns):
-        if paths[0].is_file():
-            cause = f"The name of this file is of another run than {run.name}"
+        if paths[0].exists() and (other := other_owner(paths[0], run)):
+            cause = f"This is named for {other}, which is another run than {run.name}"
             raise NoEventsError(cause, "To use it all the same, take the entities that differ out of it.", paths[0])
         raise NoEventsError(f"No events of {run.name} are here", "Check the path given to --events.", paths[0])
     if len(tables) + len(fidls) + bool(columns) > 1 or len(dict(columns)) < len(columns):
@@ -168,9 +160,9 @@ def _given(run: Run, sources: EventSources) -> EventFiles:
         raise UsageError("--conc orders the runs of a .fidl file, and --events names none", "Leave --conc out.")
     if fidls:
         beside = fidls[0].with_suffix(".conc")
-        conc = fill_pattern(sources.conc, run) if sources.conc else beside if beside.exists() else None
-        return EventFiles(fidl=fidls[0], conc=conc)
-    return EventFiles(table=next(iter(tables), None), three_columns=tuple(columns), sift=sift)
+        conc = own_file(fill_pattern(sources.conc, run), run) if sources.conc else beside if beside.exists() else None
+        return EventFiles(fidl=fidls[0], conc=conc, notes=tuple(notes))
+    return EventFiles(table=next(iter(tables), None), three_columns=tuple(columns), sift=sift, notes=tuple(notes))
 
 
 def _is_table(path: Path) -> bool:
@@ -178,61 +170,75 @@ def _is_table(path: Path) -> bool:
     if path.stem.lower().endswith("events"):
         return True
     header = next((line for line in read_text(path).lower().split("\n")[:10] if "onset" in line), "")
-    return bool(set(re.findall(r"[a-z_]+", header)) - {"onset", "duration", "weight", "amplitude", "value", "height"})
+    words = set(re.findall(r"[a-z]+", re.sub(UNIT, "", header)))
+    return bool(words - {"onset", "duration", "weight", "amplitude", "value", "height"})
 
 
-def _by_condition(pattern: Path) -> list[tuple[str, Path]]:
-    before, _, after = pattern.name.partition(_CONDITION)
+def _unused(path: Path, why: str) -> str:
+    return f"{path.name} is not used for events, as {why}."
+
+
+def _own(paths: list[Path], run: Run, notes: list[str]) -> list[Path]:
+    """Those that are no other run's. A name such as task-switch.txt may be meant for a condition, so it is noted."""
+    owners = {path: other_owner(path, run) for path in paths}
+    own = [path for path in paths if not owners[path]]
+    for path, owner in owners.items():
+        key = owner.partition("-")[0]
+        in_doubt = owner in path.stem.split("_") and key not in ("sub", "ses") and not re.fullmatch(r"run-\d+", owner)
+        if owner and in_doubt and not any(f"_{key}-" in f"_{other.name}" for other in own):
+            notes.append(_unused(path, f"{owner} names another run"))
+    return own
+
+
+def _by_condition(pattern: Path, run: Run, notes: list[str]) -> list[tuple[str, Path]]:
+    before, _, after = pattern.name.partition(CONDITION)
     paths = sorted(pattern.parent.glob(f"{glob.escape(before)}?*{glob.escape(after)}"))
-    return [(path.name[len(before) : len(path.name) - len(after)], path) for path in paths if path.name[0] != "."]
+    names = {path: path.name[len(before) : len(path.name) - len(after)] for path in paths if path.name[0] != "."}
+    if not names:
+        notes.append(_unused(pattern, "no file matches it"))
+    # The pattern says which part is the condition, so task-switch is one. sub-02_win is another run's.
+    of_runs = {path for path, name in names.items() if re.search(r"(^|_)(sub-|ses-|run-\d)", name)}
+    return [(name, path) for path, name in names.items() if not (path in of_runs and other_owner(path, run))]
 
 
-def _in_folder(folder: Path, run: Run) -> tuple[tuple[str, Path], ...]:
-    paths = [path for path in _listing(folder) if path.suffix.lower() in _THREE_COLUMN_SUFFIXES and not path.is_dir()]
-    named = [(_rest_of_name(path, run), path) for path in paths if not path.name.endswith("_events.tsv")]
-    files = tuple((name, path) for name, path in named if name)
+def _in_folder(folder: Path, run: Run, notes: list[str]) -> tuple[tuple[str, Path], ...]:
+    files = []
+    for path in _own([path for path in _listing(folder) if not path.is_dir()], run, notes):
+        if path.suffix.lower() in _THREE_COLUMN_SUFFIXES and not path.name.endswith("_events.tsv"):
+            files.append((_rest_of_name(path, run), path))
+        elif path.suffix.lower() != ".json":
+            notes.append(_unused(path, "its ending is not that of a three-column file; --events can name it"))
     if len(dict(files)) < len(files):
         twice = next(name for name, path in files if dict(files)[name] != path)
         raise DataError(f"Two files here hold the condition '{twice}' of {run.name}", "Remove one.", folder)
-    return files
+    return tuple(files)
 
 
-def _rest_of_name(path: Path, run: Run) -> str | None:
-    """A file's name without its entities, or None if they are another run's."""
-    rest = []
-    for part in path.stem.split("_"):
-        key, dash, value = part.partition("-")
-        if not (dash and (key in _ENTITIES or key in run.entities)):
-            rest.append(part)
-        elif not _same_label(value, run.entities.get(key)):
-            return None
-    return "_".join(rest) or path.stem
-
-
-def _same_label(one: str, other: str | None) -> bool:
-    """fMRIPrep 20.2 writes run-1 for the raw dataset's run-01."""
-    if other is None:
-        return False
-    return one.lower() == other.lower() or (one.isdecimal() and other.isdecimal() and int(one) == int(other))
+def _rest_of_name(path: Path, run: Run) -> str:
+    """A file's name without its entities."""
+    starts = tuple(f"{key}-" for key in (*RUN_KEYS, *run.entities))
+    return "_".join(part for part in path.stem.split("_") if not part.startswith(starts)) or path.stem
 
 
 def _listing(folder: Path) -> list[Path]:
     return sorted(folder / name for name in list_folder(folder))
 
 
-def _inherited(run: Run, root: Path) -> Path | None:
+def _inherited(run: Run, root: Path, endings: str = "tsv") -> Path | None:
     """BIDS inheritance: the nearest table all of whose entities the run has, and there the most specific."""
     folders = [root]
     for part in (*(f"{key}-{run.entities[key]}" for key in ("sub", "ses") if key in run.entities), "func"):
         folders.append(folders[-1] / part)
     for folder in reversed(folders):
-        tables = [path for path in _listing(folder) if re.fullmatch(r"(.*_)?events\.tsv", path.name)]
+        tables = [path for path in _listing(folder) if re.fullmatch(rf"(.*_)?events\.({endings})", path.name)]
         tables = [
             path
             for path in tables
             if _rest_of_name(path, run) == "events"
+            and not other_owner(run.root / path.name, run)
             and all(f"sub-{run.entities['sub']}" == part for part in path.name.split("_") if part.startswith("sub-"))
         ]
+        tables = [path for path in tables if path.suffix == ".tsv"] or tables
         most = max((path.name.count("_") for path in tables), default=0)
         best = [path for path in tables if path.name.count("_") == most]
         if len(best) > 1:

@@ -18,6 +18,8 @@ from bidsapp.inputs.text.tables import Table, parse_table, read_table
 UNNAMED = "trial"
 #: Times beyond this are not seconds within a scan, and would overflow as sample numbers.
 LATEST_S = 1e9
+#: A unit of time after a heading, as in onset_ms or "duration (s)".
+UNIT = r"(?i)[ _.(\[]+(ms|msecs?|milliseconds|s|secs?|seconds)\b[)\].]?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Events:
     whole: "Events | None" = None
     #: The share of each TR in which the run's scanner samples. Onsets are shifted so that it lies in the middle.
     sampled: float = 1.0
+    #: Release 0.1 read the file otherwise, so what it made of it is outdated.
+    is_corrected: bool = False
 
     @property
     def is_unfilled(self) -> bool:
@@ -83,9 +87,9 @@ def check_times(onsets_s: np.ndarray, durations_s: np.ndarray, lines: Sequence[i
 def read_events_table(path: Path, condition_column: str = "") -> Events:
     """A BIDS events table."""
     table = read_table(path, expect=("onset", "duration", "trial_type"))
-    onsets_s, durations_s = table.numbers("onset"), table.numbers("duration")
+    (onset, onsets_s), (duration, durations_s) = _seconds(table, "onset"), _seconds(table, "duration")
     check_times(onsets_s, durations_s, table.lines, path)
-    others = [name for name in table.columns if name not in (table.find("onset"), table.find("duration"))]
+    others = [name for name in table.columns if name not in (onset, duration)]
     column, notes = _condition_column(table, others, condition_column)
     cells = table.text(column) if column else [UNNAMED] * table.n_rows
     kinds = np.array([unicodedata.normalize("NFC", cell) for cell in cells], dtype=object)
@@ -107,7 +111,25 @@ def read_events_table(path: Path, condition_column: str = "") -> Events:
     if alike := [kind for kind in conditions if spellings[folded(kind)] > 1]:
         notes.append(f"In {path.name}, {', '.join(alike[:8])} are separate conditions that differ only in letter case.")
     events = Events(conditions, kinds, onsets_s, np.nan_to_num(durations_s), amplitudes, behaviour, (path,))
-    return events.chosen(usable).noting(*notes)
+    is_corrected = any(row[0].startswith("#") for row in table.rows)
+    return replace(events, is_corrected=is_corrected).chosen(usable).noting(*notes, *_commented(table))
+
+
+def _timed(table: Table, name: str) -> str | None:
+    """The column of that name, which may carry its unit."""
+    return table.find(name) or next(
+        (each for each in table.columns if re.fullmatch(UNIT.replace("(?i)", f"(?i){name}"), each)), None
+    )
+
+
+def _seconds(table: Table, name: str) -> tuple[str, np.ndarray]:
+    column = _timed(table, name) or name
+    return column, table.numbers(column) / (1000 if "m" in column.lower() else 1)
+
+
+def _commented(table: Table) -> list[str]:
+    lines = ", ".join(map(str, table.commented[:8])) + ", ..." * (len(table.commented) > 8)
+    return [f"Rows of {table.path.name} that start with # were left out as comments: line {lines}."] if lines else []
 
 
 def _values(table: Table, column: str) -> np.ndarray:
@@ -164,11 +186,11 @@ def _three_columns(path: Path, sift: bool) -> np.ndarray | None:
     if len(table.columns) != 3:
         cause = f"The file has {len(table.columns)} column(s), not 3"
         raise DataError(cause, "Give each event's onset and duration in seconds, and its height (usually 1).", path)
-    columns = table.columns
-    if table.find("onset") and table.find("duration"):
-        times = [str(table.find("onset")), str(table.find("duration"))]
-        columns = [*times, *(name for name in columns if name not in times)]
-    values = np.column_stack([table.numbers(column) for column in columns])
+    columns = {name: table.numbers(name) for name in table.columns}
+    if _timed(table, "onset") and _timed(table, "duration"):
+        times = dict([_seconds(table, "onset"), _seconds(table, "duration")])
+        columns = times | columns | times
+    values = np.column_stack(list(columns.values()))
     _check_finite(values, table)
     check_times(values[:, 0], values[:, 1], table.lines, path)
     return values[values.any(axis=1)]  # FEAT's users write 0 0 0 for a condition that never occurred

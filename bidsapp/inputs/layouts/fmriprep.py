@@ -1,5 +1,6 @@
 """One subject of fMRIPrep's or NiBabies' output. Files are paired on exact entities, never on the nearest name."""
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -25,6 +26,8 @@ from bidsapp.inputs.entities import (
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, inherited_sidecars, merged, read_sidecar
+
+log = logging.getLogger("boldwash")
 
 _AROMA = "smoothAROMAnonaggr"
 #: Files that serve all echoes, or magnitude and phase, may lack these entities.
@@ -78,9 +81,17 @@ class FmriprepReader(Reader):
         for file in self.func:
             if _is_bold(file):
                 groups[run_key(file.source)].append(file)
-        return [
+        found = [
             Acquisition(files[0].source, tuple(self._images(files)), files[0].path.parent) for files in groups.values()
         ]
+        for files in self._by_run.values():
+            traces = [
+                file for file in files if _is_confounds(file) or (file.suffix == "boldref" and "task" in file.entities)
+            ]
+            if traces and not any(map(_is_bold, files)):
+                why = "it has confounds or a reference image but no preprocessed BOLD image"
+                found.append(Acquisition(traces[0].source, (), traces[0].path.parent, left_out=why))
+        return found
 
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
         bold, path = image.bold, image.bold.paths[0]
@@ -89,7 +100,7 @@ class FmriprepReader(Reader):
             raise DataError(f"This file lies in the folder of sub-{self.subject}", "Move or rename it.", path)
         if bold.format == "gifti" and len(bold.paths) != 2:
             raise MissingInputError("The other hemisphere's file is missing", "Both hemispheres are needed.", path)
-        if bold.format == "nifti" and bold.mask is None:
+        if bold.format == "nifti" and bold.mask is None and not bold.skull_stripped:
             name = f"{as_name({**entities, **bold.space})}_desc-brain_mask.nii.gz"
             raise MissingInputError("No brain mask has this image's run, space and resolution", f"Add {name}.", path)
         confounds, notes = self.confounds(entities, path)
@@ -172,6 +183,9 @@ class FmriprepReader(Reader):
                 file = parse_name(folder / name)
                 if session and "ses" not in file.entities:
                     file = replace(file, entities={"sub": file.entities["sub"], "ses": session, **file.entities})
+                if folder.name == "anat" and file.entities["sub"] != self.subject:
+                    log.warning("%s is not used, as it lies in the folder of sub-%s.", file.path, self.subject)
+                    continue
                 (self.anat if folder.name == "anat" else self.func).append(file)
 
     def _images(self, files: list[BidsFile]) -> list[Image]:
@@ -217,8 +231,12 @@ class FmriprepReader(Reader):
     def _components(self, entities: Mapping[str, str]) -> dict[str, Path]:
         mixing = self._matching(entities, lambda file: (file.suffix, file.extension) == ("mixing", ".tsv"))
         labels = self._matching(entities, lambda file: (file.suffix, file.extension) == ("AROMAnoiseICs", ".csv"))
+        labels = labels or self._matching(entities, lambda file: file.path.name.endswith("_desc-aroma_metrics.tsv"))
+        # fMRIPost-AROMA writes desc-melodic, and its labels are a table of metrics.
+        desc = "melodic" if labels and labels[0].suffix == "metrics" else "MELODIC"
         mixing = [file for file in mixing if (file.desc or "").upper() == "MELODIC"]
-        if not labels:  # tedana's, where they were put beside the run.
+        mixing.sort(key=lambda file: file.desc != desc)
+        if not (mixing and labels):  # tedana's, where they were put beside the run.
             mixing, labels = (
                 self._matching(entities, lambda file, name=name: (file.desc, file.suffix, file.extension) == name)  # type: ignore[misc]
                 for name in (("ICA", "mixing", ".tsv"), ("tedana", "metrics", ".tsv"))

@@ -44,7 +44,7 @@ _MOST_VISITS = 9
 _VISIT = re.compile(r"(.+)_(V\d+)_MR")
 _IMAGE = re.compile(
     r"(?P<atlas>_Atlas(?:_MSMAll|_MSMSulc|_1\.6mm)*(?:_s(?P<smoothed>\d+))?)?"
-    r"(?P<fix>(?:_hp\d+)?_clean(?P<rclean>_rclean)?(?P<tclean>_tclean)?)?"
+    r"(?P<fix>(?:_hp(?:pd|-)?\d+)?_clean(?P<rclean>_rclean)?(?P<tclean>_tclean)?)?"
     r"(?P<extension>\.dtseries\.nii|\.nii\.gz|\.nii)\Z"
 )
 _MASK = re.compile(r"brainmask_fs\.(\d+(?:\.\d+)?)\.nii(?:\.gz)?")
@@ -100,7 +100,13 @@ class HcpReader(Reader):
                 entities = _subject_entities(subject_folder.name) | ({"ses": session} if session else {})
                 runs = [_acquisition(results / name, entities) for name in list_folder(results)]
                 with_images = [run for run in runs if run.images]
-                found += [run for run in with_images if not _repeats_others(run, with_images)]
+                for run in runs:
+                    if not run.images and re.match(r"[rt]?fMRI_|task-", run.native_name) and is_folder(run.folder):
+                        found.append(replace(run, left_out="its folder holds no BOLD image under a known name"))
+                    elif run.images and _repeats_others(run, with_images):
+                        found.append(replace(run, left_out="it seems to be other runs joined"))
+                    elif run.images:
+                        found.append(run)
         return found
 
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
@@ -148,7 +154,7 @@ class HcpReader(Reader):
         """HCP has no sidecars, but the fMRIPrep run that ciftify started from has."""
         fmriprep = None if is_there(acquisition.folder / _RUN_FILES["motion"]) else self._fmriprep(acquisition)
         for source in fmriprep.acquisitions() if fmriprep else ():
-            if fmriprep and run_key(source.entities) == run_key(acquisition.entities):
+            if fmriprep and source.images and run_key(source.entities) == run_key(acquisition.entities):
                 return fmriprep.sidecars(source, source.images[0])
         return {}
 
@@ -203,7 +209,7 @@ def _variant(ending: re.Match[str]) -> tuple[str, int]:
 
 def _parse_variant(text: str) -> str:
     """A variant's name, from that or from the way that HCP's file names spell it."""
-    word = re.sub(r"[^a-z0-9]|atlas|hp\d+", "", text.lower())
+    word = re.sub(r"[^a-z0-9]|atlas|hp(pd|-)?\d+", "", text.lower())
     registration, cleaning = ("msmall" if "msmall" in word else ""), word.replace("msmall", "")
     spellings = {"clean": "fix", "icafix": "fix", "cleanrclean": "rclean", "cleanrcleantclean": "tclean"}
     spellings |= {"cleantclean": "tclean", "minimal": "", "s0": ""}
@@ -253,7 +259,8 @@ def _repeats_others(run: Acquisition, runs: Sequence[Acquisition]) -> bool:
         if other is run or _is_joined(other) or ("7T" in words) != ("7T" in other.native_name.split("_")):
             continue
         more = run_key(other.entities) - run_key(run.entities)
-        if run_key(run.entities) < run_key(other.entities) and {key for key, _ in more} & {"dir", "run"}:
+        # rfMRI_REST_LR beside rfMRI_REST2_LR is the first run, and not both.
+        if run_key(run.entities) < run_key(other.entities) and ("dir" in dict(more) or ("run", "1") in more):
             return True
         task = other.entities.get("task", "").upper()
         if _is_joined(run) and ("CONCAT" in words or task in {word.rstrip("0123456789") for word in words}):

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +22,8 @@ _SAMPLE_LINES = 40
 _SEPARATOR_HINT = re.compile(r'"?sep=([\t;,|])"?[\t;,]*', re.IGNORECASE)
 # A spreadsheet's error values (#N/A, #DIV/0!) are cells, not comments.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+#: Nor are the mask of a priming experiment and a colour.
+_HASHED_CELL = re.compile(r"#[^\w\s]*|#[0-9A-Fa-f]{6}")
 
 
 class _Row(NamedTuple):
@@ -40,6 +42,8 @@ class Table:
     lines: list[int]
     has_header: bool
     separator: str
+    #: The lines that are left out as comments, although they could be rows.
+    commented: tuple[int, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -146,7 +150,19 @@ def parse_table(text: str, path: Path, *, header: bool | None = True, expect: Se
         header = _looks_like_header(rows, expected)
     elif header and _all_numbers(rows[0]):
         raise DataError(f"Line {rows[0].line} holds numbers, not column names", "Add a header row.", path)
-    return _assemble(path, rows, header, separator)
+    source = text.split("\n") if comments else []
+    below = [
+        row
+        for number, _ in comments
+        if number > rows[0].line
+        for row in _split([(number, source[number - 1])], separator)
+    ]
+    alike = [row for row in below if len(row.cells) == len(rows[0].cells) and any(map(is_number, row.cells[1:]))]
+    # Among numbers, such a cell is the mark of a comment after all.
+    is_worded = header and not any(is_number(row.cells[0]) for row in rows[1:])
+    hashed = [row for row in alike if is_worded and _HASHED_CELL.fullmatch(row.cells[0])]
+    table = _assemble(path, sorted(rows + hashed) if hashed else rows, header, separator)
+    return replace(table, commented=tuple(sorted({row.line for row in alike} - {row.line for row in hashed})))
 
 
 def has_heading(text: str, names: Sequence[str]) -> bool:

@@ -138,3 +138,46 @@ def test_real_ev_folders(shared):
             )
         else:
             assert events.conditions == tuple(sorted(path.stem for path in folder.iterdir())) and not rows(events)
+
+
+def given(root, *patterns):
+    return read_events(run_in(root / "in"), EventSources(patterns=tuple(str(root / each) for each in patterns)))[0]
+
+
+def test_each_file_of_a_folder_is_read_or_named(tmp_path):
+    for name in ("win.txt", "task-switch.txt", "loss.ons", "sub-02_win.txt", "win_run-2.txt"):
+        write(tmp_path / "ev" / name, "4 10 1\n")
+    write(tmp_path / "ev" / "cue.txt", "28\n76\n")
+    write(tmp_path / "ev" / "Sync.txt", "1.5\n")
+    events = given(tmp_path, "ev", "lsos.txt")
+    assert events.conditions == ("win",)
+    assert sorted(note.split()[0] for note in events.notes) == ["cue.txt", "loss.ons", "lsos.txt", "task-switch.txt"]
+
+
+def test_events_in_another_subjects_folder_are_not_taken(tmp_path):
+    for subject, onset_s in (("01", 4), ("02", 9)):
+        write(tmp_path / f"sub-{subject}" / "win.txt", f"{onset_s} 1 1\n")
+        write(tmp_path / "flat" / f"sub-{subject}_win.txt", f"{onset_s} 1 1\n")
+    assert rows(given(tmp_path, "sub-01/win.txt", "sub-02/win.txt")) == [(4, 1, "win")]
+    assert given(tmp_path, "flat/{condition}.txt").onsets_s.tolist() == [4]
+    for pattern in ("sub-02", "sub-02/win.txt", "sub-02/{condition}.txt"):
+        with pytest.raises(NoEventsError):
+            given(tmp_path, pattern)
+
+
+def test_a_mask_is_a_cell_and_a_row_that_is_commented_out_is_named(tmp_path):
+    text = "prime\tonset\tduration\ttrial_type\n####\t1\t1\ta\nDOG\t2\t1\tb\n#CAT\t3\t1\tb\n#FF0000\t4\t1\ta\n# end\n"
+    events = read_events_table(write(tmp_path / "events.tsv", text))
+    assert events.onsets_s.tolist() == [1, 2, 4] and events.is_corrected and events.notes[0].endswith("line 4.")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("task-mid_events.csv", "Onset (ms),duration_s,trial_type\n1500,2,go\n"),
+        ("go.txt", "weight\tduration [s]\tonset_ms\n1\t2\t1500\n"),
+    ],
+)
+def test_a_heading_may_carry_its_unit(tmp_path, name, text):
+    write(tmp_path / "ev" / name, text)
+    assert rows(given(tmp_path, "ev")) == rows(given(tmp_path, f"ev/{name}")) == [(1.5, 2, "go")]
