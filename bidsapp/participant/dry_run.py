@@ -17,6 +17,7 @@ from bidsapp.inputs.run_groups import joined_entities, runs_by_task
 from bidsapp.participant import upgrade
 from bidsapp.participant.call import check_labels
 from bidsapp.participant.found import found_runs
+from bidsapp.participant.losses import Losses
 from bidsapp.participant.page import page_product
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 Finding = tuple[str, str | BoldwashError]
 #: What making a bundle would come to, in words and as its record would say.
 Outcome = tuple[str, Remarks]
+_DONE = "already done; would be skipped"
 
 
 def dry_run(settings: Settings) -> int:
@@ -42,11 +44,11 @@ def dry_run(settings: Settings) -> int:
     print(f"Input: {dataset.root} ({LAYOUTS[dataset.layout]})\nOutput: {settings.output_dir} (nothing is written now)")
     print(f"Recipes: {', '.join(recipe.label for recipe in settings.recipes)}")
     print(f"Atlases: {', '.join(atlas.label for atlas in settings.atlases)}")
-    n_runs, refusals = 0, []
+    n_runs, refusals, losses = 0, [], Losses([recipe.label for recipe in settings.recipes])
     for label in labels:
         runs = found_runs(dataset, label, settings)
         n_runs += len(runs)
-        for heading, findings in _Outlook(label, settings).sections(runs):
+        for heading, findings in _Outlook(label, settings, losses).sections(runs):
             print(f"\n{heading}")
             for topic, finding in findings:
                 if isinstance(finding, BoldwashError):
@@ -55,7 +57,8 @@ def dry_run(settings: Settings) -> int:
                 print(f"  {topic and topic + ':':<12} {finding}")
     if not n_runs:
         raise dataset.nothing_selected()
-    print(f"\n{n_runs} run(s) found; {len(refusals)} refusal(s) foreseen.")
+    print(f"\n{n_runs} run(s) found; {len(refusals)} refusal(s) foreseen.\n")
+    print(*losses.lines(n_runs), sep="\n")
     return refusals[0].exit_code if refusals else 0
 
 
@@ -65,8 +68,8 @@ class _Outlook:
     What would be made or refused is entered in a dry ledger, so that each later product is judged as the call would.
     """
 
-    def __init__(self, subject: str, settings: Settings) -> None:
-        self._subject, self._settings = subject, settings
+    def __init__(self, subject: str, settings: Settings, losses: Losses) -> None:
+        self._subject, self._settings, self._losses = subject, settings, losses
         self._ledger = Ledger(settings.output_dir, settings.input_dir, dry=True)
         self._maker = Maker(self._ledger, overwrite=settings.overwrite)
         self._wanted: set[str] = set()
@@ -75,6 +78,7 @@ class _Outlook:
         settings, runs = self._settings, [run for run in found if isinstance(run, Run)]
         for run in found:
             if isinstance(run, Unusable):
+                self._losses.refused(run.error)
                 self._maker.refuse(Product("run", Names(settings.output_dir, run.entities)), run.error)
             yield as_name(run.entities), [("all", run.error)] if isinstance(run, Unusable) else self._of_run(run)
         for group in runs_by_task(runs):
@@ -100,7 +104,15 @@ class _Outlook:
                 bundle = run_bundle(wanted_run(run, recipe, settings), settings)
                 upgrade.adopt(self._ledger, bundle, run, settings)
                 unknown = "would run; its censoring or regressors are known only once the image is read"
-                yield from self._states(bundle, unknown, partial(_cleaning, opened, recipe))
+                states = self._states(bundle, unknown, partial(_cleaning, opened, recipe, self._losses))
+                label, foreseen = states[0]
+                if isinstance(foreseen, BoldwashError):
+                    self._losses.refused(foreseen, label)
+                elif foreseen == unknown:
+                    self._losses.unknown(label)
+                elif foreseen == _DONE and (record := self._ledger.get(bundle.root.id)) and record.status == "excluded":
+                    self._losses.excluded_earlier(label)
+                yield from states
 
     def _of_task(self, runs: list[Run]) -> Iterator[Finding]:
         from bidsapp.tasks.fits import OpenTask
@@ -121,7 +133,7 @@ class _Outlook:
         if error := self._maker.obstacle(bundle.root):
             return [(label, error), *states]
         if not (due := self._maker.due(bundle)):
-            return [(label, "already done; would be skipped"), *states]
+            return [(label, _DONE), *states]
         try:
             text, remarks = foresee() if foresee else (plain, Remarks())
         except ImageNeededError:
@@ -169,11 +181,13 @@ def _shown(path: Path, run: Run) -> str:
     return str(path.relative_to(run.root) if path.is_relative_to(run.root) else path)
 
 
-def _cleaning(opened: OpenRun, recipe: Recipe) -> Outcome:
+def _cleaning(opened: OpenRun, recipe: Recipe, losses: Losses) -> Outcome:
     cleaned = opened.clean(recipe)
     plan = cleaned.plan
-    verdict = f"would be marked excluded, as {plan.exclusion}" if plan.exclusion else "would run"
-    text = f"{verdict}; {plan.kept.sum()} frames kept, {cleaned.freedom.left} degrees of freedom left."
+    losses.planned(plan, recipe.label)
+    verdict = f"would be marked excluded, as {plan.shortfall}" if plan.shortfall else "would run"
+    counts = f"{plan.kept.sum()} frames kept, {cleaned.freedom.left} degrees of freedom left"
+    text = f"{verdict}; {plan.censoring.explaining(counts)}."
     return " ".join([text, *plan.notes]), Remarks(status="excluded" if plan.exclusion else "done")
 
 

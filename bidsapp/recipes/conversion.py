@@ -62,6 +62,8 @@ def _walk(value: Any, info: inspect.Type, at: str, origin: Path | str) -> Any:
             tag = next((str(item) for key, item in value.items() if key.lower() == field), "")
             return _walk_table(value, tagged[_choose(tag, list(tagged), f"{field} =", at, origin)], at, origin)
         case inspect.UnionType(), str() if not any(isinstance(t, inspect.StrType) for t in info.types):
+            if value.strip().isdecimal():
+                raise UsageError(f"{at} is the text {value!r}", "Write a number without quotes.", origin)
             return next((_walk(value, t, at, origin) for t in info.types if isinstance(t, inspect.LiteralType)), value)
     return value
 

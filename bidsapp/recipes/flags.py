@@ -106,7 +106,7 @@ def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
         if defaults.get(name):
             recipe = changed(recipe, defaults[name], f"recipe {recipe.label}, as the model changes it")
         changes = _changes(args, recipe)
-        if isinstance(name, xcpd.Strategy) and any(t.source == "acompcor" for step in recipe.steps for t in step.terms):
+        if isinstance(name, xcpd.Strategy) and any("compcor" in t.source for s in recipe.steps for t in s.terms):
             changes["tissue"] = {"compcor_fewer": True}
         if changes:
             recipe = changed(recipe, changes, f"recipe {recipe.label}, as the flags change it")

@@ -27,3 +27,22 @@ def test_log_refusal_quality_row_and_page_name_the_rule(study, tmp_path):
     assert kept in row.frames_lost
     assert all(words in text for words in (kept, refused) for text in (printed, page))
     assert "Over half of the frames are censored" in printed
+
+
+def test_a_dry_run_counts_the_runs_that_an_earlier_call_excluded(study):
+    flags = ("--run-id", 3, "--min-time", 100)
+    study(*flags)
+    assert "1 of 1     1: an earlier call marked them excluded" in study(*flags, "--dry-run")[1]
+
+
+def test_a_dry_run_ends_with_the_runs_that_each_recipe_loses(study, tmp_path):
+    def rows(*flags):
+        lines = study("--dry-run", "--recipe", "scrubgsr", "gsr", *flags)[1].rpartition("\nRecipe ")[2].splitlines()
+        return [" ".join(line.split()) for line in lines[1:]]
+
+    by_dvars = "chiefly for standardised DVARS over 1.5 (--dvars-thresh)"
+    assert rows() == [f"scrubgsr 1 of 3 1: too few frames are left; they go {by_dvars}", "gsr 0 of 3"]
+    assert rows("--dvars-thresh", 0) == ["scrubgsr 0 of 3", "gsr 0 of 3"]
+    assert rows("--min-time", 120)[0].startswith("scrubgsr 2 of 3 2: 14 to 101 s are kept, and the recipe asks for 120")
+    only(tmp_path, "*run-1*confounds*.tsv").unlink()
+    assert rows()[-1].startswith("gsr 1 of 3 1: ")

@@ -100,3 +100,8 @@ def test_a_setting_that_cannot_act_is_named(setting, flags, words, tmp_path, cap
 def test_a_setting_that_cannot_act_on_a_run_is_noted(changes, words):
     values, recipe = np.random.default_rng(0).normal(size=(50, 2)), bidsapp.load_recipe("none", **changes)
     assert words in " ".join(bidsapp.denoise_array(values, recipe, tr_s=2, confounds={"csf": np.zeros(50)}).notes)
+
+
+def test_a_quoted_count_is_not_taken_for_an_unknown_word():
+    with pytest.raises(bidsapp.BoldwashError, match="without quotes"):
+        bidsapp.load_recipe("gsr", censor={"dummy_frames": "3"})

@@ -52,9 +52,10 @@ class Censoring:
     def losses(self) -> str:
         """Where the frames went, with what changes each count. Empty if all are kept."""
         parts = [f"{rule.frames.sum()} for {rule.words}" for rule in self.rules]
-        if shared := int((np.sum([rule.frames for rule in self.rules], axis=0) > 1).sum()):
-            parts.append(f"{shared} of these over more than one limit")
-        return ", ".join([*parts, *[f"{self.n_dummy} as dummy frames (--dummy-scans)"] * bool(self.n_dummy)])
+        if self.n_dummy:
+            parts.append(f"{self.n_dummy} as dummy frames (--dummy-scans)")
+        shared = int((np.sum([rule.frames for rule in self.rules], axis=0) > 1).sum())
+        return ", ".join(parts) + f"; {shared} counted under more than one limit" * bool(shared)
 
     def explaining(self, text: str) -> str:
         return f"{text}. Frames lost: {self.losses}" if self.losses else text

@@ -170,7 +170,8 @@ class TissueSignals:
         if taken is None:
             raise DataError(
                 f"the recipe wants {count} CompCor components of {name}, and {len(explained)} exist",
-                f"To accept fewer, as XCP-D does, name the recipe with -p, or write acompcor({name}, up to 5) in it.",
+                f"Write 'up to N' in the recipe to accept fewer, as in acompcor({name}, up to 5)."
+                + " Under -p in place of --recipe, fewer are accepted as in XCP-D." * bool(explained),
                 self._data.confounds_path,
             )
         if count != str(taken) and count != f"upto{taken}":

@@ -3,9 +3,12 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from bidsapp.denoise.schema.options import CensorOptions
 from bidsapp.denoise.signals import censoring
+from bidsapp.recipes.loading import load_recipe
+from tests.written import table
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=40), st.integers(0, 6), st.integers(0, 3), st.integers(0, 3))
@@ -31,10 +34,25 @@ def test_each_rule_has_its_count_and_its_flag():
     for part in ("3 for standardised DVARS over 1.5 (--dvars-thresh)", "2 for FD over 0.5 mm (--fd-thresh)"):
         assert part in found.losses
     assert "(censor.first_s)" in found.losses
-    assert found.losses.endswith("1 of these over more than one limit, 3 as dummy frames (--dummy-scans)")
+    assert found.losses.endswith("3 as dummy frames (--dummy-scans); 1 counted under more than one limit")
     assert "--dvars-thresh" in found.chief
 
 
 def test_where_all_limits_must_be_passed_only_censored_frames_count():
     found = censored(combine="all")
     assert (found.count("fd"), found.count("dvars"), (~found.kept).sum()) == (1, 1, 1)
+
+
+def test_the_default_recipe_loses_a_quarter_of_a_real_study_to_dvars(shared):
+    frames = table(shared / "real/srndna/all_runs_fd_dvars.tsv.gz").fillna(0)
+    runs = [
+        {"fd": run.framewise_displacement.values, "std_dvars": run.std_dvars.values} for _, run in frames.groupby("run")
+    ]
+
+    def n_lost(options):
+        """Each of these runs is fitted with 39 columns."""
+        found = (censoring.censor(options, run.get, len(run["fd"]), 2.02, is_rest=False) for run in runs)
+        return sum(each.kept.sum() <= 39 for each in found)
+
+    default = load_recipe("scrubgsr").censor
+    assert (len(runs), n_lost(default), n_lost(replace(default, std_dvars=0))) == (420, 102, 14)
