@@ -23,7 +23,10 @@ def read_labels(values: Sequence[str] | None, key: str) -> tuple[str, ...]:
     for value in values or ():
         # A label has no dot or slash, so a file that merely shares its name with one is never read.
         is_file = re.search(r"[./]", value.rstrip("/")) and not os.path.isdir(value)  # noqa: PTH112
-        words += _listed_in(Path(value), key) if is_file else re.split(r"[,\s]+", Path(value).name)
+        listed = _listed_in(Path(value), key) if is_file else re.split(r"[,\s]+", Path(value).name)
+        if not listed:
+            raise UsageError("This list is empty", "Write a label on each line, or leave the flag out.", value)
+        words += listed
     labels = distinct(re.sub(rf"(?i)^{key}-", "", word) for word in words if word)
     if values and not (labels and all(labels)):
         # An unset shell variable must not select everything.

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
+from bidsapp.inputs.labels import ID_COLUMNS
 from bidsapp.inputs.text.numbers import MISSING, is_number, parse_number
 from bidsapp.inputs.text.tables import Table, read_table
 
-_ID_COLUMNS = (
-    *("participant_id", "participantid", "participant", "participant_label", "subject_id", "subjectid", "subject"),
-    *("sub_id", "subid", "subj_id", "subjid", "subj", "sub", "src_subject_id", "subjectkey", "eid", "id"),
-)
 _PREFIX = re.compile(r"^'?sub[-_]", re.IGNORECASE)
 _AGE_RANGE = re.compile(r"(\d+) ?[-\u2013] ?(\d+)|(\d+)\+")
 _SITE = ("site", "scanner", "center", "centre", "batch")
@@ -44,7 +42,7 @@ class Phenotypes:
 
     def text(self, column: str) -> list[str | None]:
         """In lower case, so that ``Site A`` and ``site a`` are one value."""
-        cells = (cell.casefold() for cell in self.table.text(column))
+        cells = (unicodedata.normalize("NFKC", cell).casefold() for cell in self.table.text(column))
         # "None" is a usual category, as of medication.
         return self._per_subject(column, [None if cell in MISSING - {"none"} else cell for cell in cells])
 
@@ -131,8 +129,8 @@ def _match(cells: Sequence[str], subjects: Sequence[str]) -> list[int | None]:
 
 def read_phenotypes(path: Path, subjects: Sequence[str], expect: Sequence[str] = ()) -> Phenotypes:
     """Match the rows of a table to ``subjects`` (labels without ``sub-``). ``expect`` names likely columns."""
-    table = read_table(path, expect=[*_ID_COLUMNS, *expect])
-    named = [column for name in _ID_COLUMNS if (column := table.find(name))]
+    table = read_table(path, expect=[*ID_COLUMNS, *expect])
+    named = [column for name in ID_COLUMNS if (column := table.find(name))]
     prefixed = [name for at, name in enumerate(table.columns) if any(_PREFIX.match(row[at]) for row in table.rows)]
     wanted = {table.find(name) for name in expect}
     candidates = sorted(named, key=lambda column: column not in prefixed)

@@ -73,13 +73,14 @@ def find_events(run: Run, sources: EventSources) -> EventFiles:
 
 def named_files(run: Run, sources: EventSources) -> list[tuple[str, Path]]:
     """Every file of this run, of any kind, that ``--events`` or the run's own folder of EVs holds, with its name."""
-    found: list[tuple[str | None, Path]] = []
+    found: list[tuple[str, Path]] = []
     for place in [fill_pattern(each, run) for each in sources.patterns] or filter(None, [run.files.get("events")]):
         if CONDITION in place.name:
-            found += _by_condition(place, run, [])
+            found += [] if other_owner(place, run) else _by_condition(place, run, [])
         else:
-            found += [(_rest_of_name(path, run), path) for path in (_listing(place) if place.is_dir() else [place])]
-    return [(name, path) for name, path in dict.fromkeys(found) if name and path.is_file()]
+            paths = _own(_listing(place) if place.is_dir() else [place], run, [])
+            found += [(_rest_of_name(path, run), path) for path in paths]
+    return [(name, path) for name, path in dict.fromkeys(found) if path.is_file()]
 
 
 def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:

@@ -107,9 +107,11 @@ def read_events_table(path: Path, condition_column: str = "") -> Events:
         notes.append(f"The column '{modulation}' of {path.name} gives each event's height; n/a counts as 1.")
     behaviour = {name: _values(table, name) for name in others if name != column and table.columns.count(name) == 1}
     conditions = tuple(sorted(set(kinds[named])))
-    spellings = Counter(map(folded, conditions))
-    if alike := [kind for kind in conditions if spellings[folded(kind)] > 1]:
-        notes.append(f"In {path.name}, {', '.join(alike[:8])} are separate conditions that differ only in letter case.")
+    spellings = Counter(folded(kind).rstrip(".") for kind in conditions)
+    if alike := [kind for kind in conditions if spellings[folded(kind).rstrip(".")] > 1]:
+        notes.append(
+            f"In {path.name}, {', '.join(alike[:8])} are separate conditions that differ only in case or a full stop."
+        )
     events = Events(conditions, kinds, onsets_s, np.nan_to_num(durations_s), amplitudes, behaviour, (path,))
     is_corrected = any(row[0].startswith("#") for row in table.rows)
     return replace(events, is_corrected=is_corrected).chosen(usable).noting(*notes, *_commented(table))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bidsapp.errors import DataError, UsageError
-from bidsapp.inputs.events.sources import EventSources, NoEventsError, read_events
+from bidsapp.inputs.events.sources import EventSources, NoEventsError, named_files, read_events
 from bidsapp.inputs.events.tables import read_events_table
 from bidsapp.inputs.run import Bold, Run
 
@@ -161,6 +161,7 @@ def test_events_in_another_subjects_folder_are_not_taken(tmp_path):
     assert rows(given(tmp_path, "sub-01/win.txt", "sub-02/win.txt")) == [(4, 1, "win")]
     assert given(tmp_path, "flat/{condition}.txt").onsets_s.tolist() == [4]
     for pattern in ("sub-02", "sub-02/win.txt", "sub-02/{condition}.txt"):
+        assert not named_files(run_in(tmp_path / "in"), EventSources(patterns=(str(tmp_path / pattern),)))
         with pytest.raises(NoEventsError):
             given(tmp_path, pattern)
 
