@@ -1,6 +1,8 @@
 """What each form of the command does. Numerical libraries are imported only once a command needs them."""
 
 import argparse
+import contextlib
+import functools
 import io
 import logging
 import os
@@ -113,8 +115,10 @@ def _demo(args: argparse.Namespace) -> int:
 def _group(args: argparse.Namespace) -> int:
     from bidsapp.group.stages import run_group
 
-    with resource_flags.limited(args):
-        return run_group(args.input_dir, args.output_dir, selection_flags.selection(args), group_flags.options(args))
+    selection, options = selection_flags.selection(args), group_flags.options(args)
+    with resource_flags.limited(args), contextlib.ExitStack() as stack:
+        bar = functools.cache(lambda: stack.enter_context(progress_bar()))  # it appears with the first shuffles
+        return run_group(args.input_dir, args.output_dir, selection, options, lambda *state: bar()(*state))
 
 
 def _participant(args: argparse.Namespace, words: Sequence[str]) -> int:

@@ -33,7 +33,18 @@ _EVERYDAY = {
     *("recipe", "dense", "export", "combine_runs", "overwrite", "dry_run", "participant_label", "session_label"),
     *("task_id", "bids_filter_file", "space", "file_format", "hcp_variant", "atlas", "min_coverage", "list_atlases"),
     *("fetch_atlases", "dummy_scans", "fd_thresh", "censored_frames", "smoothing", "connectivity", "event_string"),
-    *("dvars_thresh", "glm", "raw_dir", "reports_only", "phenotype", "predict", "nprocs", "mem_mb", "scheduler"),
+    *(
+        "dvars_thresh",
+        "glm",
+        "raw_dir",
+        "reports_only",
+        "phenotype",
+        "predict",
+        "test",
+        "nprocs",
+        "mem_mb",
+        "scheduler",
+    ),
 }
 _WITH_DEMO = ("demo", "verbose", "nprocs", "mem_mb")
 _USAGE = """boldwash INPUT OUTPUT {participant,group} [options]

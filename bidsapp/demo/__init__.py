@@ -22,16 +22,18 @@ def demo_commands(folder: Path) -> list[list[str]]:
                     "is in the way, and was not made by the demo", "Give --demo a new or empty folder.", path
                 )
     logging.getLogger("boldwash").info(
-        "Simulating %d subjects in %s. The data are simulated, with planted networks and a motion artefact.",
+        "Simulating %d subjects in %s. The data are simulated, with planted networks, a motion artefact "
+        "and a difference between patients and controls.",
         N_SUBJECTS,
         source,
     )
     simulate_cohort(source)
     folders = [str(source.absolute()), str(output.absolute())]
     prediction = ["--phenotype", str(source.absolute() / "participants.tsv"), "--predict", "score"]
+    prediction += ["--predict-model", "finn", "--permutations", "99"]
     return [
         [*folders, "participant", "--recipe", *RECIPES],
-        [*folders, "group", "--bootstraps", "250", *prediction, "--predict-model", "finn", "--permutations", "99"],
+        [*folders, "group", "--bootstraps", "250", *prediction, "--test", "~ diagnosis + age + sex"],
     ]
 
 

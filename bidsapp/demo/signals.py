@@ -29,11 +29,16 @@ def head_motion(rng: np.random.Generator, n_frames: int, restlessness: float) ->
     return np.cumsum(steps_mm, axis=0) / _ARM_MM
 
 
-def network_loadings(rng: np.random.Generator, head: Head, trait: float) -> np.ndarray:
-    """Networks x parcels: a subject's own mix. ``trait`` (in SDs) makes the default network more coherent."""
+def network_loadings(rng: np.random.Generator, head: Head, trait: float, is_patient: bool) -> np.ndarray:
+    """Networks x parcels: a subject's own mix. ``trait`` (in SDs) makes the default network more coherent.
+
+    A patient's limbic parcels also follow the salience network.
+    """
     names = np.unique(head.networks)
     strength = np.where(names == "Default", 0.9 * np.exp(0.45 * trait), 0.9)
-    return strength[:, None] * (names[:, None] == head.networks) + rng.normal(0, 0.12, (len(names), len(head.networks)))
+    loadings = strength[:, None] * (names[:, None] == head.networks)
+    loadings[names == "SalVentAttn", head.networks == "Limbic"] = 0.8 * is_patient
+    return loadings + rng.normal(0, 0.12, loadings.shape)
 
 
 def bold_signal(rng: np.random.Generator, head: Head, loadings: np.ndarray, motion: np.ndarray) -> np.ndarray:

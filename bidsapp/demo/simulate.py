@@ -48,10 +48,11 @@ def simulate_cohort(folder: Path, n_subjects: int = N_SUBJECTS, *, n_repeated: i
     for index in range(n_subjects):
         subject = f"sub-{index + 1:02d}"
         age, score = int(rng.integers(20, 61)), round(100 + 15 * traits[index] + rng.normal(0, 3), 1)
-        participants.append({"participant_id": subject, "age": age, "sex": "FM"[index % 2], "score": score})
+        sex, diagnosis = "FM"[index % 2], ("control", "patient")[index // 2 % 2]
+        participants.append({"participant_id": subject, "age": age, "sex": sex, "score": score, "diagnosis": diagnosis})
         for suffix, content in anatomy.items():
             write_if_changed(folder / subject / "anat" / f"{subject}_space-{SPACE}_{suffix}.nii.gz", content)
-        loadings = signals.network_loadings(rng, head, traits[index])
+        loadings = signals.network_loadings(rng, head, traits[index], diagnosis == "patient")
         for run in (1, 2) if index < n_repeated else (1,):
             motion = signals.head_motion(rng, n_frames, restlessness[index])
             bold = signals.bold_signal(rng, head, loadings, motion)
@@ -71,7 +72,10 @@ def simulate_cohort(folder: Path, n_subjects: int = N_SUBJECTS, *, n_repeated: i
             for suffix, content in files.items():
                 write_if_changed(folder / subject / "func" / f"{subject}_task-rest_run-{run}_{suffix}", content)
     write_if_changed(folder / "participants.tsv", rows_text(participants).encode())
-    meaning = {"score": {"Description": "Simulated: it rises with the coherence of the default network."}}
+    meaning = {
+        "score": {"Description": "Simulated: it rises with the coherence of the default network."},
+        "diagnosis": {"Description": "Simulated: patients' limbic and salience networks are coupled."},
+    }
     write_if_changed(folder / "participants.json", json_bytes(meaning))
 
 

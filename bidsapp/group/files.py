@@ -30,6 +30,8 @@ class GroupNames:
     space: tuple[tuple[str, str], ...] = ()
     atlas: str | None = None
     recipe: str | None = None
+    #: The label of a tested term.
+    contrast: str | None = None
 
     def path(self, suffix: str, stat: str | None = None) -> Path:
         space = dict(self.space)
@@ -39,6 +41,7 @@ class GroupNames:
             "atlas": self.atlas,
             "res": space.get("res"),
             "den": space.get("den"),
+            "contrast": self.contrast,
             "stat": stat,
             "desc": self.recipe,
         }

@@ -5,16 +5,21 @@ import dataclasses
 from pathlib import Path
 
 from bidsapp.errors import UsageError
-from bidsapp.flag_values import LIST, amount, distinct, share, whole
+from bidsapp.flag_values import LIST, amount, checked, distinct, share, whole
+from bidsapp.group.formula import MOTION, SESSION, Formula, folded, parse_formula
 from bidsapp.group.options import FEATURES, MODELS, Options
 from bidsapp.group.statistics.exclusion import RULES
 from bidsapp.quality.flags import thresholds
 
 _LEAVE_ONE_OUT = ("family", "loo", "lofo")
-_FOR_PREDICTION = (
-    *("phenotype", "predict_model", "predict_from", "deconfound", "family", "folds"),
-    *("networks", "without_networks", "permutations"),
-)
+#: Flags that mean nothing without one of some others.
+_NEEDS = {
+    ("predict",): ("predict_model", "predict_from", "deconfound", "folds", "networks", "without_networks"),
+    ("test",): ("test_term", "blocks", "nbs_threshold"),
+    ("predict", "test"): ("family", "permutations"),
+    ("predict", "test", "harmonize"): ("phenotype",),
+}
+_PURPOSES = {"predict": "prediction", "test": "tests", "harmonize": "ComBat"}
 _count = whole(0, 100_000)
 
 
@@ -55,14 +60,37 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--folds", type=_folds, metavar="N|family", help="N grouped folds, or leave one family out (default: 10)")
     add("--networks", **LIST, metavar="NAME", help="predict from the edges among these networks only")
     add("--without-networks", **LIST, metavar="NAME", help="predict without the edges that touch these networks")
-    add("--permutations", type=_count, default=0, metavar="N", help="shuffles for the p value of a prediction")
+    add("--permutations", type=_count, metavar="N", help="shuffles (default: 5000 in a test, none in a prediction)")
+    add("--test", metavar="FORMULA", help='test each edge by a linear model, as in "~ diagnosis + age + site"')
+    add("--test-term", **LIST, metavar="TERM", help="the terms to test, each given the others (default: the first)")
+    add("--blocks", metavar="COLUMN", help="subjects who share this value are shuffled together (default: --family)")
+    add(
+        "--nbs-threshold",
+        type=checked(float, lambda p: 0 < p <= 0.5, "not a p value above 0 and up to 0.5, such as 0.001"),
+        metavar="P",
+        help=f"the two-sided p at which an edge enters a component (default: {Options.nbs_threshold})",
+    )
+    add("--harmonize", metavar="COLUMN", help="remove the effects of these sites or scanners by ComBat")
+
+
+def _formula(args: argparse.Namespace) -> Formula | None:
+    formula = None if args.test is None else parse_formula(args.test, distinct(args.test_term))
+    if args.harmonize is None:
+        return formula
+    if folded(args.harmonize) in (MOTION, SESSION, ""):
+        raise UsageError(f"--harmonize cannot take '{args.harmonize}'", "Name the column of sites or scanners.")
+    if formula and any(term.columns == [folded(args.harmonize)] for term in formula.tested):
+        remedy = "Test another term with --test-term, or leave out --harmonize."
+        raise UsageError(f"{args.harmonize} cannot be tested, as --harmonize removes its effect", remedy)
+    return formula
 
 
 def options(args: argparse.Namespace) -> Options:
-    if not args.predict:
-        for name in _FOR_PREDICTION:
-            if getattr(args, name):
-                raise UsageError(f"--{name.replace('_', '-')} is for prediction", "Add --predict COLUMN.")
+    for needed, names in _NEEDS.items():
+        for name in names:
+            if getattr(args, name) and all(getattr(args, flag) is None for flag in needed):
+                cause = f"--{name.replace('_', '-')} is for {' or '.join(_PURPOSES[flag] for flag in needed)}"
+                raise UsageError(cause, f"Add --{' or --'.join(needed)}.")
     limits = {
         "mean_fd": args.exclude_mean_fd,
         "max_fd": args.exclude_max_fd,
@@ -88,7 +116,13 @@ def options(args: argparse.Namespace) -> Options:
         folds=None if args.folds in _LEAVE_ONE_OUT else int(args.folds or Options.folds or 0),
         networks=distinct(args.networks),
         without_networks=distinct(args.without_networks),
-        permutations=args.permutations,
+        permutations=args.permutations or 0,
+        test=_formula(args),
+        blocks=args.blocks or args.family,
+        test_permutations=Options.test_permutations if args.permutations is None else args.permutations,
+        nbs_threshold=args.nbs_threshold or Options.nbs_threshold,
+        harmonize=args.harmonize,
         seed=args.random_seed,
         threads=args.nprocs,
+        mem_mb=args.mem_mb,
     )

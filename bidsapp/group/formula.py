@@ -22,7 +22,7 @@ _HOW = (
 
 def folded(name: str) -> str:
     """Spellings of a column that tables take for one."""
-    return re.sub(r"[\s_-]", "", name.casefold())
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def parse_formula(text: str, tested: Sequence[str] = ()) -> Formula:
     known = {tuple(term.columns): term for term in [*terms.values(), *[motion] * adds_motion]}
     chosen = {}
     for name in tested:
-        key = (folded(name),)
+        key: tuple[str, ...] = (folded(name),)
         if key not in known:
             key, *more = (tuple(term.columns) for _, term in _signed_terms(name, "--test-term"))
             if more or key not in known:

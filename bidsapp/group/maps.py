@@ -212,4 +212,5 @@ def _write_map(names: GroupNames, paths: list[tuple[str, Path]], survey: Survey,
         about = {"Description": meaning, "ExclusionRule": str(rule), "Notes": notes, "Estimates": used}
         write_statmap(names.path("statmap", stat), values, list(pools), parcels, about)
     nodes = read_nodes(names.root, dict(names.space), names.atlas or "", parcels)
-    return MapView(title, list(pools), nodes, maps, notes)
+    pooled = {contrast: [(one.runs, one.effects) for one in pool] for contrast, pool in tested.items()}
+    return MapView(title, list(pools), nodes, maps, notes, names, pooled)

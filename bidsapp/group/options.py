@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bidsapp.group.formula import Formula
 from bidsapp.group.statistics.exclusion import Rule
 from bidsapp.quality.verdict import Thresholds
 
@@ -39,6 +40,14 @@ class Options:
     networks: tuple[str, ...] = ()
     without_networks: tuple[str, ...] = ()
     permutations: int = 0
+    test: Formula | None = None
+    #: The column of related subjects in a test.
+    blocks: str | None = None
+    test_permutations: int = 5000
+    nbs_threshold: float = 0.001
+    #: The column of sites for ComBat.
+    harmonize: str | None = None
     seed: int = 0
     #: None uses the cores that this process may run on.
     threads: int | None = None
+    mem_mb: float | None = None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.denoise.wording import listed
-from bidsapp.group.files import group_report
+from bidsapp.group.files import GroupNames, group_report
 from bidsapp.group.reading import Nodes
 from bidsapp.group.statistics.benchmark import FEWEST_DOF
 from bidsapp.group.statistics.exclusion import RULES
@@ -121,6 +121,9 @@ class MapView:
     nodes: Nodes
     maps: dict[str, np.ndarray]
     notes: list[str]
+    names: GroupNames
+    #: By contrast, the runs and the effects of each fit that is pooled.
+    estimates: dict[str, list[tuple[list[str], np.ndarray]]]
 
 
 def _finite(value: object) -> bool:
@@ -221,6 +224,7 @@ def write_group_report(
     damaged: Sequence[str],
     left_out: Sequence[tuple[str, str]],
     doubts: Sequence[str],
+    tests: Sequence[Row],
 ) -> Path:
     """``subjects`` and ``runs`` are the rows of subjects.tsv and the exclusion tables; ``settings`` their sidecars'."""
     arrays = Arrays()
@@ -253,6 +257,7 @@ def write_group_report(
             }
             for cohort in cohorts
         ],
+        "tests": [arrays.within(test["drawn"]) for test in tests],
         "maps": [
             {
                 "contrasts": view.contrasts,
@@ -269,8 +274,9 @@ def write_group_report(
         title="Group report",
         data=data,
         arrays=arrays,
-        scripts=["static/group.js"],
-        styles=["static/group.css"],
+        scripts=["static/group_tests.js", "static/group.js"],
+        styles=["static/group.css", "static/group_tests.css"],
+        tests=tests,
         people=people,
         counts=Counter(row["status"] for row in subjects),
         rules={name: str(RULES[name]) for name in ("lenient", "stringent")},

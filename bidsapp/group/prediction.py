@@ -14,6 +14,7 @@ from bidsapp.group.options import FEATURES, Options
 from bidsapp.group.page import CohortView, PredictionView
 from bidsapp.group.reading import Nodes
 from bidsapp.group.statistics import prediction, qcfc
+from bidsapp.group.statistics.combat import check_folds
 from bidsapp.group.statistics.edges import network_edges
 from bidsapp.group.statistics.predictors import FILTER_P, VARIANTS
 from bidsapp.group.statistics.shuffles import FEW_ORDERS, count_orders
@@ -38,6 +39,8 @@ class Scores:
     families: Sequence[Hashable]
     #: Each confound is a product of factors (subjects x k). None stands for the mean FD of the runs that are used.
     confounds: list[list[np.ndarray | None]] = field(default_factory=list)
+    #: For ComBat; empty where it is unknown.
+    sites: np.ndarray | None = None
 
     def design(self, rows: np.ndarray, motion: np.ndarray) -> np.ndarray:
         columns = [np.empty((len(rows), 0))]
@@ -52,7 +55,7 @@ class Scores:
 
 def read_scores(options: Options, subjects: Sequence[str], participants: Phenotypes | None) -> Scores:
     """Read all that prediction needs, so that a mistake shows before any work is done."""
-    expected = [*options.predict, *options.deconfound, *filter(None, [options.family])]
+    expected = [*options.predict, *options.deconfound, *filter(None, [options.family, options.harmonize])]
     own = options.phenotype and read_phenotypes(options.phenotype, subjects, expected)
     tables = [table for table in (own, participants) if table]
     if not tables:
@@ -85,7 +88,9 @@ def read_scores(options: Options, subjects: Sequence[str], participants: Phenoty
     values = {column: holder(column, tables[:1]).numbers(column) for column in options.predict}
     named = holder(options.family).categories(options.family) if options.family else [None] * len(subjects)
     families = [index if name is None else name for index, name in enumerate(named)]
-    return Scores(subjects, values, families, [factors(term) for term in options.deconfound])
+    column = options.harmonize
+    sites = np.array([site or "" for site in holder(column).categories(column)]) if column else None
+    return Scores(subjects, values, families, [factors(term) for term in options.deconfound], sites)
 
 
 def _spelt(wanted: Sequence[str], networks: Iterable[str]) -> list[str]:
@@ -130,17 +135,25 @@ def predict_scores(
     confounds = scores.design(rows, motion)
     views = []
     for name, values in scores.values.items():
-        known = ~np.isnan(values[rows] + confounds.sum(axis=1))
+        known = ~np.isnan(values[rows] + confounds.sum(axis=1)) & (scores.sites is None or scores.sites[rows] != "")
         score, design = values[rows][known], confounds[known]
         families = [scores.families[row] for row in rows[known]]
         folds = prediction.assign_folds(families, options.folds, options.seed)
-        notes = [] if known.all() else [f"{(~known).sum()} subject(s) lack the score or a confound."]
+        notes = (
+            []
+            if known.all()
+            else [f"{(~known).sum()} subject(s) lack the score or a confound{' or a site' * bool(options.harmonize)}."]
+        )
         if obstacle := unfit or prediction.obstacle(score, design, folds):
             logger.warning("'%s' is not predicted: %s.", name, obstacle)
             notes.append(f"No prediction: {obstacle}.")
             models = [variant for model in options.models for variant in VARIANTS[model]]
             views += [PredictionView(name, model, {"n": len(score), "notes": " ".join(notes)}) for model in models]
             continue
+        if (sites := None if scores.sites is None else scores.sites[rows][known]) is not None:
+            check_folds(sites, folds)
+            if not any(options.harmonize in (term, term[2:-1]) for term in options.deconfound):
+                notes.append(f"ComBat leaves a little of the site in the edges: add --deconfound {options.harmonize}.")
         features = edges if known.all() else edges[known]
         labels = [f"sub-{subject}" for subject, has in zip(subjects, known, strict=True) if has]
         if options.permutations and (n_orders := count_orders(families)) < FEW_ORDERS:
@@ -149,7 +162,7 @@ def predict_scores(
         for model in options.models:
             logger.info("Predicting '%s' by %s in %d folds", name, model, folds.max() + 1)
             results = prediction.cross_validate(
-                features, score, design, folds, model, options.permutations, options.seed, families
+                features, score, design, folds, model, options.permutations, options.seed, families, sites
             )
             motion_r, of_motion = _with_motion(next(iter(results.values())).observed, motion[known])
             if of_motion and model == options.models[0]:
@@ -197,6 +210,7 @@ def describe_prediction(options: Options) -> dict[str, object]:
         "Features": FEATURES[options.features],
         "EdgeFilterP": FILTER_P,
         "Confounds": options.deconfound,
+        "Harmonize": options.harmonize,
         "Family": options.family,
         "Folds": options.folds or "Leave one family out",
         "Networks": options.networks,

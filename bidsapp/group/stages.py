@@ -9,8 +9,12 @@ from bidsapp.execution.machine import usable_cores
 from bidsapp.execution.resources import MOST_THREADS
 from bidsapp.group.benchmark import analyse_cohort, describe_benchmark, write_benchmark
 from bidsapp.group.cohort import find_cohorts
+from bidsapp.group.design import read_traits
 from bidsapp.group.files import GroupNames, write_table
+from bidsapp.group.inference import Progress, Result, plan, run_tests
+from bidsapp.group.inference_page import sections
 from bidsapp.group.maps import write_group_maps
+from bidsapp.group.measures import contrast_measures, edge_measures, local_measures
 from bidsapp.group.options import Options
 from bidsapp.group.page import CohortView, write_group_report
 from bidsapp.group.prediction import (
@@ -46,13 +50,19 @@ from bidsapp.store.ledger import Ledger
 logger = logging.getLogger("boldwash")
 
 
-def run_group(input_dir: Path, output_dir: Path, selection: Selection, options: Options) -> int:
+def run_group(
+    input_dir: Path,
+    output_dir: Path,
+    selection: Selection,
+    options: Options,
+    progress: Progress = lambda share, name: None,
+) -> int:
     """Write ``group/`` and ``group.html``. The exit status is not 0 if an output had to be passed over as damaged."""
     with cores.repeatable(min(options.threads or usable_cores(), MOST_THREADS)):
-        return _run(Path(input_dir), Path(output_dir), selection, options)
+        return _run(Path(input_dir), Path(output_dir), selection, options, progress)
 
 
-def _run(input_dir: Path, root: Path, selection: Selection, options: Options) -> int:
+def _run(input_dir: Path, root: Path, selection: Selection, options: Options, progress: Progress) -> int:
     wanted = output_filter(selection)
     in_input = input_runs(input_dir, selection)
     in_output = Ledger(root, input_dir).subjects() if is_folder(root) else []
@@ -80,6 +90,10 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
     every = [cohort for found in cohorts.values() for cohort in found]
     check_networks(options, [cohort.nodes for cohort in every])
     check_features(options, every)
+    traits = read_traits(options, everyone, demographics) if options.test or options.harmonize else None
+    local = list(local_measures(root, survey)) if options.test else []
+    if traits:
+        plan(traits, [*edge_measures(every), *local], strict=not survey.fits)  # so that a mistake shows at once
     with recorded(Ledger(root, input_dir), survey.taken, (selection, options)):
         views: list[CohortView] = []
         runs = []
@@ -92,6 +106,10 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
             runs += write_run_tables(names, entries[task], options.rule)
             views += found
         maps = write_group_maps(root, survey, options.rule)
+        tests: list[Result] = []
+        if traits:
+            contrasts = contrast_measures(maps, survey) if options.test else ()
+            tests = run_tests(traits, [*edge_measures(every), *contrasts, *local], options, progress)
         people = subject_rows(subjects, in_input, survey, demographics)
         about = {"Description": "Every subject of the input or the output.", "ExclusionRule": str(options.rule)}
         write_table(GroupNames(root).path("subjects"), people, about)
@@ -102,8 +120,12 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options) ->
         damaged = [
             f"{Path(error.path).name}: {error.cause}." if error.path else f"{error.cause}." for error in survey.damaged
         ]
-        report = write_group_report(root, people, runs, views, maps, settings, damaged, survey.left_out, doubts)
+        report = write_group_report(
+            root, people, runs, views, maps, settings, damaged, survey.left_out, doubts, sections(tests, options)
+        )
     _summarise(people, views, survey, doubts)
+    for test in tests:
+        logger.info("%s in the %s: %s", test.term.text, test.measure.title, test.conclusion)
     logger.info("The group report is %s", report)
     return DataError.exit_code if survey.damaged else 0
 

@@ -51,6 +51,8 @@ class Entry:
     #: The Pearson connectome of each atlas, and the Ledoit-Wolf one where that was written.
     relmats: dict[str, Path] = field(default_factory=dict)
     shrunk: dict[str, Path] = field(default_factory=dict)
+    #: Its maps by parcel, such as ALFF, each with why it is not current.
+    maps: list[tuple[Record, str]] = field(default_factory=list)
     #: The method of the run, and under each atlas's label that of its connectome.
     methods: dict[str, Mapping[str, str]] = field(default_factory=dict)
     #: The hash of its image, where that is known, and whether the image is out of reach.
@@ -180,6 +182,7 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
             atlas = parcels.labels["atlas"]
             if is_current(parcels, entry) and (relmat := path(parcels, "relmat", "pearsoncorrelation")):
                 entry.relmats[atlas], entry.methods[atlas] = relmat, parcels.method
+                entry.maps += [(each, ledger.fault(each)) for each in children[parcels.id] if each.kind == "map"]
                 other = ledger.get(parcels.id.removesuffix("parcels") + "stat-ledoitwolf_connectome")
                 if other and not ledger.fault(other) and (shrunk := path(other, "relmat", "ledoitwolf")):
                     entry.shrunk[atlas] = shrunk

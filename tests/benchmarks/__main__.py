@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import bidsapp
-from tests.benchmarks import glm, group, participant, smoothing
+from tests.benchmarks import glm, group, participant, shuffles, smoothing
 
 PARTS = {
     "cifti": participant.cifti,
@@ -17,6 +17,7 @@ PARTS = {
     "smoothing": smoothing.measure,
     "glm": glm.measure,
     "group": group.measure,
+    "shuffles": shuffles.measure,
 }
 
 

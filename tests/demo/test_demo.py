@@ -36,6 +36,19 @@ def test_the_planted_networks_and_score_are_found(demo):
     assert (found.p_r < 0.05).all()
 
 
+def test_the_planted_difference_between_patients_and_controls_is_found(demo):
+    networks = table(only(demo / "output", "tpl-*Schaefer200N7*dseg.tsv"), index_col="name").network
+    for recipe in ("simple", "scrubgsr"):
+        found = table(only(demo / "output/group", f"*diagnosis_stat-pfwe_desc-{recipe}_relmat.tsv"), index_col=0)
+        planted = np.outer(networks[found.index] == "Limbic", networks[found.index] == "SalVentAttn")
+        assert (found.values[planted] <= 0.05).sum() >= 10
+        assert (found.values[~(planted | planted.T)] <= 0.05).sum() <= 4
+    largest = table(demo / "output/group/task-rest_components.tsv").query("component == 1 and recipe != 'none'")
+    assert list(largest.sign) == [1, 1]
+    assert (largest.p <= 0.05).all()
+    assert 'class="glass"' in (demo / "output/group.html").read_text()
+
+
 def test_simulating_again_changes_no_file(tmp_path):
     def stamps():
         simulate_cohort(tmp_path, 2, n_repeated=0, n_frames=20)

@@ -87,6 +87,19 @@ def test_a_scanner_s_gain_does_not_weigh_its_subject(folder, boldwash, cases):
     assert after["effect"].abs().mean(axis=None) > 3 * before["effect"].abs().mean(axis=None)
 
 
+def test_a_formula_serves_the_parcels_of_each_contrast(folder, boldwash):
+    ages = [20, 31, 26, 45]
+    (folder / "ages.csv").write_text("id,age\n" + "".join(map("{},{}\n".format, SUBJECTS, ages)))
+    flags = ("--phenotype", folder / "ages.csv", "--test", "~ age - mean_fd", "--bootstraps", "0")
+    assert boldwash(folder / "hcp", folder / "out", "group", *flags)[0] == 0
+    ours = table(only(folder / "out/group", "*contrast-age_stat-p_*_statmap.tsv"), index_col=0)
+    paths = [only(folder / "out", f"sub-{label}_task-gambling_space*stat-effect*.tsv") for label in SUBJECTS]
+    for contrast in ("reward", "either"):
+        effects = np.array([table(path, index_col=0).loc[contrast] for path in paths])
+        assert ours.loc[contrast].notna().sum() >= 10
+        np.testing.assert_allclose(ours.loc[contrast], stats.pearsonr(effects, np.c_[ages]).pvalue, atol=1e-4)
+
+
 def test_a_run_that_breaks_the_rule_takes_its_subject_out(folder, boldwash):
     assert boldwash(folder / "hcp", folder / "out", "group", "--exclude-max-fd", "20")[0] == 0
     assert_pools(folder, "reward", SUBJECTS[:3])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.errors import DataError
 from bidsapp.group.statistics.edges import edge_blocks
 
 FEWEST_AT_A_SITE = 3
@@ -47,6 +48,10 @@ class Harmonized:
             own_shift = (means[site] - self._mean)[usable] / sd
             shift, variance = _shrunk(own_shift, squares[site, usable] / sd**2 / (n[site] - 1), n[site, 0])
             self._centre[site, usable], self._scale[site, usable] = self._mean[usable] + sd * shift, variance**-0.5
+        #: The share of the residuals' variance that is left. ComBat takes about one subject's worth from each site and
+        #: nothing from the kept effects, so an F of those is too large by the inverse of this.
+        shares = np.nansum(squares * self._scale**2, axis=0)[usable] / squares.sum(axis=0)[usable]
+        self.spared = min(1.0, float(shares.mean())) if usable.any() else 1.0
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -71,3 +76,14 @@ def _shrunk(means: np.ndarray, variances: np.ndarray, n: float) -> tuple[np.ndar
         if np.abs(variance - before).max() < 1e-8:
             break
     return shift, variance
+
+
+def check_folds(sites: np.ndarray, folds: np.ndarray) -> None:
+    """A held-out subject can be harmonized only by training subjects of the same site."""
+    for site in np.unique(sites):
+        own = folds[sites == site]
+        if (left := len(own) - np.bincount(own).max()) < FEWEST_AT_A_SITE:
+            raise DataError(
+                f"The folds hold out all but {left} subject(s) of site '{site}', and ComBat needs {FEWEST_AT_A_SITE}",
+                "Use more --folds, and no --family that holds a whole site. Or merge small sites in the table.",
+            )

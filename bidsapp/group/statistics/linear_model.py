@@ -1,6 +1,6 @@
 """One linear model for many columns, such as edges, and the test of one of its terms given the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,10 @@ class Fit:
     share: np.ndarray
     #: ``effect``, ``t`` and ``p``, or ``F`` and ``p`` for a term of several columns.
     stats: dict[str, np.ndarray]
+
+    def weakened(self, factor: float) -> "Fit":
+        """With the ``share`` of an F that is ``factor`` times as large."""
+        return replace(self, share=factor * self.share / (1 - (1 - factor) * self.share))
 
 
 def centre_in_place(values: np.ndarray, groups: np.ndarray) -> None:

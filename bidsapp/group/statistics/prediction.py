@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import cast
 
 import numpy as np
 
 from bidsapp.cores import spread
 from bidsapp.correlation import standardise
+from bidsapp.group.statistics.combat import Harmonized
 from bidsapp.group.statistics.predictors import MODELS, VARIANTS, fit_linear
 from bidsapp.group.statistics.shuffles import shuffles
 
@@ -70,6 +72,7 @@ def cross_validate(
     permutations: int = 0,
     seed: int = 0,
     families: Sequence[Hashable] | None = None,
+    sites: np.ndarray | None = None,
 ) -> dict[str, Prediction]:
     """Predict each fold of subjects x edges from the others, by each variant of ``model``.
 
@@ -84,7 +87,8 @@ def cross_validate(
         train = folds != task[0]
         scores = explained[:, None] + (score - explained)[orders[:, task[1]]]
         residuals = scores - fit_linear(confounds, train, scores[train]) if confounds.size else scores
-        return residuals[~train], *MODELS[model](edges, train, residuals[train])
+        features = edges if sites is None else cast(np.ndarray, Harmonized(edges, sites, train=train))
+        return residuals[~train], *MODELS[model](features, train, residuals[train])
 
     observed = np.empty(orders.shape)
     predicted = {name: np.empty(orders.shape) for name in VARIANTS[model]}

@@ -206,6 +206,7 @@
     cohortFigures(document.getElementById(`figures-${index}`), cohort);
     predictionFigures(document.getElementById(`points-${index}`), cohort.recipes);
   });
+  data.tests.forEach((test, index) => test && BW.drawTest(document.getElementById(`test-values-${index}`), test));
   data.maps.forEach((map, index) => taskMap(document.getElementById(`map-${index}`), map));
   motion(document.getElementById("motion"), data.motion, data.limits);
   document.body.dataset.ready = "true";
