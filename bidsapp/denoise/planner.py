@@ -28,12 +28,7 @@ def _plan(data: RunData, recipe: Recipe) -> Plan:
     censoring, kept, notes = draft.censoring, draft.kept, draft.notes
     too_little = shortfall(recipe.censor, kept, draft.tr_s, is_rest=data.run.is_rest)
     cleans = not too_little or (recipe.censor.clean_excluded and bool(kept.any()))
-    marked = data.table.n_dummy if data.table else 0
-    if unsteady := int(kept[: max(marked - draft.n_dummy, 0)].sum()):
-        notes.append(
-            f"{unsteady} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
-            "correlations and distort betas. To drop them, add --dummy-scans auto."
-        )
+    notes += _unsteady_frames(data, kept)
     if recipe.tissue.parcel_mask not in ("", "gm", "brain") and data.run.bold.format != "nifti":
         notes.append(f"The parcel mask '{recipe.tissue.parcel_mask}' was not applied: it is for NIfTI alone.")
     try:
@@ -64,6 +59,21 @@ def _plan(data: RunData, recipe: Recipe) -> Plan:
         cleans=cleans,
         notes=list(dict.fromkeys(notes)),
     )
+
+
+def _unsteady_frames(data: RunData, kept: np.ndarray) -> list[str]:
+    """A note on kept frames that are marked. ``auto`` drops only the marked ones that the run starts with."""
+    if data.table is None:
+        return []
+    marks = [values > 0 for name, values in data.table.columns.items() if name.startswith("non_steady_state_outlier")]
+    frames = np.intersect1d(np.flatnonzero(np.any(marks, axis=0)), np.flatnonzero(kept) + data.run.n_frames - len(kept))
+    if not len(frames):
+        return []
+    enough = "auto" if frames[-1] < data.table.n_dummy else f"{frames[-1] + 1}, as XCP-D's auto would"
+    return [
+        f"{len(frames)} frame(s) that fMRIPrep marks as not yet in a steady state are kept, which can inflate "
+        f"correlations and distort betas. To drop them, add --dummy-scans {enough}."
+    ]
 
 
 def _check_columns(data: RunData, recipe: Recipe) -> None:

@@ -1,10 +1,12 @@
 """Spreading flags, dropping short stretches, and which rule took which frames."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+import bidsapp
 from bidsapp.denoise.schema.options import CensorOptions
 from bidsapp.denoise.signals import censoring
 from bidsapp.recipes.loading import load_recipe
@@ -56,3 +58,11 @@ def test_the_default_recipe_loses_a_quarter_of_a_real_study_to_dvars(shared):
 
     default = load_recipe("scrubgsr").censor
     assert (len(runs), n_lost(default), n_lost(replace(default, std_dvars=0))) == (420, 102, 14)
+
+
+@pytest.mark.parametrize(("dummies", "count", "remedy"), [(0, 2, "4"), ("auto", 1, "4"), (4, 0, "")])
+def test_a_marked_frame_that_does_not_start_the_run_is_named(dummies, count, remedy):
+    marks = {f"non_steady_state_outlier0{k}": np.arange(40) == frame for k, frame in enumerate((0, 3))}
+    recipe, values = bidsapp.load_recipe("none", censor={"dummy_frames": dummies}), np.arange(40.0)[:, None]
+    notes = bidsapp.denoise_array(values, recipe, tr_s=2, confounds=marks).notes
+    assert [note.startswith(f"{count} frame") and f"scans {remedy}," in note for note in notes] == [True] * bool(count)
