@@ -56,7 +56,9 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
     conditions = [replace(item, events=kinds(item)) for item in listed or map(model.condition, names)]
     unmodelled = [folded(kind) for kind in known if not any(kind in condition.events for condition in conditions)]
     for name in () if lenient else unknown:
-        if len(unmodelled) == len(known) or difflib.get_close_matches(folded(name), unmodelled, cutoff=0.75):
+        column = folded(name[: name.find(".") + 1]) if model.node else ""  # which its levels have in common
+        others = [kind.removeprefix(column) for kind in unmodelled]
+        if len(others) == len(known) or difflib.get_close_matches(folded(name).removeprefix(column), others, cutoff=0.75):
             remedy = did_you_mean(name, known)
             if not remedy.startswith("Choose"):
                 remedy += f" The events have: {', '.join(known[:40])}."

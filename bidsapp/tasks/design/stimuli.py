@@ -82,6 +82,11 @@ def model_confounds(
 def check_deletion(model: Model, events: Events, n_dummy: int) -> list[str]:
     """Notes on, or the refusal of, a recipe that drops other frames than the model takes to be deleted."""
     n_deleted = events.n_deleted if isinstance(events, Stimuli) else 0
+    if n_dummy and not n_deleted and any(condition.aliases for condition in model.conditions):
+        return [
+            f"Onsets count from the first volume, the {n_dummy} dropped included. If the EV files count from the first "
+            f"that is kept, set the template's ndelete to {n_dummy}."
+        ]
     if n_deleted in (0, n_dummy):
         return []
     if model.matrix:
