@@ -128,8 +128,12 @@ def _changed(model: "Model", args: argparse.Namespace) -> "Model":
             raise UsageError(f"two contrasts are called '{name}'", "Rename one.")
         contrasts[name] = weights if "=" in text else name
     changes = {"contrasts": contrasts, "noise": args.noise_model or model.noise, "mode": args.glm_mode or model.mode}
+    notes = model.notes
+    depends_on_filter = not model.matrix and any(each.orthogonal_to or not each.filtered for each in model.conditions)
+    if args.noise_model == "reml" and model.highpass_s != 0 and depends_on_filter:
+        notes += ("Under reml the high-pass acts on every EV, whatever its tempfilt_yn, and after any ortho.",)
     try:
-        fields: dict[str, Any] = asdict(model) | changes
+        fields: dict[str, Any] = asdict(model) | changes | {"notes": notes}
         return type(model)(**fields)
     except ValueError as error:
         raise UsageError(str(error), "Use --noise-model ols, or --glm-mode fixed.") from None

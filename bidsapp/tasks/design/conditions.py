@@ -58,7 +58,9 @@ def bind_conditions(model: Model, runs: Sequence[Events], *, lenient: bool = Fal
     for name in () if lenient else unknown:
         column = folded(name[: name.find(".") + 1]) if model.node else ""  # which its levels have in common
         others = [kind.removeprefix(column) for kind in unmodelled]
-        if len(others) == len(known) or difflib.get_close_matches(folded(name).removeprefix(column), others, cutoff=0.75):
+        if len(others) == len(known) or difflib.get_close_matches(
+            folded(name).removeprefix(column), others, cutoff=0.75
+        ):
             remedy = did_you_mean(name, known)
             if not remedy.startswith("Choose"):
                 remedy += f" The events have: {', '.join(known[:40])}."

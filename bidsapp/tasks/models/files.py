@@ -56,7 +56,10 @@ def load_model(name: str) -> Model:
 
 def model_table(model: Model) -> dict[str, Any]:
     """Every setting that bears on the numbers, for sidecars and for telling two models apart."""
-    table, usual = _plain(msgspec.structs.replace(model, matrix=(), total_frames=0)), _plain(Model()) | _plain(Condition(name="-"))
+    table, usual = (
+        _plain(msgspec.structs.replace(model, matrix=(), total_frames=0)),
+        _plain(Model()) | _plain(Condition(name="-")),
+    )
     for each in (table, *table["conditions"]):
         for key in OPTIONAL_KEYS:
             if key in each and each[key] == usual[key]:

@@ -111,10 +111,14 @@ class _Object:
                 return choice
         raise self.refuse(f"{key} '{str(value)[:60]}'", f"Use: {', '.join(map(str, choices))}.")
 
+    def unasked(self) -> list[str]:
+        asked = set(map(_key, self.asked))
+        left = (key for key in self.spelled if key not in asked and not key.startswith(("description", "$")))
+        return [self.spelled[key][:60] for key in left]
+
     def finish(self) -> None:
-        for key, spelled in self.spelled.items():
-            if key not in map(_key, self.asked) and not key.startswith(("description", "$")):
-                raise self.refuse(spelled[:60], f"Remove it. {did_you_mean(spelled, self.asked)}")
+        for key in self.unasked():
+            raise self.refuse(key, f"Remove it. {did_you_mean(key, self.asked)}")
 
     def wrong(self, key: str, fault: str) -> UsageError:
         return UsageError(f"{self.at}{key} {fault}", "Correct it; lists count from 0 here.", self.path)
@@ -136,8 +140,8 @@ def parse_stats_model(content: Any, path: Path) -> Model:
     if later:
         listed = ", ".join(f"{str(each.get('Name', ''))[:60]} ({each.name('Level')})".strip() for each in later[:20])
         notes.append(
-            f"Only the run node is carried out, not: {listed}. A session's runs are pooled as fixed effects, and the "
-            "group level tests the effects."
+            f"Only the run node is carried out, not: {listed}. A session's runs are pooled as fixed effects "
+            "(under reml by their plain mean, else by precision), and the group level tests the effects."
         )
     if "run" not in map(_key, node.names("GroupBy") or ["run"]):
         notes.append("The run node's GroupBy lacks run, but each run is transformed and fitted by itself.")
@@ -157,6 +161,9 @@ def parse_stats_model(content: Any, path: Path) -> Model:
     highpass_hz = _highpass_hz(glm.object("Options"), notes)
     _software(glm.object("Software"), notes)
     contrasts, tests_all = _contrasts(node, columns)
+    top.asked += ["Name", "BIDSModelVersion", "Edges"]
+    if unknown := top.unasked():
+        notes.append(f"These keys are no part of a stats model, and are not used: {', '.join(unknown[:20])}.")
     model = Model(
         description=f"The BIDS Stats Model {path.name}",
         tasks=selection.names("task"),
@@ -168,9 +175,8 @@ def parse_stats_model(content: Any, path: Path) -> Model:
         node=RunNode(columns, transformations, highpass_hz, tests_all),
         notes=tuple(notes),
     )
-    top.asked += ["Name", "BIDSModelVersion", "Edges"]
     node.asked.append("Name")
-    for each in (top, node, glm):
+    for each in (node, glm):
         each.finish()
     return model
 

@@ -15,10 +15,10 @@ from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.inputs.events.sources import EventSources
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
 from bidsapp.tasks.design.stimuli import read_stimuli
+from bidsapp.tasks.events import nuisance_events
 from bidsapp.tasks.models.contrasts import bind_contrasts
 from bidsapp.tasks.models.feat import parse_fsf
 from bidsapp.tasks.models.files import load_model
-from bidsapp.tasks.events import nuisance_events
 from bidsapp.tasks.options import Options
 from tests.tasks.feat_template import template
 from tests.tasks.studies import EVENTS, MOTION, N_FRAMES, TR, add_run, dense, expected_response, statmap
@@ -43,7 +43,9 @@ def a_run(n_frames, tr_s, **entities):
 def design_of(model, run, *patterns, highpass_s=0):
     events, _ = read_stimuli(run, model, EventSources(patterns=tuple(map(str, patterns))))
     conditions = bind_conditions(model, [events])
-    columns = [x[model.deleted_frames :] for x in event_columns(conditions, events, [events], run.tr_s, run.n_frames, [])]
+    columns = [
+        x[model.deleted_frames :] for x in event_columns(conditions, events, [events], run.tr_s, run.n_frames, [])
+    ]
     if sigma := highpass_s / (2 * run.tr_s):
         columns = [running_line(x, sigma, int(3 * sigma), "zero") for x in columns]
     return with_derivatives(conditions, columns).values
@@ -226,7 +228,9 @@ def test_deleted_volumes_unfiltered_evs_and_series_in_a_fit(study):
     assert np.abs(design.stop - stop + stop.mean()).max() > 0.05
     np.savetxt(evs / "seed.txt", -seed)
     study("--glm", path, "--events", evs)
-    assert table(only(study.out, "*stat-glm*_design.tsv")).seed.to_numpy() == pytest.approx(seed.mean() - seed, abs=1e-5)
+    assert table(only(study.out, "*stat-glm*_design.tsv")).seed.to_numpy() == pytest.approx(
+        seed.mean() - seed, abs=1e-5
+    )
 
 
 def test_a_recipes_events_start_where_the_templates_do(tmp_path):

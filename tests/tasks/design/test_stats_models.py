@@ -105,7 +105,9 @@ def test_a_fit_is_that_of_nilearns_design(study):
         assert np.abs(ours[name] - theirs).max() < 0.002 * np.ptp(theirs)
     fit, effects = OLSModel(design.to_numpy()).fit(data.mean(axis=(0, 1)).T), statmap(study.out, "effect")
     assert list(effects.index) == ["trial_type.go", "trial_type.stop", "speed", "mean"]
-    assert effects.loc["mean"].to_numpy() == pytest.approx(fit.Tcontrast(design.columns.isin(["go", "stop"]) / 2).effect, rel=0.002)
+    assert effects.loc["mean"].to_numpy() == pytest.approx(
+        fit.Tcontrast(design.columns.isin(["go", "stop"]) / 2).effect, rel=0.002
+    )
     f = fit.Fcontrast(np.eye(design.shape[1])[design.columns.isin(["reg0", "reg1"])]).F
     assert statmap(study.out, "F").loc["motion"].to_numpy() == pytest.approx(f, rel=0.02)
 
@@ -120,7 +122,10 @@ def test_a_level_may_be_absent_but_not_misspelt(study):
 
     printed = fit("trial_type.error")
     assert "none of these runs has: trial_type.error" in printed and "baseline: trial_type.stop" in printed
-    assert "(reml, fixed)" in printed and list(statmap(study.out, "beta").index) == ["trial_type.go", "trial_type.error"]
+    assert "(reml, fixed)" in printed and list(statmap(study.out, "beta").index) == [
+        "trial_type.go",
+        "trial_type.error",
+    ]
     assert "Did you mean 'trial_type.stop'" in fit("trial_type.stopp", status=65, fresh=True)
 
 
@@ -178,7 +183,11 @@ def test_convolves_derivative_is_fitted_only_if_listed():
     [
         ("gian", [], "Did you mean 'gain'"),
         ("kind", [], "'kind' holds text"),
-        ("gain", [{"Name": "Convolve", "Input": "gain"}, {"Name": "Demean", "Input": "gain"}], "Demean .* after Convolve"),
+        (
+            "gain",
+            [{"Name": "Convolve", "Input": "gain"}, {"Name": "Demean", "Input": "gain"}],
+            "Demean .* after Convolve",
+        ),
         ("x", [{"Name": "Product", "Input": ["gain", "fd"], "Output": "x"}], "Product of gain, fd"),
         ("x", [{"Name": "Demean", "Input": ["gain", "fd"], "Output": "x"}], "makes 2 variable"),
     ],
