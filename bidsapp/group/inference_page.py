@@ -124,7 +124,7 @@ def _brain(result: Result, limit: float) -> Row:
     measure = result.measure
     surviving = np.any([_passes(result, correction) for correction in _CORRECTIONS], axis=0)
     if not surviving.any():
-        return {"picture": None, "caption": "Nothing survives correction, so there is nothing to draw."}
+        return {"picture": None, "caption": "None. That does not show that there is no effect."}
     placed = np.isfinite(measure.nodes.centres_mm).all(axis=1)
     placed = np.all([placed[end] for end in edge_ends(len(placed))], axis=0) if measure.of_edges else placed
     is_standard = (

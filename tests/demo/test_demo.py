@@ -40,7 +40,8 @@ def test_the_planted_difference_between_patients_and_controls_is_found(demo):
     networks = table(only(demo / "output", "tpl-*Schaefer200N7*dseg.tsv"), index_col="name").network
     for recipe in ("simple", "scrubgsr"):
         found = table(only(demo / "output/group", f"*diagnosis_stat-pfwe_desc-{recipe}_relmat.tsv"), index_col=0)
-        planted = np.outer(networks[found.index] == "Limbic", networks[found.index] == "SalVentAttn")
+        own = networks[found.index].to_numpy()
+        planted = np.outer(own == "Limbic", np.isin(own, ["Limbic", "SalVentAttn"]))
         assert (found.values[planted] <= 0.05).sum() >= 10
         assert (found.values[~(planted | planted.T)] <= 0.05).sum() <= 4
     largest = table(demo / "output/group/task-rest_components.tsv").query("component == 1 and recipe != 'none'")

@@ -11,7 +11,8 @@ BW.drawTest = (parent, { statistic, limit, values, marks, corrections, parcels, 
   const cellOf = (row, column) => at(isMatrix ? row : 0, column);
   const isSieved = (row, column) => (isMatrix ? column >= row : row === 1);
   BW.heatmap(BW.figure(parent, `${statistic}${networks.some(Boolean) ? " by network" : ""}`, `${shown} Grey is not tested.`), {
-    label: `${statistic} of each ${isMatrix ? "edge" : "parcel"}`, rows: isMatrix ? rows : 2, columns, range: [-limit, limit], unit: statistic,
+    label: `${statistic} of each ${isMatrix ? "edge" : "parcel"}`, rows: isMatrix ? rows : 2, columns, unit: statistic,
+    ...(statistic === "t" ? { range: [-limit, limit] } : { range: [0, limit], scale: BW.ramp(...BW.ramps.diverging.stops.slice(4)) }),
     rowGroups: isMatrix ? groups : BW.groupsOf(["All", "Surviving"]), columnGroups: groups, height: isMatrix ? undefined : 52,
     value: (row, column) => (isSieved(row, column) && !marks[cellOf(row, column)] ? 0 : read(cellOf(row, column))),
     describe(row, column) {
