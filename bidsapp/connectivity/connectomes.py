@@ -44,6 +44,8 @@ class ParcelSeries:
     runs: Sequence[tuple[np.ndarray, np.ndarray]]
     tr_s: float
     metadata: Mapping[str, Any]
+    #: The degrees of freedom that cleaning has left of the frames to use.
+    dof: float
     #: The locations of CIFTI input, which gets files for Workbench too.
     locations: Locations | None = None
     condition: str | None = None
@@ -63,9 +65,8 @@ def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
 
 def _of_run(result: CleanedRun, atlas: str) -> list[ParcelSeries]:
     cleaned, runs = result.cleaned, [(result.means[atlas], result.cleaned.connectome_frames)]
-    return [
-        ParcelSeries(result.names, result.parcels[atlas], runs, result.run.tr_s, result.metadata, cleaned.locations)
-    ]
+    parcels, dof = result.parcels[atlas], cleaned.freedom.left
+    return [ParcelSeries(result.names, parcels, runs, result.run.tr_s, result.metadata, dof, cleaned.locations)]
 
 
 def _write_run_series(result: CleanedRun, atlas: str) -> None:
@@ -137,7 +138,8 @@ def _write_connectome(series: ParcelSeries, kind: str, time_s: float | None, opt
         amount = {"ExactTime": time_s, "FrameChoice": options.exact_time_frames, "RandomSeed": _seed(options)}
         amount["FramesChosen"] = chosen.tolist()
 
-    result, stat, measure = connectome(frames, kind), _stat(kind, time_s), KINDS[kind][1]
+    dof = series.dof * len(frames) // max(len(series.frames), 1)
+    result, stat, measure = connectome(frames, kind, dof), _stat(kind, time_s), KINDS[kind][1]
     if result.undefined or result.doubt:
         fault = f"n/a throughout: {result.undefined}" if result.undefined else f"unreliable: {result.doubt}"
         notes.append(f"{measure} is {fault}. {result.remedy}".strip())
@@ -152,6 +154,7 @@ def _write_connectome(series: ParcelSeries, kind: str, time_s: float | None, opt
         "ValidDiagonal": kind == "covariance",
         "Software": {"boldwash": __version__},
         "FramesUsed": len(frames),
+        **({"DegreesOfFreedomLeft": int(dof)} if kind == "partial" else {}),
         **amount,
         **({} if result.shrinkage is None else {"Shrinkage": result.shrinkage}),
     }

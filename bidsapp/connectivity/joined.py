@@ -25,7 +25,7 @@ from bidsapp.store.cleaned_run import WantedRun, made_of
 from bidsapp.store.frame_tables import write_masks, write_outliers
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names, sidecar
-from bidsapp.store.tables import read_columns, read_json, read_matrix
+from bidsapp.store.tables import read_columns, read_json, read_matrix, read_rows
 from bidsapp.store.work import Bundle, Remarks, Work
 from bidsapp.version import FORMAT_VERSION
 
@@ -105,8 +105,9 @@ class _Join:
                 # Rows that are n/a throughout, and those that were dropped, hold nothing for a connectome.
                 by_kept = len(x) == len(table["kept"]) and self._recipe.output.connectome_frames == "kept"
                 runs.append((x, table["kept"] > 0 if by_kept else np.isfinite(x).any(axis=1)))
-            locations = first.data.image.locations
-            self._latest = ParcelSeries(self._names, first.parcels[atlas], runs, self._tr_s, self._about, locations)
+            parcels, locations = first.parcels[atlas], first.data.image.locations
+            dof = sum(int(read_rows(part.path("qc"))[0]["dof_left"]) for part in self._parts)
+            self._latest = ParcelSeries(self._names, parcels, runs, self._tr_s, self._about, dof, locations)
         return [self._latest]
 
     def write_series(self, first: OpenRun, atlas: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.correlation import FEWEST_FRAMES, standardise
+from bidsapp.denoise.freedom import LOW_DOF
 
 #: Beyond this ratio of eigenvalues, the inverse of a correlation matrix is mostly rounding error.
 _LARGEST_CONDITION = 1e10
@@ -39,8 +40,11 @@ def choose_frames(n_available: int, n_wanted: int, seed: int | None) -> np.ndarr
     return np.sort(np.random.default_rng(seed).permutation(n_available)[:n_wanted])
 
 
-def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
-    """The series x series matrix of a kind: pearson, fisherz, partial, covariance or ledoitwolf."""
+def connectome(x: np.ndarray, kind: str = "pearson", dof: float = np.inf) -> Connectome:
+    """The series x series matrix of a kind: pearson, fisherz, partial, covariance or ledoitwolf.
+
+    ``dof`` is what cleaning has left of the frames' degrees of freedom. A filter leaks, so the matrix does not show it.
+    """
     n_frames, n_series = x.shape
     matrix = np.full((n_series, n_series), np.nan)
     if n_frames < FEWEST_FRAMES:
@@ -63,6 +67,11 @@ def connectome(x: np.ndarray, kind: str = "pearson") -> Connectome:
         r *= 1 - shrinkage
         np.fill_diagonal(r, 1)
     elif kind == "partial":
+        counts = f"{len(r)} parcels, and {dof:.0f} degrees of freedom"
+        if len(r) > dof:
+            return Connectome(matrix, f"there are {counts}, so it is singular but for noise", _MORE_FREEDOM)
+        if dof - len(r) < LOW_DOF:
+            doubt = f"there are {counts}, which leaves it mostly noise"
         values, vectors = np.linalg.eigh(r)
         rank = int((values > values[-1] / _LARGEST_CONDITION).sum())
         if rank < len(r):

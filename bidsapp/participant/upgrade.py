@@ -15,7 +15,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.signals.field_of_view import outer_shell
 from bidsapp.errors import BoldwashError
+from bidsapp.images.volumes import read_volume
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.run_groups import joined_entities
 from bidsapp.participant.format1_digests import bases, fit_bases, run_requests
@@ -26,10 +28,11 @@ from bidsapp.store import format1
 from bidsapp.store.atomic import Draft
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.ledger import Ledger, owner_of
-from bidsapp.store.names import Names
+from bidsapp.store.names import Names, sidecar
 from bidsapp.store.recipe_labels import recipe_digest
 from bidsapp.store.records import Product, Record, differing
 from bidsapp.store.stamps import Stamp, status_of
+from bidsapp.store.tables import read_json, read_matrix, read_rows
 from bidsapp.store.work import Bundle, Maker
 from bidsapp.tasks.models.schema import Model
 from bidsapp.version import FORMAT_VERSION
@@ -49,6 +52,8 @@ def check_run(ledger: Ledger, run: Run, settings: Settings) -> None:
         _keep_watch(ledger, record, sources, times_tell=any(each.outdates == _OTHER_NUMBERS for each in checked))
     for record in checked:
         for child in _children(ledger, record):
+            if _old(child) and _exceeds_freedom(ledger, child):
+                child = _amend(ledger, child, outdates="it has more parcels than degrees of freedom")
             if not run.is_rest and _reads_events(child):
                 _keep_watch(ledger, child, settings.task.event_files(run), times_tell="times" in record.earlier)
 
@@ -71,7 +76,33 @@ def _check_cleaning(ledger: Ledger, record: Record, run: Run, settings: Settings
                 agrees = _agrees(bundle, [bundle.root], result, bundle.witness)
         return agrees or (None if "--random-seed" in bundle.root.method and not is_named else agrees)
 
-    _settle(ledger, record, bundle.root, bases(record, [run], recipe, settings), compare)
+    today = bases(record, [run], recipe, settings)
+    _settle(ledger, record, bundle.root, [f"cut {today[0]}"] if _took_cut_for_rim(record, run) else today, compare)
+
+
+def _took_cut_for_rim(record: Record, run: Run) -> bool:
+    """Whether the run's ICA may have been classified by a rim that was the end of the field of view."""
+    if not (run.volume and any("decomposed here" in note for note in record.notes)):
+        return False
+    if run.volume.mask is None:
+        return True
+    mask, grid = read_volume(run.volume.mask)
+    return bool(mask.any() and outer_shell(mask > 0, grid, run.anatomy)[1])
+
+
+def _exceeds_freedom(ledger: Ledger, record: Record) -> bool:
+    """Whether it holds a partial correlation that today's rule makes n/a."""
+    if record.labels.get("stat", "").startswith("partial"):
+        every = (each for each in ledger.records(owner_of(record.id)) if each.kind == "run" and each.files)
+        runs = [each for each in every if (each.recipe, each.space) == (record.recipe, record.space)]
+        with contextlib.suppress(BoldwashError, LookupError, ValueError):
+            rows = [read_rows(each.names(ledger.root).path("qc"))[0] for each in runs if each.runs[0] in record.runs]
+            dof, n_kept = (sum(int(row[column]) for row in rows) for column in ("dof_left", "n_kept"))
+            for path in (ledger.root / name for name in record.files if name.endswith("_relmat.tsv")):
+                n_parcels = np.isfinite(read_matrix(path, named_rows=True)[1].diagonal()).sum()
+                if n_parcels * n_kept > dof * min(read_json(sidecar(path))["FramesUsed"], n_kept):
+                    return True
+    return False
 
 
 def check_fits(ledger: Ledger, runs: Sequence[Run], settings: Settings) -> None:

@@ -59,4 +59,5 @@ def _series(result: CleanedRun, options: Options, atlas: str) -> Iterator[Parcel
             "ConditionFrames": np.flatnonzero(frames).tolist(),
         }
         runs = [(result.means[atlas], frames)]
-        yield ParcelSeries(result.names, result.parcels[atlas], runs, run.tr_s, about, condition=label)
+        dof = cleaned.freedom.left * frames.sum() / cleaned.connectome_frames.sum()
+        yield ParcelSeries(result.names, result.parcels[atlas], runs, run.tr_s, about, dof, condition=label)

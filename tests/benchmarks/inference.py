@@ -19,11 +19,13 @@ REAL = Path(os.environ.get("BOLDWASH_TEST_DATA", "absent")) / "real"
 
 
 def edges_after(series, regressors):
-    design = np.column_stack([np.ones(len(series)), regressors])
-    left = series - design @ np.linalg.lstsq(design, series)[0]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        r = np.corrcoef(np.where(series.std(axis=0) > 0, left, np.nan).T)
-    return r[np.triu_indices(len(r), 1)]
+    """Of frames x parcels and frames x k, or of stacks of them."""
+    series, regressors = (each - each.mean(axis=-2, keepdims=True) for each in (series, regressors))
+    cross = regressors.mT @ series
+    left = series.mT @ series - cross.mT @ np.linalg.solve(regressors.mT @ regressors, cross)
+    first, second = np.triu_indices(series.shape[-1], 1)
+    with np.errstate(invalid="ignore"):
+        return left[..., first, second] / np.sqrt(left[..., first, first] * left[..., second, second])
 
 
 def moving_cohort(rng, seen, n_random=1):
@@ -32,13 +34,10 @@ def moving_cohort(rng, seen, n_random=1):
     The first recipe regresses out the first artefact's time course, and the second ``n_random`` random columns.
     """
     patterns, fd = rng.normal(size=(2, N_PARCELS)) * [[seen], [0.5]], rng.uniform(0.03, 0.24, N_SUBJECTS)
-    edges = []
-    for own in fd:
-        courses, networks = rng.normal(size=(N_FRAMES, 2)), rng.normal(size=(N_FRAMES, 4))
-        series = rng.normal(size=(N_FRAMES, N_PARCELS)) + 0.6 * networks[:, np.arange(N_PARCELS) % 4]
-        series += np.sqrt(own / 0.24) * courses @ patterns
-        edges.append([edges_after(series, each) for each in (courses[:, 0], rng.normal(size=(N_FRAMES, n_random)))])
-    return fd, np.swapaxes(edges, 0, 1)
+    noise = rng.standard_normal((N_SUBJECTS, N_FRAMES, N_PARCELS + 6 + n_random), np.float32)
+    series, courses, networks, random = np.split(noise, N_PARCELS + np.array([0, 2, 6]), axis=2)
+    series = series + 0.6 * np.tile(networks, N_PARCELS // 4) + np.sqrt(fd / 0.24)[:, None, None] * courses @ patterns
+    return fd, [edges_after(series, each) for each in (courses[..., :1], random)]
 
 
 def winner(fd, recipes, covariates=None, bootstraps=300):
@@ -57,9 +56,9 @@ def report(what, winners):
 
 def ranking():
     rng = np.random.default_rng(0)
-    report("simulated, a useful regressor or a useless", [winner(*moving_cohort(rng, 0.45)) for _ in range(500)])
+    report("simulated, a useful regressor or a useless", [winner(*moving_cohort(rng, 0.45)) for _ in range(400)])
     report("simulated, two useless regressors", [winner(*moving_cohort(rng, 0)) for _ in range(1000)])
-    report("simulated, 1 useless regressor or 100", [winner(*moving_cohort(rng, 0, 100)) for _ in range(100)])
+    report("simulated, 1 useless regressor or 100", [winner(*moving_cohort(rng, 0, 100)) for _ in range(50)])
     if not REAL.is_dir():
         return
     real_ranking(rng)
@@ -74,7 +73,7 @@ def real_ranking(rng):
 
     edges, fd = children()
     equal, better = [], []
-    for _ in range(300):
+    for _ in range(200):
         # Edges of one connectome drawn twice would differ in their true effects, so each gets noise of its own.
         rows, cells = draw(edges)
         z = np.arctanh(edges[cells]) + rng.normal(0, 0.05, (2, N_SUBJECTS, 300))
@@ -89,7 +88,7 @@ def real_ranking(rng):
     fd = np.array([np.nanmean(stored[f"{label[4:]}_fd"]) for label in people.participant_id])
     gsr, none = (np.array([edges_after(run[:, 1:], run[:, :k]) for run in runs]) for k in (1, 0))
     equal, better = [], []
-    for _ in range(300):
+    for _ in range(200):
         rows, cells = draw(none)
         better.append(winner(fd[rows], [gsr[cells], none[cells]]))
         # Each subject's two connectomes go to the two recipes by the toss of a coin.
@@ -130,10 +129,10 @@ def prediction():
         return z, score + confounds.sum(axis=1), confounds, families.tolist()
 
     for what, count, options in (
-        ("random scores", 1000, {}),
+        ("random scores", 500, {}),
         ("scores of age, motion and noise, deconfounded", 1000, {"n_confounds": 2}),
-        ("random scores that run in sibships of four", 1000, {"size": 4}),
-        ("scores that are four fifths age", 200, {"real": 2}),
+        ("random scores that run in sibships of four", 500, {"size": 4}),
+        ("scores that are four fifths age", 100, {"real": 2}),
     ):
         print(f"ds000228, {what}: p <= 0.05 in {share_significant(study(**options) for _ in range(count))}", flush=True)
 

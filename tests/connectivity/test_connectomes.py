@@ -4,6 +4,7 @@ import nibabel
 import numpy as np
 import pytest
 
+from bidsapp.store.tables import read_rows
 from tests.toy_outputs import image, kept_frames, one, sidecar, table
 
 STATS = ("pearsoncorrelation", "fisherz", "partialcorrelation", "covariance", "ledoitwolf")
@@ -105,3 +106,16 @@ def test_a_wrong_flag_stops_before_any_work(boldwash, cases, tmp_path, flags, me
     status, printed = boldwash(cases / "fmriprep", tmp_path, "participant", "--atlas", cases / "toy.dlabel.nii", *flags)
     assert (status, message in printed) == (64, True), printed
     assert not list(tmp_path.iterdir())
+
+
+def test_partial_correlation_needs_the_degrees_of_freedom_that_a_filter_takes(run, tmp_path):
+    flags = ("--task-id", "rest", "--connectivity", "partial", "--combine-runs", "--exact-time", "180")
+    (tmp_path / "slow.toml").write_text('[[step]]\ndo = "butterworth"\nband = [0.01, 0.07]\n')
+    printed = run("--recipe", tmp_path / "slow.toml", *flags, layout="hcp", out=(out := tmp_path / "out"))
+    left = [int(read_rows(path)[0]["dof_left"]) for path in out.rglob("*_qc.tsv")]
+    assert max(left) < 31 < sum(left)
+    assert f"31 parcels, and {left[0]} degrees of freedom" in " ".join(printed.split())
+    assert np.isnan(table(out, "*dir-LR*partialcorrelation_*relmat.tsv")).all()
+    assert np.isfinite(table(out, "*task-rest_space*partialcorrelation_*relmat.tsv")).all()
+    assert sidecar(out, "*task-rest_space*partialcorrelation_*relmat")["DegreesOfFreedomLeft"] == sum(left)
+    assert np.isnan(table(out, "*task-rest_space*partialcorrelation+180s*relmat.tsv")).all()

@@ -46,10 +46,8 @@ class Volume(Image):
         assert grid is not None
         self.grid: Grid = grid
         self._regions: dict[str, Regions] = {}
-        self._brain_voxels = self._read_brain()
-        self._field_voxels = (
-            self._brain_voxels | (self._first_frame != 0) if bold.skull_stripped else self._brain_voxels
-        )
+        self.brain_voxels = self._read_brain()
+        self._field_voxels = self.brain_voxels | (self._first_frame != 0) if bold.skull_stripped else self.brain_voxels
         needed = self._field_voxels.copy()
         for recipe in recipes:
             # A mask that cannot be made is reported when, and if, its recipe comes to use it.
@@ -68,7 +66,7 @@ class Volume(Image):
 
     @cached_property
     def brain(self) -> np.ndarray:
-        return self.at_locations(self._brain_voxels)
+        return self.at_locations(self.brain_voxels)
 
     @cached_property
     def field(self) -> np.ndarray:
@@ -78,7 +76,7 @@ class Volume(Image):
     def regions(self, definitions: Mapping[str, Mask]) -> Regions:
         key = repr(definitions)
         if key not in self._regions:
-            self._regions[key] = Regions(definitions, self._run.anatomy, self.grid, self._brain_voxels)
+            self._regions[key] = Regions(definitions, self._run.anatomy, self.grid, self.brain_voxels)
         return self._regions[key]
 
     def mask(self, recipe: RecipeOptions, name: str, notes: list[str]) -> np.ndarray:
@@ -102,7 +100,7 @@ class Volume(Image):
 
     def _named_voxels(self, name: str) -> np.ndarray:
         if name == "brain":
-            return self._brain_voxels
+            return self.brain_voxels
         if name in ("nonzero", "bright"):
             return self._first_frame > (300 if name == "bright" else 0)
         values, grid = read_volume(Path(name))

@@ -24,7 +24,7 @@ _SAMPLE_VOXELS = (5_000, 40_000)
 
 def find_noise(
     series: Series,
-    inside: np.ndarray,
+    rim: np.ndarray,
     csf: np.ndarray | None,
     motion: np.ndarray,
     tr_s: float,
@@ -35,7 +35,7 @@ def find_noise(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Decompose a volume from ``first_frame`` on, and classify its components by ICA-AROMA's rule.
 
-    ``inside`` (the brain) and ``csf`` hold a bool for each location; ``motion`` is frames x 6, ending with the series.
+    ``rim`` (the outer shell) and ``csf`` are bools by location; ``motion`` is frames x 6, ending with the series.
     Returns the time courses (frames x components, strongest first), a noise flag for each, and the four features.
     """
     n_frames = series.n_frames - first_frame
@@ -46,7 +46,6 @@ def find_noise(
             "Use a recipe without ICA for this run.",
         )
     smoother = build_smoother(series.locations, usable, {}, volume_fwhm_mm=FWHM_MM)
-    rim = _outer_shell(series.locations, inside)
     # The rule was trained on a mask of the ventricles. CSF around the cortex would make every network fail it.
     deep_csf = None if csf is None else csf & ~rim
     random = np.random.default_rng(seed)
@@ -117,18 +116,6 @@ def _independent_voxels(locations: Locations, n_voxels: int) -> float:
     """What smoothed voxels are worth in a covariance: their number over the sum of one's squared correlations."""
     assert locations.grid is not None
     return n_voxels / float(np.prod(np.maximum(1.0645 * FWHM_MM / locations.grid.voxel_mm, 1)))
-
-
-def _outer_shell(locations: Locations, inside: np.ndarray) -> np.ndarray:
-    """The locations outside the brain or near its surface."""
-    from scipy import ndimage
-
-    assert locations.grid is not None
-    ijk = tuple(np.vstack([part.indices for part in locations.parts]).T + 1)
-    brain = np.zeros(np.add(locations.grid.shape, 2), bool)
-    brain[ijk] = inside
-    depth_mm = ndimage.distance_transform_edt(ndimage.binary_fill_holes(brain), sampling=locations.grid.voxel_mm)
-    return depth_mm[ijk] <= aroma.SHELL_MM + 1e-3
 
 
 def _varies(block: np.ndarray) -> np.ndarray:

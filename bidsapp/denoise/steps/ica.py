@@ -73,6 +73,7 @@ def _noise_components(step: Ica, draft: Draft) -> tuple[np.ndarray, np.ndarray, 
         notes.append(f"{alone.name} was not used, as the run lacks its {'labels' if mixing else 'mixing matrix'}.")
 
     from bidsapp.denoise.signals.decomposition import find_noise
+    from bidsapp.denoise.signals.field_of_view import outer_shell
 
     volume = data.volume(recipe)
     if volume is None:
@@ -85,10 +86,16 @@ def _noise_components(step: Ica, draft: Draft) -> tuple[np.ndarray, np.ndarray, 
     except NoMaskError:
         csf = None
         notes.append("Components were classified without their CSF fraction, as this run has no segmentation.")
+    rim, cut = outer_shell(volume.brain_voxels, volume.grid, run.anatomy)
+    if cut:
+        notes.append(
+            f"The field of view cuts the brain, as {cut} shows. The cut was not taken for the brain's rim, so a "
+            "component of motion that lies only there may be left in."
+        )
     context = data.context
     courses, noise, features = find_noise(
         volume.series,
-        volume.brain,
+        volume.at_locations(rim),
         csf,
         data.motion.parameters,
         run.tr_s,

@@ -4,10 +4,12 @@ from scipy import signal
 
 from bidsapp.denoise.signals import aroma
 from bidsapp.denoise.signals.decomposition import decompose, find_noise
+from bidsapp.denoise.signals.field_of_view import outer_shell
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Budget
 from bidsapp.images.store import Store
+from bidsapp.inputs.run import Anatomy
 from tests.denoise.signals.planted_components import TR_S, planted_head
 
 
@@ -15,8 +17,8 @@ def classify(head, *, first_frame=0, seed=0, store_mb=100, csf=True, **options):
     series = Store(Locations.in_mask(head.brain, head.grid), len(head.motion), Budget())
     series.write(slice(None), head.data.T[:, head.brain.T])
     ventricle = head.ventricle.T[head.brain.T] if csf else None
-    inside = np.ones(len(series.locations), bool)
-    return find_noise(series, inside, ventricle, head.motion, TR_S, first_frame, seed, Budget(store_mb), **options)
+    rim = outer_shell(head.brain, head.grid, Anatomy())[0].T[head.brain.T]
+    return find_noise(series, rim, ventricle, head.motion, TR_S, first_frame, seed, Budget(store_mb), **options)
 
 
 def matches(planted, mixing):
