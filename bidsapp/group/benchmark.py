@@ -45,7 +45,7 @@ def describe_benchmark(options: Options) -> dict[str, object]:
         "Bootstraps": options.bootstraps,
         "BootstrapEdges": benchmark.BOOTSTRAP_EDGES,
         "Intervals": "The central 95% of resamples of subjects, moved so that their median lies on the estimate",
-        "BehindBest": "The difference from the first, give or take half of that range, widened as Student's t is",
+        "BehindBest": "The difference from the first, with the interval of the resampled differences, widened",
         "ModularityRepeats": options.modularity_repeats,
         "FingerprintEdges": REPEAT_EDGES,
         "RandomSeed": options.seed,

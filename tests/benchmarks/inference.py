@@ -95,6 +95,7 @@ def real_ranking(rng):
         swap = rng.random((N_SUBJECTS, 1)) < 0.5
         pair = gsr[cells], none[cells]
         equal.append(winner(fd[rows], [np.where(swap, *pair), np.where(swap, *pair[::-1])]))
+    print("RPN, all 90 subjects: the winner is", {0: "gsr", 1: "none"}.get(winner(fd, [gsr, none])))
     report("RPN, global signal regression or none", better)
     report("RPN, those two dealt out at random", equal)
 

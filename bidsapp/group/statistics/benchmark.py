@@ -207,19 +207,20 @@ def measure_repeats(found: Measures, first: np.ndarray, second: np.ndarray) -> N
         found.values["reliability_icc"] = float(np.nanmedian(icc))
 
 
-def _margin(resampled: np.ndarray, n: int) -> float:
-    """Half the central 95% of the resamples, widened as Student's t is for ``n`` subjects.
+def _interval_behind(behind: float, resampled: np.ndarray, n: int) -> dict[str, float]:
+    """As wide as the central 95% of the resamples, widened as Student's t is for ``n`` subjects, and no higher.
 
-    The percentiles themselves name a winner between equal recipes in 8% of studies of 40 subjects.
+    Only moved onto the estimate, they name a winner between equal recipes in 8% of studies of 40 subjects, and in 13%
+    where edges rise and fall together, as with a global signal.
     """
     from scipy.special import ndtri, stdtrit
 
     known = resampled[~np.isnan(resampled)]
     if known.size <= max(len(resampled) / 2, 1):
-        return np.nan
+        return {}
     low, high = np.percentile(known, [2.5, 97.5])
-    half = (high - low) / 2 * stdtrit(n - 2, 0.975) / ndtri(0.975) * np.sqrt(n / (n - 2))
-    return float(max(half, _ROUNDING))
+    half = max((high - low) / 2 * stdtrit(n - 2, 0.975) / ndtri(0.975) * np.sqrt(n / (n - 2)), _ROUNDING)
+    return {"behind_best_low": float(min(behind - half, low)), "behind_best_high": float(behind + half)}
 
 
 def standings(measures: Sequence[Measures]) -> list[tuple[int | None, bool]]:
@@ -238,9 +239,8 @@ def standings(measures: Sequence[Measures]) -> list[tuple[int | None, bool]]:
     ranked.sort(key=lambda found: found.values["motion_effect"])
     scores = [found.values["motion_effect"] for found in ranked]
     for found, score in zip(ranked[1:], scores[1:], strict=True):
-        behind = found.values["behind_best"] = score - scores[0]
-        if np.isfinite(margin := _margin(found.effects - ranked[0].effects, found.n_moving)):
-            found.values |= {"behind_best_low": behind - margin, "behind_best_high": behind + margin}
+        found.values["behind_best"] = score - scores[0]
+        found.values |= _interval_behind(score - scores[0], found.effects - ranked[0].effects, found.n_moving)
     wins = bool(ranked[1:]) and all(found.values.get("behind_best_low", 0) > 0 for found in ranked[1:])
     return [
         (1 + scores.index(found.values["motion_effect"]), wins and found is ranked[0])
