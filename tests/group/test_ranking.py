@@ -32,7 +32,7 @@ def test_random_regressors_lower_qcfc_and_raise_the_score():
     none = np.empty((len(fd), 0))
     before, after = (qcfc.median_abs(qcfc.partial_correlation(edges, fd, none)[0]) for edges in (plain, padded))
     assert after < before
-    assert winner(fd, [padded, plain]) == 1
+    assert qcfc.motion_effect(padded, fd, none) > qcfc.motion_effect(plain, fd, none)
     assert winner(fd, [plain, plain + 1e-8]) is None
 
 
