@@ -10,7 +10,7 @@ from bidsapp.cores import spread
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.series import Series
-from bidsapp.tasks.fit.estimates import Estimates, Sink, estimate, pieces
+from bidsapp.tasks.fit.estimates import Estimates, Sink, estimate, pieces, sample
 from bidsapp.tasks.fit.glm import BoundModel
 
 
@@ -71,6 +71,8 @@ def fit_dense(
 ) -> list[Estimates]:
     """``means`` are each run's mean image before cleaning, along its own locations."""
     lags = _pooled_lags(analysis, common, means, midthickness, notes) if analysis.model.noise == "film" else []
+    if analysis.model.noise == "reml":
+        notes += analysis.cautions(sample(common.read, len(common.fitted)))
     roles = dict(zip(analysis.designs[0].names, analysis.designs[0].roles, strict=True))
     # QuNex maps its nuisance regressors too. A spike's map would only repeat its frame.
     mapped = ("event", "custom", *(("baseline", "nuisance") if analysis.model.classic else ()))

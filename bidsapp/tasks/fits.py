@@ -23,7 +23,7 @@ from bidsapp.store.tables import write_matrix
 from bidsapp.store.work import Bundle, Remarks, Work
 from bidsapp.tasks.binding import Bound, TaskInputs, bind, read_inputs, recipe_for_fit, regressor_files
 from bidsapp.tasks.dense import Common, fit_dense
-from bidsapp.tasks.fit.estimates import Estimates, estimate
+from bidsapp.tasks.fit.estimates import Estimates, estimate, sample
 from bidsapp.tasks.methods import describe
 from bidsapp.tasks.models.files import model_settings
 from bidsapp.tasks.models.schema import Model
@@ -207,6 +207,7 @@ class Fit:
         def read(columns: slice) -> list[np.ndarray]:
             return [y[:, fitted[columns]] for y in means]
 
+        bound.notes.extend(analysis.cautions(sample(read, len(fitted))))
         rows = list(range(len(analysis.regressors) + len(analysis.contrasts)))
         return (
             estimate(analysis, read, len(fitted), rows, np.float64, (), keep if residuals else None),

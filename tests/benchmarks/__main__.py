@@ -1,4 +1,4 @@
-"""The benchmark: python -m tests.benchmarks [PART ...]. It prints a Markdown table, and needs 12 GB in TMPDIR."""
+"""The benchmark: python -m tests.benchmarks [PART ...]. It prints Markdown tables, and needs 12 GB in TMPDIR."""
 
 import argparse
 import compileall
@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import bidsapp
-from tests.benchmarks import glm, group, participant, shuffles, smoothing
+from tests.benchmarks import calibration, glm, group, participant, shuffles, smoothing
 
 PARTS = {
     "cifti": participant.cifti,
@@ -32,10 +32,20 @@ def line(row):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; all by default")
-    wanted = parser.parse_args().parts or PARTS
-    if unknown := set(wanted) - set(PARTS):
-        parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    every = [*PARTS, "calibration"]
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(every)}; all by default")
+    wanted = parser.parse_args().parts or every
+    if unknown := set(wanted) - set(every):
+        parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(every)}")
+    if timed := [name for name in wanted if name in PARTS]:
+        print_timings(timed)
+    if "calibration" in wanted:
+        print()
+        for text in calibration.table():
+            print(text, flush=True)
+
+
+def print_timings(wanted):
     compileall.compile_dir(Path(bidsapp.__file__).parent, quiet=1)  # as installing does
     print("| job | seconds | peak MB | baseline | its seconds | ratio |\n| --- | --- | --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory(prefix="boldwash-bench-") as folder:

@@ -1,7 +1,7 @@
 """A dense prewhitened fit of 91,282 x 400, against nilearn's AR(1) fit of the same design.
 
-Each is a fresh process that reads the image, fits, and writes one contrast's z map. Ours is FILM with its
-autocorrelation smoothed over the surface and the subcortex. The whole command is timed as well.
+Each is a fresh process that reads the image, fits, and writes one contrast's z map. Ours are REML, and FILM with
+its autocorrelation smoothed over the surface and the subcortex. The whole command is timed as well.
 """
 
 import os
@@ -42,7 +42,7 @@ def write_dataset(root):
     image.with_name(f"{STEM}_events.tsv").write_text("".join(["onset\tduration\ttrial_type\n", *rows]))
 
 
-def fit_ours(root):
+def fit_ours(root, noise):
     from bidsapp.cores import repeatable
     from bidsapp.denoise.numerics.regression import Design
     from bidsapp.images.reading import open_series
@@ -58,7 +58,7 @@ def fit_ours(root):
     nuisance, events = Design(names[:first], values[:, :first]), Design(names[first:], values[:, first:])
     columns = RunColumns(np.ones(N_FRAMES, bool), 0, 0, nuisance, events, Design.join([], N_FRAMES))
     with repeatable(len(os.sched_getaffinity(0))):
-        analysis = BoundModel(Model(trend=False, contrasts={"ab": "a - b"}), [], [columns], [STEM])
+        analysis = BoundModel(Model(noise=noise, trend=False, contrasts={"ab": "a - b"}), [], [columns], [STEM])
         series = open_series((root / IMAGE,), "cifti", Budget())
         mean = np.concatenate([block.mean(axis=0) for _, block in series.blocks()])
         (estimates,) = fit_dense(analysis, Common([series], [np.isfinite(mean)], root), [mean], {}, [])
@@ -92,14 +92,16 @@ def measure(folder):
     write_dataset(root)
     flags = ["--glm", "abcdtask", "--contrast", "ab=a-b", "--dense"]
     command = cost(BOLDWASH, root, root.parent / "out", "participant", *flags)
-    ours, theirs = (typical([cost(*MODULE, who, root) for _ in range(3)]) for who in ("ours", "nilearn"))
+    reml, film, theirs = (typical([cost(*MODULE, who, root) for _ in range(3)]) for who in ("reml", "film", "nilearn"))
     baseline = {"baseline": "nilearn's AR(1) fit", "baseline_seconds": theirs.seconds}
     jobs = {
-        f"Dense FILM fit, 91k x {N_FRAMES}, {len(read_design(root)[0])} columns": ours,
-        "The same within `--glm abcdtask --dense`: cleaned image, all maps, parcels, report": command,
+        f"Dense REML fit, 91k x {N_FRAMES}, {len(read_design(root)[0])} columns": reml,
+        "The same by FILM": film,
+        "FILM within `--glm abcdtask --dense`: cleaned image, all maps, parcels, report": command,
     }
     return [{"job": job, "seconds": one.seconds, **baseline, "peak_mb": one.peak_mb} for job, one in jobs.items()]
 
 
 if __name__ == "__main__":
-    {"ours": fit_ours, "nilearn": fit_nilearn}[sys.argv[1]](Path(sys.argv[2]))
+    who, root = sys.argv[1], Path(sys.argv[2])
+    fit_nilearn(root) if who == "nilearn" else fit_ours(root, who)

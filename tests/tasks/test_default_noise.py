@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
-from tests.tasks.studies import N_FRAMES, add_run, dense, statmap
+from tests.tasks.studies import N_FRAMES, SHAPE, add_run, dense, statmap
 from tests.written import about, only, table
 
 MODEL = 'hrf = "doublegamma"\n[contrasts]\ndiff = "go - stop"\neither = ["go", "stop"]\n'
@@ -74,6 +74,16 @@ def test_a_regressor_that_the_filter_removes_is_refused(study):
     np.savetxt(study.folder / "slow.txt", np.cos(np.pi * 2 * (np.arange(N_FRAMES) + 0.5) / N_FRAMES))
     printed = fit(study, BAND_PASS.format(0.01, 0), "--glm-regressors", study.folder / "slow.txt", status=65)
     assert "next to nothing of 'custom1'" in printed
+
+
+def test_data_that_came_low_passed_are_pointed_out_until_the_recipe_says_so(study):
+    white = np.random.default_rng(0).standard_normal((*SHAPE, N_FRAMES))
+    add_run(study.root, noise=0, added=50 * signal.sosfiltfilt(signal.butter(4, 0.25, fs=1, output="sos"), white))
+    warning = "as if a low-pass filter had been applied"
+    assert warning in fit(study, MOTION, "--dense")
+    for sidecar in ("*stat-p_*.tsv", "*contrast-diff_stat-p_*.gz"):
+        assert warning in " ".join(about(only(study.out, sidecar))["Notes"])
+    assert warning not in fit(study, BAND_PASS.format(0, 0.25) + MOTION, fresh=True)
 
 
 def test_a_fit_by_the_former_default_is_replaced_without_overwrite(study):

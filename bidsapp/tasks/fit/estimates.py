@@ -108,6 +108,12 @@ def estimate(
     return results
 
 
+def sample(read: Reader, n_series: int) -> Sequence[np.ndarray]:
+    """Some series from the middle, as the first voxels lie at the brain's edge."""
+    start = max(n_series // 2 - 100, 0)
+    return read(slice(start, min(start + 200, n_series)))
+
+
 def pieces(analysis: BoundModel, read: Reader, n_series: int) -> Iterator[tuple[slice, list[np.ndarray]]]:
     """Series are read in blocks, and fitted in the narrower pieces that the analysis asks for."""
     for block in block_slices(n_series, max(len(run.fitted) for run in analysis.runs)):

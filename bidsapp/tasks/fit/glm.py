@@ -30,6 +30,9 @@ _LEAST_DOF, _FEW_DOF = 10, 30
 #: Its tables take 40 bytes x the square of a run's frames.
 _MOST_FRAMES = 6000
 _LEAST_OWN_SHARE = 1e-3
+#: Real noise has all the fast power that REML expects of it, and low-passed noise under a tenth. With few degrees of
+#: freedom, chance could make it as little.
+_LOW_PASSED, _DOF_TO_TELL = 0.25, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +165,19 @@ class BoundModel:
             sizes += [n_columns * max(n_columns, 2 * estimator.n_lags)] if isinstance(estimator, Film) else []
             sizes.append(len(design.fitted))
         return max(_VALUES_AT_ONCE // max(sizes), 16)
+
+    def cautions(self, sample: Sequence[np.ndarray]) -> list[str]:
+        """What some series of each run show to be wrong with REML's model of their noise."""
+        for run, (estimator, y) in enumerate(zip(self.estimators, sample, strict=False)):
+            if not isinstance(estimator, Reml) or estimator.dof < _DOF_TO_TELL:
+                continue
+            if estimator.fast_noise(self._fitted(run, y)) < _LOW_PASSED:
+                return [
+                    "The data lack fast noise, as if a low-pass filter had been applied before boldwash. Then t, z and "
+                    "p overstate the evidence several times over. Use the unfiltered data, or give the recipe a filter "
+                    "of the same band, so that the model allows for it."
+                ]
+        return []
 
     def autocorrelation(self, run: int, y: np.ndarray) -> np.ndarray:
         estimator = self.estimators[run]

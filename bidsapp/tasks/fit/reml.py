@@ -14,6 +14,9 @@ from bidsapp.tasks.fit.inference import Answers, Evidence, Questions, f_values
 
 RHOS = (0.1, 0.3, 0.5, 0.65, 0.75, 0.83, 0.89, 0.93, 0.96, 0.98)
 _LAMS = np.r_[-0.2, np.arange(-2, 15) / 20, 0.74, 0.78, 0.81, 0.84, 0.87, 0.89, 0.91, 0.93, 0.945, 0.96, 0.97, 0.98]
+#: Every series tries two rhos, and then works outwards from those whose deviance is this near to its lowest. That
+#: saves two products in five, and on real and simulated noise it misses the best pair of under one series in 1,000.
+_FIRST_TRIED, _THEN_TRIED, _NEAR = (2, 6), (1, 0, 3, 5, 4, 3, 5, 7, 8, 9), 2
 #: Singular values of the nuisance columns under this share of the largest add nothing to their span.
 _DEPENDENT = 1e-7
 #: Residuals this much smaller than the series are float32's rounding error.
@@ -30,7 +33,7 @@ def lams_for(rho: float) -> np.ndarray:
 class _Decay:
     """What one rho needs to fit a series, and for each of its lams what the tests need."""
 
-    #: Frames x dof: an orthonormal basis of what the design leaves, in which A is diagonal.
+    #: Frames x dof: an orthonormal basis of what the design leaves, in which A is diagonal. Fast columns come first.
     rotation: np.ndarray
     #: Columns x dof: A between the design's basis and that one.
     coupling: np.ndarray
@@ -76,12 +79,7 @@ class Reml:
         self, y: np.ndarray, *, residuals: bool = False
     ) -> tuple[Answers, list[Evidence | None], np.ndarray | None]:
         """Fit frames x n, in its own precision. Evidence is the covariance of an F contrast's effects, and those."""
-        series = np.subtract(y.T, y.mean(axis=0, dtype=np.float64).astype(y.dtype)[:, None], order="C")
-        series -= series.mean(axis=1, keepdims=True)  # float32 holds a mean of 10,000 to three decimals only
-        lengths = np.sqrt(np.einsum("ij,ij->i", series, series, dtype=np.float64))
-        series /= np.where(lengths > 0, lengths, 1).astype(y.dtype)[:, None]
-        series[~np.isfinite(lengths)] = 0
-
+        series, lengths = _standardised(y)
         wanted = slice(None if residuals else -self._n_events, None)
         points, squares, corrections = self._search(series, wanted)
         design = self._design[:, wanted].astype(y.dtype)
@@ -99,23 +97,45 @@ class Reml:
         answers = Answers(asked.rows @ betas, variances, f_values(evidence, len(noise)), dofs)
         return answers, evidence, (series - coefficients @ design.T).T * lengths if residuals else None
 
+    def fast_noise(self, y: np.ndarray) -> float:
+        """In the fastest third of what the design leaves: the median series' power over what its fit expects."""
+        series, third = _standardised(y)[0], self.dof // 3
+        points, squares, _ = self._search(series, slice(0))
+        pairs = [(decay.rotation[:, :third], weights[:third]) for decay in self._decays for weights in decay.weights]
+        ratios = [
+            np.square(own @ pairs[point][0]) @ pairs[point][1] / third / (total / self.dof)
+            for own, point, total in zip(series, points, squares, strict=True)
+            if total > _PERFECT**2
+        ]
+        return float(np.median(ratios)) if ratios else 1.0
+
     def _search(self, series: np.ndarray, columns: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each series: its likeliest pair, its weighted squares, and what least squares has too much."""
-        dtype, every = series.dtype, np.arange(len(series))
-        lowest, points, squares = np.full(len(series), np.inf), np.zeros(len(series), int), np.zeros(len(series))
-        corrections, start = np.zeros((len(series), len(self._decays[0].coupling[columns])), dtype), 0
-        for decay in self._decays:
-            rotated, weights = series @ decay.rotation.astype(dtype, copy=False), decay.weights.astype(dtype)
-            sums = np.square(rotated) @ weights.T
-            # REML's criterion is dof x the logarithm of this.
+        decays, dtype, n_series = self._decays, series.dtype, len(series)
+        starts = np.cumsum([0, *(len(decay.lams) for decay in decays)])
+        points, squares = np.zeros(n_series, int), np.zeros(n_series)
+        corrections = np.zeros((n_series, len(decays[0].coupling[columns])), dtype)
+        # The deviance at each rho's best lam, with a row of padding at either end. Where it is untried, infinite.
+        deviances = np.full((len(decays) + 2, n_series), np.inf)
+
+        def try_rho(at: int, chosen: np.ndarray) -> None:
+            decay, weights = decays[at], decays[at].weights.astype(dtype)
+            rotated = (series if len(chosen) == n_series else series[chosen]) @ decay.rotation.astype(dtype, copy=False)
+            sums = np.maximum(np.square(rotated) @ weights.T, 1e-30, dtype=np.float64)
             criteria = sums * np.exp(-np.log(decay.weights).mean(axis=1))
-            best = criteria.argmin(axis=1)
-            better = np.flatnonzero(criteria[every, best] < lowest)
-            best = best[better]
-            lowest[better], squares[better], points[better] = criteria[better, best], sums[better, best], start + best
+            best, deviance = criteria.argmin(axis=1), self.dof * np.log(criteria.min(axis=1))
+            better = np.flatnonzero(deviance < deviances.min(axis=0)[chosen])
+            deviances[at + 1, chosen], best, own = deviance, best[better], chosen[better]
+            points[own], squares[own] = starts[at] + best, sums[better, best]
             weighted = rotated[better] * weights[best]
-            corrections[better] = weighted @ decay.coupling[columns].T.astype(dtype) * decay.lams[best, None]
-            start += len(decay.lams)
+            corrections[own] = weighted @ decay.coupling[columns].T.astype(dtype) * decay.lams[best, None]
+
+        for at in _FIRST_TRIED:
+            try_rho(at, np.arange(n_series))
+        for at in _THEN_TRIED:
+            is_near = np.minimum(deviances[at], deviances[at + 2]) <= deviances.min(axis=0) + _NEAR
+            if len(chosen := np.flatnonzero(is_near & np.isinf(deviances[at + 1]))):
+                try_rho(at, chosen)
         return points, squares, corrections
 
     def _decay(self, rho: float) -> _Decay:
@@ -137,7 +157,7 @@ class Reml:
         for lam, w in zip(lams, weights, strict=True):
             # The generalised estimate is (plain - lam * rotation @ h_a).T @ y.
             h_a = w[:, None] * a_across
-            h_b = b_across - lam * b_within @ h_a
+            h_b = b_across - b_within @ (lam * h_a)
             derivatives = np.array(  # of the betas' covariance, by the logarithm of s2, by lam and by rho
                 [
                     plain_i + lam * plain_a - lam**2 * a_across.T @ h_a,
@@ -182,6 +202,16 @@ class Reml:
             covariances.append(weights @ corrected @ weights.T / scale)
             dofs.append(dof)
         return np.sum(rows @ corrected * rows, axis=1), covariances, np.array(dofs)
+
+
+def _standardised(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Series x frames, at a mean of 0 and a length of 1, or all 0; and the lengths that they had."""
+    series = np.subtract(y.T, y.mean(axis=0, dtype=np.float64).astype(y.dtype)[:, None], order="C")
+    series -= series.mean(axis=1, keepdims=True)  # float32 holds a mean of 10,000 to three decimals only
+    lengths = np.sqrt(np.einsum("ij,ij->i", series, series, dtype=np.float64))
+    series /= np.where(lengths > 0, lengths, 1).astype(y.dtype)[:, None]
+    series[~np.isfinite(lengths)] = 0
+    return series, lengths
 
 
 def _matched_f(q: int, a1: float, a2: float) -> tuple[float, float]:
