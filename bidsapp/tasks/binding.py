@@ -35,8 +35,8 @@ from bidsapp.tasks.models.schema import Condition, Model
 from bidsapp.tasks.options import Options
 
 _UNITS = {"radians": "rad", "degrees": "deg", "mm": "mm"}
-#: How often each noise model calls a true null significant, with brief events and with blocks.
-_FALSE_POSITIVES = {"ols": "29 to 40%", "film": "15 to 26%"}
+#: How often each noise model calls a true null significant, for brief events and for blocks, in the benchmark.
+_FALSE_POSITIVES = {"ols": "29 to 41%", "film": "13 to 26%"}
 _WHOLE_BRAIN = re.compile(r"(step\d+_)?(global_signal|gray_matter)")
 
 

@@ -1,5 +1,7 @@
 """Real runs with their real events."""
 
+import shutil
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -64,3 +66,34 @@ def test_a_prewhitened_fit_on_gifti_with_events_for_a_rest_run(shared, boldwash,
         z = nib.load(only(tmp_path / "out", f"*hemi-{side}*contrast-go_stat-z_*.gii")).agg_data()
         series = nib.load(only(shared / "real" / "fmriprep" / "gifti-mpi", f"*hemi-{side}*.gii")).darrays
         np.testing.assert_array_equal(np.isnan(z), np.ptp([frame.data for frame in series], axis=0) == 0)
+
+
+def test_the_default_noise_model_finds_faces_against_houses(shared, boldwash, tmp_path):
+    """Haxby's twelve runs, against nilearn's AR(1) fits of the same designs."""
+    from nilearn.glm import compute_contrast
+    from nilearn.glm.first_level import run_glm
+
+    haxby, func = shared / "real" / "haxby", tmp_path / "in" / "sub-01" / "func"
+    func.mkdir(parents=True)
+    runs = [f"run-{run:02}" for run in range(1, 13)]
+    for run in runs:
+        stem = func / f"sub-01_task-objects_{run}"
+        shutil.copy(haxby / f"{run}_bold_1slice.nii.gz", f"{stem}_space-T1w_desc-preproc_bold.nii.gz")
+        shutil.copy(haxby / "mask_1slice.nii.gz", f"{stem}_space-T1w_desc-brain_mask.nii.gz")
+        shutil.copy(haxby / f"{run}_events.tsv", f"{stem}_events.tsv")
+        stem.with_name(f"{stem.name}_space-T1w_desc-preproc_bold.json").write_text('{"RepetitionTime": 2.5}')
+        motion, header = np.loadtxt(haxby / f"{run}_motion.txt"), "rot_x rot_y rot_z trans_x trans_y trans_z".split()
+        np.savetxt(f"{stem}_desc-confounds_timeseries.tsv", motion, "%g", "\t", header="\t".join(header), comments="")
+    (tmp_path / "model.toml").write_text('[contrasts]\nfaces = "face - house"')
+    flags = ("--recipe", "none", "--glm", tmp_path / "model.toml", "--dense", "--nprocs", 1)
+    status, printed = boldwash(tmp_path / "in", tmp_path / "out", "participant", *flags)
+    assert status == 0 and "overstate" not in printed, printed
+
+    inside, contrasts = nib.load(haxby / "mask_1slice.nii.gz").get_fdata() > 0, []
+    for run in runs:
+        design = table(only(tmp_path / "out", f"*{run}_stat-glm*design.tsv"))
+        fit = run_glm(nib.load(haxby / f"{run}_bold_1slice.nii.gz").get_fdata()[inside].T, design.to_numpy(), "ar1")
+        contrasts.append(compute_contrast(*fit, 1.0 * (design.columns == "face") - (design.columns == "house")))
+    theirs = sum(contrasts[1:], contrasts[0]).z_score()
+    ours = dense(tmp_path / "out", "*objects_space*contrast-faces_stat-z_*.nii.gz")["faces"][inside]
+    assert ours.min() < -8 and np.corrcoef(ours, theirs)[0, 1] > 0.95

@@ -1,5 +1,6 @@
-"""False positives on autocorrelated null data, and planted effects. Run as a module, it prints the docs' table."""
+"""False positives on autocorrelated null data, and planted effects."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from bidsapp.images.series import Budget
 from bidsapp.images.store import Store
 from bidsapp.tasks.dense import Common, fit_dense
 from bidsapp.tasks.fit.estimates import estimate
+from tests.benchmarks import calibration
 from tests.tasks.simulation import analysis_of, ar1
 
 ESTIMATORS = ("ols", "film", "dense film")
@@ -30,8 +32,8 @@ def fit(estimator, y, kind="blocks"):
     return {stat: estimates.statistic(row, stat) for stat in ("effect", "p")}, estimates.test_statistics(0)
 
 
-def false_positives(estimator, coefficient, n_frames=400, kind="blocks", n_series=4000):
-    return [float(np.mean(test["p"] < 0.05)) for test in fit(estimator, ar1(coefficient, n_frames, n_series), kind)]
+def false_positives(estimator, coefficient, kind="blocks"):
+    return [float(np.mean(test["p"] < 0.05)) for test in fit(estimator, ar1(coefficient, 400, 4000), kind)]
 
 
 def test_least_squares_is_exact_on_white_noise_alone():
@@ -56,12 +58,19 @@ def test_a_planted_effect_is_recovered(estimator):
     assert np.mean(found["p"] < 0.001) > 0.95
 
 
-if __name__ == "__main__":
-    print("| Design | Frames | AR(1) | `ols` | `film`, parcels | `film`, dense |\n" + "| --- " * 6 + "|")
-    for kind, n_frames, coefficient in [
-        *((kind, 400, coefficient) for kind in ("bare", "blocks") for coefficient in (0, 0.4)),
-        ("events", 400, 0.4),
-        ("blocks", 1200, 0.4),
-    ]:
-        rates = [false_positives(estimator, coefficient, n_frames, kind, 10_000) for estimator in ESTIMATORS]
-        print(f"| {kind} | {n_frames} | {coefficient} |", " | ".join(f"{t:.1%} ({f:.1%})" for t, f in rates), "|")
+def assert_calibrated(case):
+    p = calibration.pooled_p_values(case, rivals=False)
+    for test, power in (("t", 0.5), ("F", 0.35)):
+        assert 0.025 < np.mean(p[test] < 0.05) < 0.075 and np.mean(p[test] < 0.001) < 0.005
+        assert np.mean(p[f"planted {test}"] < 0.05) > power
+    assert np.mean(p["ols"] < 0.05) > 0.15
+
+
+@pytest.mark.parametrize(("n_runs", "band_pass"), [(2, False), (1, True)])
+def test_reml_holds_its_rate_and_finds_what_is_planted(n_runs, band_pass):
+    noise = partial(calibration.simulated, 0.8, 1)
+    assert_calibrated(calibration.Case("", noise, "blocks", 250, 2, n_runs, band_pass, n_designs=2 // n_runs))
+
+
+def test_reml_holds_its_rate_on_real_rest(shared):
+    assert_calibrated(calibration.Case("", calibration.hcp_parcels, n_frames=300, n_designs=2))
