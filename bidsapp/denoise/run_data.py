@@ -68,6 +68,10 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         self.__dict__.pop("computed", None)
 
     @property
+    def mask_notes(self) -> list[str]:
+        return [note for image in self._images.values() for note in image.notes]
+
+    @property
     def opened(self) -> list[Path]:
         """The BOLD images of this run that have been opened so far, those closed since included."""
         return list(self._opened)

@@ -67,12 +67,14 @@ def read_cifti_maps(path: Path) -> CiftiMaps:
     """Every map of a dlabel or dscalar file. Frames of a dtseries come as maps without names."""
     header = read_cifti_header(path)
     nifti = header.nifti
-    stored = np.empty((len(header.locations), header.n_rows), nifti.dtype)
+    n_bytes = len(header.locations) * header.n_rows * nifti.dtype.itemsize
     with open_image(path) as file:
         file.seek(nifti.offset)
-        if file.readinto(stored.data) < stored.nbytes:  # type: ignore[attr-defined]
-            raise cut_off(path, "it ends inside the data")
-    return CiftiMaps(**vars(header), values=np.ascontiguousarray(nifti.real_values(stored).T))
+        raw = file.read(n_bytes)
+    if len(raw) < n_bytes:
+        raise cut_off(path, "it ends inside the data")
+    stored = np.frombuffer(raw, nifti.dtype).reshape(-1, header.n_rows)
+    return CiftiMaps(**vars(header), values=np.array(nifti.real_values(stored).T, order="C"))
 
 
 def read_cifti_header(path: Path) -> CiftiHeader:

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from isal import igzip, isal_zlib
+from isal import igzip_lib, isal_zlib
 
 from bidsapp.errors import DataError, MissingInputError
 
 #: Deflate cannot shrink anything by more than this factor.
 DEFLATE_RATIO = 1032
+_GZIP = b"\x1f\x8b"
+_PIECE_BYTES = 2**18
 _FETCH_AGAIN = "Copy or download the file again."
 _FETCH_ANNEXED = "In a DataLad or git-annex dataset, fetch it with `datalad get`."
 
@@ -32,7 +34,7 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise DataError("the file is cut off: its compressed data end too early", _FETCH_AGAIN, path) from None
-    except (igzip.BadGzipFile, isal_zlib.error) as error:  # type: ignore[misc]
+    except isal_zlib.error as error:  # type: ignore[misc]
         raise damaged(path, f"its compressed data are corrupt ({error})") from None
     except (FileNotFoundError, NotADirectoryError):
         if path.is_symlink():
@@ -55,7 +57,7 @@ def check_file(path: Path) -> tuple[int, bool]:
     if not start:
         raise DataError("the file is empty", _FETCH_AGAIN, path)
     check_not_pointer(start, status.st_size, path)
-    return status.st_size, start.startswith(b"\x1f\x8b")
+    return status.st_size, start.startswith(_GZIP)
 
 
 def check_not_pointer(start: bytes, n_bytes: int, path: Path) -> None:
@@ -70,5 +72,39 @@ def check_not_pointer(start: bytes, n_bytes: int, path: Path) -> None:
 def open_image(path: Path) -> Iterator[BinaryIO]:
     """The bytes of an image, inflated if they are gzipped, whatever the file's name says."""
     _, gzipped = check_file(path)
-    with explained(path), igzip.open(path, "rb") if gzipped else path.open("rb") as file:
-        yield cast(BinaryIO, file)
+    with explained(path), path.open("rb") as file:
+        yield cast(BinaryIO, _Inflated(file) if gzipped else file)
+
+
+class _Inflated:
+    """A gzipped file, read forwards. As for gzip itself, it ends at whatever follows a whole stream and is no other.
+
+    isal's own reader raises an error there, and loses the data that it had inflated in the same call.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._position = file, 0
+        self._stream = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+
+    def read(self, size: int = -1) -> bytes:
+        pieces = []
+        while size:
+            packed = b""
+            if self._stream.eof:
+                packed = self._stream.unused_data
+                if len(packed) < 2**12:  # the next header must come in one piece
+                    packed += self._file.read(_PIECE_BYTES)
+                if not (packed := packed.lstrip(b"\0")).startswith(_GZIP):
+                    self._file.seek(0, 2)
+                    break
+                self._stream = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+            elif self._stream.needs_input and not (packed := self._file.read(_PIECE_BYTES)):
+                raise EOFError
+            pieces.append(self._stream.decompress(packed, size))
+            self._position += len(pieces[-1])
+            size -= len(pieces[-1]) * (size > 0)
+        return b"".join(pieces)
+
+    def seek(self, position: int) -> None:
+        while self._position < position and self.read(min(position - self._position, _PIECE_BYTES)):
+            pass

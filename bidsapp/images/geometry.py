@@ -17,6 +17,8 @@ class Grid:
 
     shape: tuple[int, int, int]
     affine: np.ndarray
+    #: Where the header has no orientation: the image's shape and voxel sizes, from which alone the affine is made.
+    guessed_from: tuple[float, ...] = ()
 
     @property
     def voxel_mm(self) -> np.ndarray:
@@ -92,4 +94,5 @@ class Locations:
             digest.update(np.ascontiguousarray(part.indices, np.int32).tobytes())
         if self.grid is not None:
             digest.update(repr((self.grid.shape, (self.grid.affine.round(3) + 0.0).tolist())).encode())
+            digest.update(bytes(len(self.grid.guessed_from)))
         return digest.hexdigest()

@@ -27,6 +27,8 @@ class GiftiHeader:
     n_frames: int
     n_vertices: int
     tr_s: float | None
+    #: Whether it is text that claims column-major order for several frames, which release 0.1 could scramble.
+    text_by_column: bool = False
 
 
 def read_gifti_header(path: Path) -> GiftiHeader:
@@ -60,7 +62,8 @@ def read_gifti_header(path: Path) -> GiftiHeader:
     with contextlib.suppress(IndexError, ValueError):
         step = float(steps[0])
         tr_s = seconds(step, 1000 if step > _LONGEST_TR_S else 1)
-    return GiftiHeader(path, n_frames, n_vertices, tr_s)
+    by_column = (array.get("Encoding"), array.get("ArrayIndexingOrder")) == ("ASCII", "ColumnMajorOrder")
+    return GiftiHeader(path, n_frames, n_vertices, tr_s, by_column and per_array > 1)
 
 
 def gifti_frames(header: GiftiHeader) -> Iterator[np.ndarray]:
@@ -110,6 +113,9 @@ def _values(array: Element, path: Path) -> np.ndarray:
     text, encoding = array.findtext("Data", ""), array.attrib["Encoding"]
     if encoding == "ASCII":
         values = np.array(text.split(), dtype=float)
+        # nibabel writes a line for each vertex, whatever the order says. gifticlib follows the order, a line a frame.
+        if text.strip().count("\n") + 1 == shape[0]:
+            return values.reshape(shape).T
     elif encoding == "Base64Binary":
         values = np.frombuffer(binascii.a2b_base64(text), dtype)
     elif encoding == "GZipBase64Binary":

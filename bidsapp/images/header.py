@@ -7,6 +7,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.cifti import CiftiHeader, read_cifti_header
 from bidsapp.images.geometry import Format, Grid
 from bidsapp.images.gifti import GiftiHeader, read_gifti_header
+from bidsapp.images.nifti import read_nifti_header
 from bidsapp.images.volumes import volume_header
 
 
@@ -32,6 +33,17 @@ def read_header(paths: tuple[Path, ...], format: Format) -> Header:
         return Header(cifti.n_rows, cifti.tr_s, cifti.locations.grid, sizes)
     nifti, grid, n_frames = volume_header(paths[0])
     return Header(n_frames, nifti.tr_s, grid)
+
+
+def was_misread(path: Path) -> bool:
+    """Whether release 0.1 guessed how the values of this BOLD image or mask are laid out."""
+    try:
+        if ".gii" in path.suffixes:
+            return read_gifti_header(path).text_by_column
+        header = read_nifti_header(path)
+    except DataError:  # which is reported when the file is read
+        return False
+    return not (header.oriented or header.shape[:4] == (1, 1, 1, 1))  # CIFTI has neither
 
 
 def dtseries_header(path: Path) -> CiftiHeader:

@@ -47,6 +47,8 @@ class NiftiHeader:
     #: Slope and intercept, or None where stored values are the real ones.
     scaling: tuple[float, float] | None
     affine: np.ndarray
+    #: Whether it has a qform or an sform.
+    oriented: bool
     tr_s: float | None
     intent: int
     file_bytes: int
@@ -111,6 +113,7 @@ def read_nifti_header(path: Path) -> NiftiHeader:
         offset=int(offset),
         scaling=(slope, intercept) if scaled else None,
         affine=_affine(field, shape),
+        oriented=max(field["codes"]) > 0,
         tr_s=seconds(field["pixdim"][4], _PER_SECOND.get(field["units"][0] & 0x38)) if rank > 3 else None,
         intent=field["intent"][0],
         file_bytes=file_bytes,

@@ -30,7 +30,26 @@ def volume_header(path: Path) -> tuple[NiftiHeader, Grid, int]:
     header.check_size()
     if not np.isfinite(header.affine).all() or abs(np.linalg.det(header.affine)) < 1e-12:
         raise damaged(path, "its header does not place the voxels in space (the affine cannot be inverted)")
-    return header, Grid((x, y, z), header.affine), n_frames
+    guessed_from = () if header.oriented else (x, y, z, *np.abs(header.affine.diagonal()[:3]).round(3).tolist())
+    return header, Grid((x, y, z), header.affine, guessed_from), n_frames
+
+
+def check_orientations(grid: Grid | None, run: Grid, path: Path | None) -> None:
+    """Refuse to match an image, or coordinates (None), to a run's by a guess. Two that are alike need none."""
+    own = grid.guessed_from if grid else ()
+    if own == run.guessed_from:
+        return
+    remedy = "Give it the header of an image on its grid, as with fslcpgeom, and check its left and right in a viewer."
+    cause = "has no orientation (its qform and sform codes are 0), so where its voxels lie is unknown"
+    if own:
+        raise DataError(f"this image {cause}", remedy, path)
+    raise DataError(f"the BOLD image {cause}, and {path.name if path else 'a place'} cannot be matched to it", remedy)
+
+
+def has_fractions(values: np.ndarray) -> bool:
+    """SPM stores labels as scaled bytes, which leaves them a few hundredths off: those are no fractions."""
+    with np.errstate(invalid="ignore"):
+        return values.dtype.kind == "f" and bool((np.abs(values - np.rint(values)) > 0.1).any())
 
 
 def stored_frames(header: NiftiHeader) -> Iterator[np.ndarray]:
@@ -67,9 +86,11 @@ def volume_frames(path: Path) -> Iterator[np.ndarray]:
             yield np.require(header.real_values(frame), requirements="W").reshape(grid.shape, order="F")
 
 
-def read_volume(path: Path) -> tuple[np.ndarray, Grid]:
-    """A 3D image, in the file's own dtype unless the header scales it."""
+def read_volume(path: Path, run: Grid | None = None) -> tuple[np.ndarray, Grid]:
+    """A 3D image, in the file's own dtype unless the header scales it. ``run`` is the grid that it is meant for."""
     _, grid, n_frames = volume_header(path)
+    if run is not None:
+        check_orientations(grid, run, path)
     if n_frames > 1:
         raise DataError(f"the image has {n_frames:,} volumes, where one is needed", "Give a 3D image.", path)
     (volume,) = volume_frames(path)

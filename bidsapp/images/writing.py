@@ -214,7 +214,9 @@ def _nifti_header(grid: Grid, n_frames: int, dtype: str, space: str | None, tr_s
     code = "scanner" if space == "scanner" else "mni" if (space or "").startswith("MNI152") else "aligned"
     header.set_sform(grid.affine, code)
     header.set_qform(grid.affine, code)
-    if not np.allclose(header.get_qform(), grid.affine, atol=1e-3):  # a qform cannot hold a shear
+    if grid.guessed_from:
+        header["sform_code"] = header["qform_code"] = 0
+    elif not np.allclose(header.get_qform(), grid.affine, atol=1e-3):  # a qform cannot hold a shear
         header["qform_code"] = 0
     header.set_xyzt_units("mm", None if tr_s is None else "sec")
     if tr_s is not None:

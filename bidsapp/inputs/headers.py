@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from bidsapp.errors import DataError
 from bidsapp.images.header import Header, read_header
+from bidsapp.images.volumes import check_orientations
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, merged
@@ -52,6 +53,8 @@ def with_headers(run: Run, reader: Reader, sidecars: Sidecars, flag_tr_s: float 
 def _check_mask(bold: Bold, header: Header) -> None:
     assert bold.mask is not None
     mask = read_header((bold.mask,), "nifti")
+    if header.grid:
+        check_orientations(mask.grid, header.grid, bold.mask)
     # A subject's own mask, which ciftify runs borrow, is resampled; a run's own must already fit.
     is_own = bold.mask.parent == bold.paths[0].parent
     if is_own and mask.grid and header.grid and not mask.grid.has_voxels_of(header.grid):

@@ -13,6 +13,7 @@ from bidsapp.denoise.plugins import plugin_digests
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.signals.frame_traces import motion_method
 from bidsapp.errors import BoldwashError
+from bidsapp.images.header import was_misread
 from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.run_groups import joined_entities, run_order, runs_by_task
@@ -78,6 +79,8 @@ def corrections(run: Run, recipe: Recipe, settings: Settings) -> dict[str, str]:
     """Parts of ``given`` that only those runs have whose numbers release 0.1 got wrong."""
     regresses = any(map(fits_events, recipe.steps))
     parts = settings.task.corrections([run]) if regresses else {}
+    if any(was_misread(path) for path in (*run.bold.paths, run.bold.mask) if path):
+        parts["reading of the image"] = "by its layout"
     if not run.is_rest and run.entities.get("task", "").lower().startswith("rest"):
         by_rest = any(getattr(step, "reference", "") == "rest" for step in recipe.steps)
         if regresses or by_rest or recipe.censor.fd_task or recipe.censor.min_frames_task:

@@ -13,14 +13,15 @@ from scipy.sparse import csr_array
 
 from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.images.files import check_file, open_image
-from bidsapp.images.geometry import Vertices
+from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.inputs.run import Anatomy
-from bidsapp.spatial.atlases.atlas import Atlas, find_atlas
+from bidsapp.spatial.atlases.atlas import Atlas, mask_as_atlas
 from bidsapp.spatial.atlases.file_names import file_kind, file_label
-from bidsapp.spatial.atlases.parcellation import Label, Parcellation
+from bidsapp.spatial.atlases.parcellation import Label, Parcellation, Source
 from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.readers import checked_weights, is_soft, soft_note
 from bidsapp.spatial.atlases.spaces import space_name
-from bidsapp.spatial.atlases.surface_labels import read_label_gifti
+from bidsapp.spatial.atlases.surface_labels import read_gifti_map, read_label_gifti
 from bidsapp.spatial.atlases.weights import on_vertices, on_voxels
 from bidsapp.spatial.mesh_files import find_mesh
 from bidsapp.spatial.templates import template_vertices
@@ -95,9 +96,9 @@ def _mask(label: str, path: Path) -> Seed:
         raise DataError("this is not a mask image", "Give a .nii[.gz], .dscalar.nii, .dlabel.nii or .gii file.", path)
     try:
         if kind != "gifti":
-            atlas = find_atlas(str(path))
+            atlas = mask_as_atlas(path)
             return Seed(label or atlas.label, description, digest=atlas.fingerprint, atlas=atlas)
-        inside = read_label_gifti(path).keys > 0
+        inside, _ = _gifti_weights(path)
     except BoldwashError as error:
         raise _of_seed(error, description) from None
     if not inside.any():
@@ -105,6 +106,14 @@ def _mask(label: str, path: Path) -> Seed:
     structure = _hemisphere(path)
     digest = hashlib.sha256(structure.encode() + inside.tobytes()).hexdigest()[:16]
     return Seed(label or file_label(path), description, digest=digest, hemisphere=(structure, path))
+
+
+def _gifti_weights(path: Path) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Of each vertex, and a note if they are not just in or out."""
+    values, source = read_gifti_map(path).keys, Source("gifti", paths=(path,), is_mask=True, digest="seed")
+    if is_soft(values):
+        return checked_weights(values, source), (soft_note(source),)
+    return read_label_gifti(path).keys > 0, ()
 
 
 def _hemisphere(path: Path) -> str:
@@ -138,7 +147,7 @@ def place_seed(seed: Seed, targets: Sequence[Target], anatomy: Anatomy) -> Parce
             weights = tuple(None if part is None else csr_array(part.sum(axis=0)[None]) for part in parcels.weights)
             present = sum(part.sum(axis=1) for part in parcels.weights if part is not None) > 0
             full_weight = parcels.full_weight[present].sum(keepdims=True)
-            notes = tuple(note for note in parcels.notes if "table of names" not in note)
+            notes = tuple(note for note in parcels.notes if not re.search("table of names|are n/a", note))
         elif seed.hemisphere is not None or first.locations.format == "nifti":
             labels = {1: Label(seed.label)}
             if seed.hemisphere is None:
@@ -146,7 +155,9 @@ def place_seed(seed: Seed, targets: Sequence[Target], anatomy: Anatomy) -> Parce
                 placed = on_voxels(sphere, first.locations, seed.label)
             else:
                 structure, path = seed.hemisphere
-                mask = Parcellation(labels, {structure: (read_label_gifti(path).keys > 0).astype(np.int16)})
+                values, notes = _gifti_weights(path)
+                side = Locations("gifti", (Vertices(structure, len(values), np.arange(len(values))),))
+                mask = Parcellation(labels, dense_maps=(values[None].astype(float), side))
                 placed = on_vertices(mask, first.locations, space_name(first.space), seed.label)
             weights, full_weight = (placed.weights,), placed.full_weight
         else:

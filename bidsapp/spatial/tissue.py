@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid
-from bidsapp.images.volumes import nearest, read_volume
+from bidsapp.images.volumes import has_fractions, nearest, read_volume
 from bidsapp.inputs.run import Anatomy
 
 Ranges = Sequence[tuple[int, int]]
@@ -29,7 +30,9 @@ def find_segmentation(anatomy: Anatomy, name: str) -> Path | None:
 
 def label_mask(path: Path, ranges: Ranges, grid: Grid, *, whole: bool = False) -> np.ndarray:
     """Where a segmentation has these labels: at the nearest voxel, or (``whole``) at all that interpolation takes."""
-    labels = _labels_on(path, _stamp(path), grid.shape, grid.affine.astype(np.float64).tobytes(), whole)
+    labels = _labels_on(
+        path, _stamp(path), grid.shape, grid.affine.astype(np.float64).tobytes(), grid.guessed_from, whole
+    )
     wanted = np.zeros(int(labels.max()) + 1, bool)
     for first, last in ranges:
         wanted[first : last + 1] = True
@@ -45,7 +48,7 @@ def tissue_mask(anatomy: Anatomy, tissue: str, grid: Grid, *, whole: bool = Fals
                 path, [(label, label)] if name == "dseg" else _FREESURFER[tissue], grid, whole=whole
             ), path
     if path := anatomy.probabilities.get(tissue):
-        probability, own_grid = read_volume(path)
+        probability, own_grid = read_volume(path, grid)
         return nearest((probability > 0.5 * np.nanmax(probability)).astype(np.uint8), own_grid, grid) > 0, path
     return None
 
@@ -55,16 +58,21 @@ def _stamp(path: Path) -> int:
 
 
 @lru_cache(maxsize=4)
-def _labels_on(path: Path, stamp: int, shape: tuple[int, int, int], affine: bytes, whole: bool) -> np.ndarray:
+def _labels_on(
+    path: Path, stamp: int, shape: tuple[int, int, int], affine: bytes, guessed_from: tuple[float, ...], whole: bool
+) -> np.ndarray:
     """Labels that bear on each voxel, k x grid. Cached, as a subject's runs share a grid and a fine file is slow."""
-    values, own_grid = read_volume(path)
-    grid = Grid(shape, np.frombuffer(affine).reshape(4, 4))
+    grid = Grid(shape, np.frombuffer(affine).reshape(4, 4), guessed_from)
+    values, own_grid = read_volume(path, grid)
     if whole and not own_grid.matches(grid):
-        return _surrounding(_as_labels(values), own_grid, grid)
-    return _as_labels(nearest(values, own_grid, grid))[None]
+        return _surrounding(_as_labels(values, path), own_grid, grid)
+    return _as_labels(nearest(values, own_grid, grid), path)[None]
 
 
-def _as_labels(values: np.ndarray) -> np.ndarray:
+def _as_labels(values: np.ndarray, path: Path) -> np.ndarray:
+    if any(map(has_fractions, values.T)):
+        cause = "this segmentation holds fractions, which would round to the labels of other tissues"
+        raise DataError(cause, "Resample labels by nearest neighbour only.", path)
     labels = np.fmax(values, 0)  # which also takes NaN for 0
     return (np.rint(labels, out=labels) if labels.dtype.kind == "f" else labels).astype(np.uint16)
 

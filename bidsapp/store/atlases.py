@@ -2,7 +2,8 @@
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,8 @@ from bidsapp.images.writing import extension, pieces, write_labels
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 from bidsapp.store.atomic import atomic_file, remove, write_if_changed
-from bidsapp.store.names import atlas_description, atlas_file, sidecar
-from bidsapp.store.tables import json_bytes, read_json, write_json, write_rows
+from bidsapp.store.names import atlas_description, atlas_file, sidecar, space_label
+from bidsapp.store.tables import MISSING, json_bytes, read_json, read_rows, write_json, write_rows
 
 log = logging.getLogger("boldwash")
 
@@ -40,14 +41,19 @@ def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> N
     }
     write_if_changed(atlas_description(root, atlas.label), json_bytes(description))
 
+    for in_cohort in (False, True) if "+" in (space_label(target.space) or "") else (False,):
+        _write_copy(partial(atlas_file, root, target.space, atlas.label, in_cohort=in_cohort), atlas, parcels, target)
+
+
+def _write_copy(path_of: Callable[..., Path], atlas: Atlas, parcels: Parcels, target: Target) -> None:
     space, locations = target.space, target.locations
-    table = atlas_file(root, space, atlas.label, ".tsv")
+    table = path_of(".tsv")
     hemispheres = [] if parcels.individual else pieces(locations)
-    images = {hemi: atlas_file(root, space, atlas.label, extension(locations, "labels"), hemi) for hemi in hemispheres}
+    images = {hemi: path_of(extension(locations, "labels"), hemi) for hemi in hemispheres}
     with contextlib.suppress(DataError):
         if read_json(sidecar(table)).get("Fingerprint") != atlas.fingerprint:
             log.warning("The atlas %s has changed. Run every subject again that was run with the old one.", atlas.label)
-        elif all(path.exists() for path in (table, *images.values())):
+        elif all(path.exists() for path in (table, *images.values())) and _has_networks(table, parcels):
             return
 
     remove(sidecar(table))  # a kill must not leave it to vouch for another atlas's image
@@ -69,6 +75,11 @@ def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> N
     rows = zip(parcels.indices, parcels.names, parcels.networks, *centres_mm.T, strict=True)
     write_rows(table, (dict(zip(("index", "name", "network", "x", "y", "z"), row, strict=True)) for row in rows))
     write_json(sidecar(table), metadata)  # last, as it marks the rest as written
+
+
+def _has_networks(table: Path, parcels: Parcels) -> bool:
+    """Networks shape no result of a run, so a release may add them without a new fingerprint."""
+    return not any(parcels.networks) or any(row.get("network", MISSING) != MISSING for row in read_rows(table))
 
 
 def _metadata(atlas: Atlas, target: Target) -> dict[str, Any]:

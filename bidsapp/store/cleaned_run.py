@@ -74,7 +74,7 @@ class CleanedRun:
             **({"ScaledBy": rest.name} if rest else {}),
             "RecipeName": cleaned.recipe.label,
             "Recipe": recipe_table(cleaned.recipe),
-            "Notes": list(dict.fromkeys([*run.notes, *data_notes, *atlas_notes, *cleaned.notes])),
+            "Notes": list(dict.fromkeys([*run.notes, *data_notes, *data.mask_notes, *atlas_notes, *cleaned.notes])),
             **run.timing,
             "DummyFrames": cleaned.plan.n_dummy,
             "FormatVersion": FORMAT_VERSION,

@@ -105,7 +105,7 @@ def write_dataset(root: Path, input_root: Path, recipes: Sequence[Recipe]) -> No
     for recipe in recipes:
         write_if_changed(saved_recipe(root, recipe.label), recipe_text(recipe).encode())
     write_descriptions(root)
-    for folder in (root, root / "code", root / "logs", *root.glob("tpl-*/anat")):
+    for folder in (root, root / "code", root / "logs", *root.glob("tpl-*/**/anat")):
         remove_abandoned(folder)
 
 

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.entities import natural
+from bidsapp.spatial.atlases.revisions import is_withdrawn
 from bidsapp.store import format1
 from bidsapp.store.atomic import locked, remove, write_if_changed
 from bidsapp.store.names import Names, as_label, saved_recipes
@@ -171,6 +172,8 @@ class Ledger:
     def _each_change(self, record: Record) -> Iterable[str]:
         if record.revision != REVISIONS.get(record.kind, 1):
             yield "this release computes it differently"
+        if (atlas := record.labels.get("atlas")) and is_withdrawn(atlas, record.method.get(f"atlas {atlas}")):
+            yield f"this release has corrected the names of {atlas}"
         yield record.outdates
         if (refusal := self.get(f"{record.id}refusal")) and refusal.outdates and refusal.digest == record.digest:
             yield f"{refusal.outdates}, and it was refused at its latest attempt: {refusal.reason}"

@@ -133,8 +133,14 @@ def atlas_description(root: Path, atlas: str) -> Path:
     return root / f"{entities_text({'atlas': atlas})[1:]}_description.json"
 
 
-def atlas_file(root: Path, space: Mapping[str, str], atlas: str, ext: str, hemi: str | None = None) -> Path:
-    """The copy of an atlas in a template's folder; with ``ext=".tsv"``, its table of parcels."""
-    template = entities_text({"tpl": space_label(space) or "native"})[1:]
+def atlas_file(
+    root: Path, space: Mapping[str, str], atlas: str, ext: str, hemi: str | None = None, *, in_cohort: bool = False
+) -> Path:
+    """The copy of an atlas in a template's folder; with ``ext=".tsv"``, its table of parcels.
+
+    A cohort's is in ``tpl-NAME+N/``, and ``in_cohort`` where BIDS has it: ``tpl-NAME/cohort-N/``.
+    """
+    labels = (space_label(space) or "native").split("+", int(in_cohort))
+    template = entities_text(dict(zip(("tpl", "cohort"), labels, strict=False)))[1:]
     rest = entities_text({"hemi": hemi, "atlas": atlas, "res": space.get("res"), "den": space.get("den")})
-    return root / template / "anat" / f"{template}{rest}_dseg{ext}"
+    return root / template.replace("_", "/") / "anat" / f"{template}{rest}_dseg{ext}"

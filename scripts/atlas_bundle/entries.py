@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from scripts.atlas_bundle.arrays import MNI6, MNI2009, SCHAEFER_2018
+from scripts.atlas_bundle.arrays import MICAPIPE_IN_17_ORDER, MNI6, MNI2009, SCHAEFER_2018
 from scripts.atlas_bundle.credits import CREDITS, MICAPIPE
 
 Fields = dict[str, Any]
@@ -54,7 +54,8 @@ class Catalogue:
 
     def _cortex(self) -> Iterator[Fields]:
         sources = [self._pinned("Gordon", "fsLR"), self._pinned("Gordon", MNI6, self._files("Gordon", "names")[0])]
-        yield self._entry("Gordon333", 333, "the Gordon atlas of 333 cortical parcels", "gordon", sources, "Gordon")
+        entry = self._entry("Gordon333", 333, "the Gordon atlas of 333 cortical parcels", "gordon", sources, "Gordon")
+        yield entry | {"networks": sources[1]["table"]}
         note = "HCPMMP360 was drawn on fsLR; this is a projection of it by others, and its borders differ."
         volume = self._pinned("Glasser", MNI6, self._files("Glasser", "names")[0]) | {"note": note}
         sources = [*self._all_bundled("HCPMMP360", {"fsaverage5": note}), volume]
@@ -110,8 +111,8 @@ class Catalogue:
             yield self._entry(name, size, description, credit, [source])
 
     def _micapipe(self) -> Iterator[Fields]:
-        """Counts are those on fsLR, where the two medial walls are one parcel."""
-        sizes = {"aparc": 70, "aparc-a2009s": 148, "economo": 86, "glasser-360": 360}
+        """Counts are those on fsLR, where the two medial walls are one parcel. Destrieux's has its own two besides."""
+        sizes = {"aparc": 70, "aparc-a2009s": 150, "economo": 86, "glasser-360": 360}
         sizes |= {f"schaefer-{n}": n for n in range(100, 1001, 100)} | {
             f"vosdewael-{n}": n for n in (100, 200, 300, 400)
         }
@@ -121,6 +122,10 @@ class Catalogue:
             if family == "schaefer":
                 if size <= 400:
                     fslr = self._bundled(f"Schaefer{size}N7v2018", "fsLR", f"names/Schaefer{size}N7.tsv")
+                elif size in MICAPIPE_IN_17_ORDER:
+                    fslr = self._pinned(pin, "fsLR", f"names/MicapipeSchaefer{size}.tsv")
+                elif size == 1000:  # the last row of micapipe's table has no name
+                    fslr = self._pinned(pin, "fsLR", "names/Schaefer1000N7.tsv")
                 fsaverage = self._bundled(f"Schaefer{size}N7", "fsaverage5")
             elif family == "vosdewael":
                 fslr = self._bundled(f"Vosdewael{size}", "fsLR")

@@ -2,6 +2,7 @@ import contextlib
 import errno
 import gzip
 import os
+import re
 import struct
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from bidsapp.images import store as store_module
 from bidsapp.images import volumes
 from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.geometry import Grid, Locations, Vertices
-from bidsapp.images.header import read_header
+from bidsapp.images.header import read_header, was_misread
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget
 from bidsapp.images.store import Store
@@ -183,6 +184,23 @@ def test_cut_off_files(tmp_path, name, end):
     path.write_bytes(path.read_bytes()[:end])
     with pytest.raises(DataError, match="cut off"):
         whole([path], format)
+
+
+@pytest.mark.parametrize("tail", [b"\r\n", bytes(9000), b"\x1f", b"text " * 99_999], ids=len)
+def test_what_follows_a_whole_gzip_stream_is_ignored(tmp_path, tail):
+    raw, path = nifti(tmp_path / "a.nii").read_bytes(), tmp_path / "a.nii.gz"
+    path.write_bytes(b"".join(gzip.compress(raw[at : at + 400]) for at in range(0, len(raw), 400)) + tail)
+    np.testing.assert_array_equal(whole([path], "nifti"), whole([tmp_path / "a.nii"], "nifti"))
+
+
+@pytest.mark.parametrize("lines", ["as nibabel writes them", "a frame each", "a value each"])
+def test_ascii_gifti_in_column_major_order(tmp_path, lines):
+    path = gifti(tmp_path / "a.func.gii", [SURFACE.T], encoding="ASCII", ordering="F")
+    if lines != "as nibabel writes them":
+        text = "\n".join((" " if lines == "a frame each" else "\n").join(map(str, frame)) for frame in SURFACE)
+        path.write_text(re.sub("(?s)<Data>.*</Data>", f"<Data>\n{text}\n</Data>", path.read_text()))
+    np.testing.assert_allclose(whole([path], "gifti"), SURFACE, atol=1e-5)
+    assert was_misread(path) and not was_misread(gifti(path)) and not was_misread(cifti(tmp_path / "a.dtseries.nii"))
 
 
 def test_gzip_checksum_and_members(tmp_path):

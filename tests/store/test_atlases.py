@@ -1,12 +1,16 @@
 import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 from bidsapp.images.geometry import Grid, Locations
+from bidsapp.spatial.atlases import revisions
 from bidsapp.spatial.atlases.atlas import find_atlas
 from bidsapp.spatial.atlases.parcels import Target, parcels_on
 from bidsapp.store.atlases import write_atlas
+from bidsapp.store.ledger import Ledger
 from bidsapp.store.tables import read_rows
 from tests.spatial.atlas_helpers import MNI6, cifti_target, load_cifti, painted, place, save_volume, surface_target
 
@@ -45,3 +49,37 @@ def test_a_written_gifti_pair_is_the_same_atlas(tmp_path):
     assert np.array_equal(painted(copy), painted(original))
     description = json.loads((tmp_path / "atlas-Schaefer200N7_description.json").read_text())
     assert description["License"] == "MIT" and "bhx179" in description["ReferencesAndLinks"][0]
+
+
+@pytest.mark.parametrize("space", [{"space": "MNIInfant", "cohort": "2"}, {"space": "MNIInfant+2"}])
+def test_a_cohorts_atlas_is_also_where_bids_has_it(tmp_path, space):
+    labels = np.ones((2, 2, 2), np.int16)
+    target = Target(space, Locations.in_mask(labels > 0, Grid(labels.shape, np.eye(4))))
+    write(tmp_path / "out", save_volume(tmp_path / "mine.nii", labels), target)
+    assert {path.relative_to(tmp_path / "out").as_posix() for path in tmp_path.rglob("*.gz")} == {
+        "tpl-MNIInfant+2/anat/tpl-MNIInfant+2_atlas-mine_dseg.nii.gz",
+        "tpl-MNIInfant/cohort-2/anat/tpl-MNIInfant_cohort-2_atlas-mine_dseg.nii.gz",
+    }
+
+
+def test_a_table_without_networks_gets_them(tmp_path):
+    write(tmp_path, "Yeo7", surface_target("fsaverage5"))
+    path = next(tmp_path.rglob("*.tsv"))
+    whole = path.read_text()
+    path.write_text("index\tname\tnetwork\n1\t7Networks_1\tn/a\n")
+    write(tmp_path, "Yeo7", surface_target("fsaverage5"))
+    assert path.read_text() == whole
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_stored_results_of_an_atlas_that_has_been_corrected_are_outdated(tmp_path, monkeypatch, version):
+    def outdated():
+        return [
+            record.kind
+            for record in Ledger(Path(__file__).parents[1] / "data/formats" / version, tmp_path).outdated("sub-01")
+        ]
+
+    assert outdated() == []
+    monkeypatch.setitem(revisions._CORRECTIONS, "toy", 1)
+    assert "parcels" in outdated() and "run" not in outdated()
+    assert revisions.is_withdrawn("Subcortex14+toy+mine", "0123456789abcdef")

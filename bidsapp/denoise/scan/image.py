@@ -15,13 +15,16 @@ from bidsapp.images.geometry import Grid, Locations
 from bidsapp.images.header import read_header
 from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
-from bidsapp.images.volumes import nearest, read_volume, volume_frames
+from bidsapp.images.volumes import has_fractions, nearest, read_volume, volume_frames
 from bidsapp.inputs.run import Bold, Run
 from bidsapp.spatial.tissue import dilate
 
 
 class Image:
     """A series and its scanner."""
+
+    #: On the masks that have been read for it.
+    notes: Sequence[str] = ()
 
     def __init__(self, series: Series) -> None:
         self.series = series
@@ -103,8 +106,13 @@ class Volume(Image):
             return self.brain_voxels
         if name in ("nonzero", "bright"):
             return self._first_frame > (300 if name == "bright" else 0)
-        values, grid = read_volume(Path(name))
-        return nearest(values, grid, self.grid) > 0
+        return nearest(*self._read_mask(Path(name)), self.grid)
+
+    def _read_mask(self, path: Path) -> tuple[np.ndarray, Grid]:
+        values, grid = read_volume(path, self.grid)
+        if has_fractions(values):
+            self.notes = [*self.notes, f"The mask {path.name} holds fractions; every voxel above 0 counts in full."]
+        return values > 0, grid
 
     @cached_property
     def _first_frame(self) -> np.ndarray:
@@ -115,7 +123,7 @@ class Volume(Image):
         if self.bold.mask is None:
             brain = self._first_frame != 0
         else:
-            values, grid = read_volume(self.bold.mask)
+            values, grid = self._read_mask(self.bold.mask)
             # HCP-style folders may hold the anatomy's mask alone. fMRIPrep's is made for the image, so must fit it.
             if not (self._run.native_name or grid.has_voxels_of(self.grid)):
                 raise DataError(
@@ -123,7 +131,7 @@ class Volume(Image):
                     "Supply the mask that was made with that image.",
                     self.bold.mask,
                 )
-            brain = nearest(values, grid, self.grid) > 0
+            brain = nearest(values, grid, self.grid)
         if not brain.any():
             path = self.bold.mask or self.bold.paths[0]
             raise DataError("the brain mask is empty", "Check this run's preprocessing.", path)

@@ -14,6 +14,7 @@ from bidsapp.spatial.atlases import file_names
 from bidsapp.spatial.atlases.catalogue import Part, catalogue_names, named_part
 from bidsapp.spatial.atlases.parcellation import Source
 from bidsapp.spatial.atlases.readers import read_source
+from bidsapp.spatial.atlases.revisions import revision
 
 DEFAULT_ATLAS = "Schaefer200N7"
 _OWN_ANNOT = "annot:"
@@ -34,7 +35,8 @@ class Atlas:
     @property
     def fingerprint(self) -> str:
         """Changes with the atlas's contents, but not with where its files lie."""
-        return hashlib.sha256(" ".join(part.fingerprint for part in self.parts).encode()).hexdigest()[:16]
+        digest = hashlib.sha256(" ".join(part.fingerprint for part in self.parts).encode())
+        return digest.hexdigest()[:16] + revision(self.label)
 
     @property
     def description(self) -> str:
@@ -59,6 +61,11 @@ def find_atlas(spec: str, cache_dir: Path | None = None) -> Atlas:
         if all(source.missing for source in part.sources):
             raise not_fetched(part, part.sources[0])
     return Atlas(parts)
+
+
+def mask_as_atlas(path: Path) -> Atlas:
+    """An image that stands for one region, so that fractions in it are weights whatever their size."""
+    return Atlas((_file_part([path], is_mask=True),))
 
 
 def split_spec(spec: str) -> list[str]:
@@ -106,7 +113,7 @@ def _own_annot(name: str) -> Part:
     return Part(label, f"each subject's FreeSurfer annotation {name}", (source,), None, f"{_OWN_ANNOT}{name}")
 
 
-def _file_part(given: list[Path]) -> Part:
+def _file_part(given: list[Path], *, is_mask: bool = False) -> Part:
     for path in given:
         check_file(path)
     source = _describe(given)
@@ -114,14 +121,14 @@ def _file_part(given: list[Path]) -> Part:
     for path in (*source.paths, *([source.table] if source.table else [])):
         with explained(path), path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
-    source = replace(source, digest=digest.hexdigest())
+    source = replace(source, digest=digest.hexdigest(), is_mask=is_mask)
     content = read_source(source)
     parts = content.dense_maps[1].parts if content.dense_maps else ()
     surface = bool(content.surfaces) or any(isinstance(part, Vertices) for part in parts)
     volume = not surface or content.volume is not None or not all(isinstance(part, Vertices) for part in parts)
     description = f"the {len(content.labels)} parcels of {given[0].name}"
     sources = (replace(source, surface=surface, volume=volume),)
-    return Part(file_names.file_label(given[0]), description, sources, len(content.labels), source.digest)
+    return Part(file_names.file_label(given[0]), description, sources, len(content.labels), source.digest + content.way)
 
 
 def _describe(given: list[Path]) -> Source:

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +59,10 @@ def named_part(name: str, cache_dir: Path | None = None) -> Part | None:
     entry = _entries().get(name.lower()) or by_alias.get(name.lower())
     if entry is None:
         return None
-    sources = tuple(_source(fields, cache_folder(cache_dir)) for fields in entry["sources"])
+    cache = cache_folder(cache_dir)
+    # A source in another space fetches this table. It shapes no number or name, so it is not in the fingerprint.
+    networks = _download(entry["networks"], cache).path if "networks" in entry else None
+    sources = tuple(replace(_source(fields, cache), networks=networks) for fields in entry["sources"])
     fingerprint = hashlib.sha256(orjson.dumps([entry["sources"], entry["digest"]])).hexdigest()
     return Part(
         entry["name"],

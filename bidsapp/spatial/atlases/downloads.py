@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import importlib.util
 import os
+import time
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,13 +17,23 @@ from bidsapp.spatial.atlases.parcellation import Download
 
 MIRROR_VARIABLE = "BOLDWASH_ATLAS_MIRROR"
 _TIMEOUT_S = 30
+#: The pauses before each further try. A server may ask for a longer one, up to a minute.
+_PAUSES_S = (1, 3, 9)
+_PROGRESS_EVERY_S = 5
+Say = Callable[[str], None]
 
 
-class _UnreachableError(TemporaryError):
+class _PassingError(TemporaryError):
+    """Another try may well succeed."""
+
+    pause_s = 0
+
+
+class _UnreachableError(_PassingError):
     """No other file of that host is worth trying."""
 
 
-def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Callable[[str], None]) -> None:
+def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Say) -> None:
     """Download what the named atlases (or all) lack. One that fails does not stop the others."""
     parts = [_part(name, cache_dir) for spec in names or catalogue_names() for name in spec.split("+")]
     failed: dict[str, TemporaryError] = {}
@@ -36,7 +47,7 @@ def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Callable[[s
                 if not _is_whole(download):
                     if host in unreachable:
                         raise unreachable[host]
-                    n_fetched += fetch(download)
+                    n_fetched += fetch(download, say)
             except TemporaryError as error:
                 failed.setdefault(part.label, error)
                 if isinstance(error, _UnreachableError):
@@ -62,7 +73,7 @@ def address(download: Download) -> str:
     return f"{mirror.rstrip('/')}/{download.url.partition('://')[2]}"
 
 
-def fetch(download: Download) -> bool:
+def fetch(download: Download, say: Say = lambda _: None) -> bool:
     """Put the file in place, whole and checked, or not at all. False if another process got there first."""
     from filelock import FileLock
 
@@ -75,7 +86,8 @@ def fetch(download: Download) -> bool:
                 return False
             try:
                 if not _from_templateflow_package(download, partial):
-                    _transfer(download, partial)
+                    partial.unlink(missing_ok=True)
+                    _transfer_with_retries(download, partial, say)
                     _check(download, partial)
                 partial.replace(path)
             finally:
@@ -118,24 +130,62 @@ def _from_templateflow_package(download: Download, partial: Path) -> bool:
     return False
 
 
-def _transfer(download: Download, partial: Path) -> None:
-    import pooch
+def _transfer_with_retries(download: Download, partial: Path, say: Say) -> None:
+    for pause_s in _PAUSES_S:
+        try:
+            return _transfer(download, partial, say)
+        except _PassingError as error:
+            pause_s = max(pause_s, error.pause_s)
+            fault = "no connection" if isinstance(error, _UnreachableError) else error.cause
+            say(f"  {download.path.name}: {fault}; trying again in {pause_s} s")
+            time.sleep(pause_s)
+    return _transfer(download, partial, say)
+
+
+def _transfer(download: Download, partial: Path, say: Say) -> None:
+    """Go on from what an earlier try left, if the server can."""
     import requests
 
-    url = address(download)
+    url, name, response = address(download), download.path.name, None
+    have = partial.stat().st_size if partial.exists() else 0
+    headers = {"Accept-Encoding": "identity", **({"Range": f"bytes={have}-"} if have else {})}
     try:
-        pooch.HTTPDownloader(timeout=_TIMEOUT_S, chunk_size=2**16)(url, str(partial), None)
-    except requests.HTTPError as error:
-        status = "an error" if error.response is None else error.response.status_code
-        raise TemporaryError(f"{url} answered {status}", "Try again later, or give the file with --atlas.") from None
-    except (requests.ConnectionError, requests.Timeout):
-        raise _UnreachableError(
-            f"{urlsplit(url).netloc} cannot be reached",
-            f"Run this where there is a network, such as a login node, or set HTTPS_PROXY or {MIRROR_VARIABLE}.",
-        ) from None
+        with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_S) as response:
+            if not response.ok:
+                raise _refusal(url, response.status_code, response.headers.get("Retry-After", ""))
+            have *= response.status_code == 206
+            length = response.headers.get("Content-Length", "")
+            total = have + int(length) if length.isdecimal() else download.n_bytes
+            say(f"  {name}: fetching {_size(total) if total else 'a file of unknown size'}")
+            shown_at = time.monotonic()
+            with partial.open("ab" if have else "wb") as file:
+                for piece in response.iter_content(2**16):
+                    have += file.write(piece)
+                    if time.monotonic() - shown_at > _PROGRESS_EVERY_S:
+                        say(f"  {name}: {_size(have)}" + (f" of {_size(total)} ({have / total:.0%})" if total else ""))
+                        shown_at = time.monotonic()
     except requests.RequestException as error:
+        if response is None and isinstance(error, requests.ConnectionError | requests.Timeout):
+            raise _UnreachableError(
+                f"{urlsplit(url).netloc} cannot be reached",
+                f"Run this where there is a network, such as a login node, or set HTTPS_PROXY or {MIRROR_VARIABLE}.",
+            ) from None
         cause = f"the transfer of {url} was cut off or failed ({type(error).__name__})"
-        raise TemporaryError(cause, "Run the same command again.") from None
+        raise _PassingError(cause, "Run the same command again.") from None
+
+
+def _refusal(url: str, status: int, retry_after: str) -> TemporaryError:
+    cause, remedy = f"{url} answered {status}", "Try again later, or give the file with --atlas."
+    if status < 500 and status not in (408, 429):
+        return TemporaryError(cause, remedy)
+    error = _PassingError(cause, remedy)
+    error.pause_s = min(int(retry_after), 60) if retry_after.isdecimal() else 0
+    return error
+
+
+def _size(n_bytes: int) -> str:
+    unit, scale = next((each for each in (("GB", 1e9), ("MB", 1e6)) if n_bytes > 0.999 * each[1]), ("kB", 1e3))
+    return f"{n_bytes / scale:.3g} {unit}"
 
 
 def _check(download: Download, partial: Path) -> None:

@@ -11,30 +11,40 @@ from bidsapp.inputs.text.decoding import read_text
 from bidsapp.inputs.text.numbers import parse_number
 from bidsapp.inputs.text.tables import Table, parse_table, read_table
 from bidsapp.limits import check_limit
-from bidsapp.spatial.atlases.parcellation import Label, Parcellation, numbered
+from bidsapp.spatial.atlases.parcellation import Label, Parcellation, listed, numbered
 
 DEFAULT_RADIUS_MM = 5.0
 _INDEX = ("index", "id", "label_id", "roi_id", "roi_label", "key", "value", "number", "no", "no.", "mics", "component")
 _NAME = ("name", "label_name", "roi_name", "region_name", "parcel_name", "difumo_names", "names", "labels")
 #: These head a column of indices in some tables and of names in others.
 _EITHER = ("label", "roi", "region", "parcel", "node", "structure")
-_NETWORK = ("network", "network_label", "network_name", "community", "community_yeo", "yeo_networks7", "system")
+_NETWORK = (
+    *("network", "network_label", "network_name", "netname"),
+    *("community", "community_yeo", "yeo_networks7", "system"),
+)
 _HEADINGS = (*_INDEX, *_NAME, *_EITHER)
 _BACKGROUND = re.compile(r"unknown|background|none|unlabell?ed|\?\?\?", re.IGNORECASE)
+#: Columns that nobody expects to be read.
+_DECORATION = re.compile(r"colou?r|hex|[rgba]|rgba?|red|green|blue|alpha|opacity|[xyz]", re.IGNORECASE)
+_UNIT = re.compile(r"(.+?)(?:[\s_]*[(\[]\s*(?:in )?(.*?)\s*[)\]]|[\s_./,-]+(?:in[\s_])?(mm|cm|vox|voxels?)\.?|(mm))")
+_MM_PER_UNIT = {"": 1, "mm": 1, "mni": 1, "cm": 10}
 _COLOUR_ROW = re.compile(r"(\d{1,10})\s+([^\s,;].*?)(?:\s+\d{1,3}){4}(?:\s*#.*)?", re.ASCII)
 _KEY_AND_COLOUR = re.compile(r"(\d{1,10})(?:\s+\d{1,3}){4}", re.ASCII)
 _KEY_AND_WORDS = re.compile(r"(\d{1,10}) +([^\t,;]+)", re.ASCII)
 
 
-def read_labels(path: Path, present: Sequence[int]) -> dict[int, Label]:
-    """Names by index. ``present`` are the image's labels, ascending; only a list without indices needs them."""
+def read_labels(path: Path, present: Sequence[int], notes: list[str] | None = None) -> dict[int, Label]:
+    """Names by index. ``present`` are the image's labels, ascending; only a list without indices needs them.
+
+    The columns that are not used are named in ``notes``.
+    """
     text = read_text(path)
     lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
     if not lines:
         raise DataError("the table of names is empty", "Give it the columns index and name, or remove it.", path)
     rows = _freesurfer(lines) or _workbench(lines) or _index_and_words(lines)
     if rows is None:
-        rows = _from_table(text, lines, path, present)
+        rows = _from_table(text, lines, path, present, [] if notes is None else notes)
     labels: dict[int, Label] = {}
     for index, label in rows:
         if labels.setdefault(index, label) != label:
@@ -47,7 +57,7 @@ def read_labels(path: Path, present: Sequence[int]) -> dict[int, Label]:
 def read_spheres(path: Path) -> Parcellation:
     """A table with the columns x, y and z in mm and, optionally, radius, index, name and network."""
     table = read_table(path, header=None, expect=("x", "y", "z"))
-    axes = [table.find(axis, f"mni_{axis}", f"{axis}_mni", f"{axis}_mm", f"{axis}.mni") for axis in "xyz"]
+    axes = [_length_column(table, rf"(mni|coord?)?{axis}(mni|coord)?") for axis in "xyz"]
     if not table.has_header and len(table.columns) == 3 and all(_is_numeric(table, name) for name in table.columns):
         axes = list(table.columns)
     if not all(axes) or not table.n_rows:
@@ -57,11 +67,11 @@ def read_spheres(path: Path) -> Parcellation:
             path,
         )
     check_limit("parcels", table.n_rows, path)
-    radius = table.find("radius", "radius_mm", "radius (mm)")
-    if radius is None and (other := table.find("r", "diameter", "diameter_mm", "size")):
+    radius = _length_column(table, "(sphere|roi|seed)?(radius|radii|rad)")
+    if radius is None and (other := _length_column(table, "r|size|.*(radius|diam).*")):
         raise DataError(f"the column '{other}' may or may not be the radius", "Call it radius, or remove it.", path)
-    radii_mm = table.numbers(radius) if radius else np.full(table.n_rows, DEFAULT_RADIUS_MM)
-    spheres = np.column_stack([*(table.numbers(axis) for axis in axes if axis), radii_mm])
+    radii_mm = _in_mm(table, radius) if radius else np.full(table.n_rows, DEFAULT_RADIUS_MM)
+    spheres = np.column_stack([*(_in_mm(table, axis) for axis in axes if axis), radii_mm])
     wrong = ~(np.abs(spheres) < 1000).all(axis=1) | (radii_mm < 0) | (radii_mm > 100)
     if wrong.any():
         raise DataError(
@@ -73,12 +83,48 @@ def read_spheres(path: Path) -> Parcellation:
     indices = _indices(table, index) if index else list(range(1, table.n_rows + 1))
     if len(set(indices)) < len(indices):
         raise DataError(f"two spheres have the same '{index}'", "Give each sphere an index of its own.", path)
-    if 0 in indices:  # 0 is background in the image that is written of the atlas
+    notes = _unused(table, index, name, radius, *axes)
+    if 0 in indices:
         indices = [number + 1 for number in indices]
+        notes.append(f"{path.name} counts from 0, which is background in an atlas, so 1 is added to each index.")
     names = table.text(name) if name else [label.name for label in numbered(indices).values()]
     labels = dict(zip(indices, map(Label, names, _networks(table)), strict=True))
-    notes = () if radius else (f"{path.name} has no radius column, so its spheres have {DEFAULT_RADIUS_MM:g} mm.",)
-    return Parcellation(dict(sorted(labels.items())), spheres_mm=spheres[np.argsort(indices)], notes=notes)
+    if not radius:
+        notes.append(f"{path.name} has no radius column, so its spheres have {DEFAULT_RADIUS_MM:g} mm.")
+    was_read = not radius or re.fullmatch(r"radius([\s_-]+(mm|\(mm\)))?", radius.lower())
+    return Parcellation(
+        dict(sorted(labels.items())),
+        spheres_mm=spheres[np.argsort(indices)],
+        notes=tuple(notes),
+        way="" if was_read or (radii_mm == DEFAULT_RADIUS_MM).all() else "radius under another heading",
+    )
+
+
+def _word_and_unit(heading: str) -> tuple[str, str]:
+    """``MNI X (mm)`` gives mnix and mm."""
+    found = _UNIT.fullmatch(heading.lower())
+    word, *units = found.groups("") if found else (heading.lower(),)
+    return re.sub(r"[\W_]", "", word), "".join(units)
+
+
+def _length_column(table: Table, pattern: str) -> str | None:
+    """Of several, the one in a known unit, and then the one with the shortest name."""
+    read = {column: _word_and_unit(column) for column in table.columns}
+    found = [column for column, (word, _) in read.items() if re.fullmatch(pattern, word)]
+    return min(found, key=lambda column: (read[column][1] not in _MM_PER_UNIT, len(column)), default=None)
+
+
+def _in_mm(table: Table, column: str) -> np.ndarray:
+    unit = _word_and_unit(column)[1]
+    if unit not in _MM_PER_UNIT:
+        raise DataError(f"the column '{column}' is not in mm", "Give it in mm, in the run's space.", table.path)
+    return table.numbers(column) * _MM_PER_UNIT[unit]
+
+
+def _unused(table: Table, *used: str | None) -> list[str]:
+    others = [column for column in table.columns if column not in (*used, table.find(*_NETWORK))]
+    others = [column for column in others if table.has_header and not _DECORATION.fullmatch(column)]
+    return [f"These columns of {table.path.name} are not used: {listed(others)}."] if others else []
 
 
 def _freesurfer(lines: list[str]) -> list[tuple[int, Label]] | None:
@@ -106,7 +152,9 @@ def _index_and_words(lines: list[str]) -> list[tuple[int, Label]] | None:
     return [(int(match[1]), Label(match[2].split()[0] if coded else match[2])) for match in found]
 
 
-def _from_table(text: str, lines: list[str], path: Path, present: Sequence[int]) -> list[tuple[int, Label]]:
+def _from_table(
+    text: str, lines: list[str], path: Path, present: Sequence[int], notes: list[str]
+) -> list[tuple[int, Label]]:
     words = [line.split() for line in lines]
     headed = len(words[0]) > 1 and any(word.strip('"').lower() in _INDEX for row in words[:3] for word in row[:2])
     has_numbers = any(row[0].strip('"').isdigit() for row in words)
@@ -119,6 +167,7 @@ def _from_table(text: str, lines: list[str], path: Path, present: Sequence[int])
     index, name = _index_and_name(table)
     if name is None and index is None:
         raise DataError("the table has no column of indices or names", "Head its columns index and name.", path)
+    notes += _unused(table, index, name) if name else []
     names = table.text(name) if name else [""] * table.n_rows
     labels = list(map(Label, names, _networks(table)))
     if index is None:

@@ -11,13 +11,17 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid, Locations
+from bidsapp.images.volumes import has_fractions
 from bidsapp.limits import check_limit
 
 HEMISPHERES = ("CORTEX_LEFT", "CORTEX_RIGHT")
 #: ``structures`` are those that a CIFTI run itself lists. ``aseg`` and ``native`` are the subject's own FreeSurfer
 #: volume and annotations. ``vertices`` is a text file with a label for each vertex.
 Kind = Literal["bundle", "cifti", "nifti", "annot", "gifti", "vertices", "spheres", "structures", "aseg", "native"]
-_NETWORK_IN_NAME = re.compile(r"\d+Networks_[LR]H_([A-Za-z]+)")
+#: As in Schaefer's names, and in DCAN's for Gordon's parcels and Yeo's patches.
+_NETWORK_IN_NAME = re.compile(r"\d+Networks_[LR]H_([A-Za-z]+)|\d+_[LR]_([A-Za-z]+)$|(network\d+)_label\d")
+#: The names of what is no parcel.
+BACKGROUND = re.compile(r"([LR]H?[_.])?(unknown|\?*|none|background|unlabell?ed|.*medial.?wall)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,10 @@ class Source:
     volume: bool = False
     #: Keep the medial wall as a parcel, as micapipe does.
     medial_wall: bool = False
+    #: The image is one region. Fractions in it are weights, and interpolation may have left an undershoot.
+    is_mask: bool = False
+    #: A table that gives the networks of parcels whose names are in the image.
+    networks: Path | None = None
     #: What a user of this source should be told, such as that it is not the authors' own file.
     note: str = ""
     downloads: tuple[Download, ...] = ()
@@ -78,6 +86,8 @@ class Parcellation:
     #: Parcels x 4: the centre and the radius, in mm.
     spheres_mm: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    #: Joins the fingerprint of a user's files that another file name, or release 0.1, would have read in another way.
+    way: str = ""
 
 
 def numbered(indices: Sequence[int]) -> dict[int, Label]:
@@ -85,20 +95,22 @@ def numbered(indices: Sequence[int]) -> dict[int, Label]:
     return {int(index): Label(f"parcel{index}") for index in indices}
 
 
+def listed(names: Sequence[object], most: int = 8) -> str:
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def whole_numbers(values: np.ndarray, path: Path) -> np.ndarray:
     """``values`` as labels. NaN is background, as SPM writes it."""
     if values.dtype.kind == "f":
         values = np.where(np.isnan(values), 0, values)
-        rounded = np.rint(values)
-        # SPM stores labels as scaled bytes, which leaves them a few hundredths off.
-        if not np.isfinite(values).all() or np.abs(values - rounded).max(initial=0) > 0.1:
+        if np.isinf(values).any() or has_fractions(values):
             raise DataError(
                 "the atlas holds fractions, where labels are whole numbers",
                 "Resample labels by nearest neighbour only, and make a thresholded map binary. "
                 "Probability maps need a name that ends in _probseg.",
                 path,
             )
-        values = rounded
+        values = np.rint(values)
     if values.min(initial=0) < 0 or values.max(initial=0) >= 2**31:
         raise DataError(
             f"the atlas holds labels from {values.min():g} to {values.max():g}",
@@ -128,15 +140,16 @@ def from_keys(
     if not present:
         raise DataError("the atlas has no parcel: every label is 0", "Check that it is the file you meant.", path)
     if unnamed := [key for key in present if key not in labels]:
-        shown = ", ".join(map(str, unnamed[:8])) + (f" and {len(unnamed) - 8:,} more" if len(unnamed) > 8 else "")
         raise DataError(
-            f"the atlas image has labels that its table of names lacks: {shown}",
+            f"the atlas image has labels that its table of names lacks: {listed(unnamed)}",
             "Give each label a row under the same index, counting from 1 as the image does.",
             path,
         )
     ordered = {key: labels[key] for key in sorted(labels) if key > 0}
     check_limit("parcels", len(ordered), path)
     indices = np.array([0, *ordered])
+    if 0 in labels and not BACKGROUND.fullmatch(labels[0].name):
+        notes = [*notes, f"Label 0 of {path.name} is background, so '{labels[0].name}' is no parcel."]
 
     def positions(keys: np.ndarray) -> np.ndarray:
         result, labelled = np.zeros(keys.shape, np.int16), keys != 0
@@ -148,9 +161,9 @@ def from_keys(
 
 
 def network_of(label: Label) -> str:
-    """The table's network, or the one that a Schaefer or Yeo name spells out."""
+    """The table's network, or the one that the name spells out."""
     found = _NETWORK_IN_NAME.match(label.name)
-    return label.network or (found[1] if found else "")
+    return label.network or ("".join(found.groups("")) if found else "")
 
 
 def unique_names(names: Sequence[str], indices: Sequence[int]) -> list[str]:

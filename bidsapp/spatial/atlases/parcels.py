@@ -1,5 +1,7 @@
 """An atlas on the locations of a run: the sparse weights that make parcel means."""
 
+import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,12 +15,13 @@ from bidsapp.limits import check_limit
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.catalogue import Part
 from bidsapp.spatial.atlases.label_tables import read_labels
-from bidsapp.spatial.atlases.parcellation import Parcellation, network_of, unique_names
+from bidsapp.spatial.atlases.parcellation import Parcellation, listed, network_of, unique_names
 from bidsapp.spatial.atlases.readers import read_source
 from bidsapp.spatial.atlases.spaces import Choice, Space, choose, space_name
 from bidsapp.spatial.atlases.weights import Placed, on_structures, on_vertices, on_voxels
 
 _CACHE_SIZE = 8
+_SIDES = [re.compile(rf"(?<![a-z0-9])({side})(?![a-z0-9])", re.IGNORECASE) for side in ("l|lh|left", "r|rh|right")]
 _SUBJECT_SPACES = ("fsnative", "T1w", "T2w", "anat", "individual", "scanner", "func", "boldref")
 
 
@@ -88,7 +91,7 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
         if source.surface:
             found.append((0, on_vertices(content, first.locations, space_name(first.space), part.label)))
         if source.volume:
-            placed = on_voxels(content, targets[choice.voxel_target].locations, part.label)
+            placed = on_voxels(content, targets[choice.voxel_target].locations, part.label, source.paths[0])
             if first.locations.format == "cifti" and source.kind != "cifti":
                 _check_within_cifti(placed, part.label)
             found.append((choice.voxel_target, placed))
@@ -103,20 +106,33 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
             raise DataError(cause, "Check that the atlas is in the run's space.", source.paths[0])
         notes.append(f"N{cause[1:]}.")
     full = np.sum([placed.full_weight for _, placed in found], axis=0)
+    notes += content.notes
+    names = [label.name for label in content.labels.values()]
+    if lost := [name or f"parcel{key}" for key, name, n in zip(content.labels, names, full, strict=True) if not n]:
+        notes.append(f"These parcels of {part.label} vanish on the run's mesh or grid, and are n/a: {listed(lost)}.")
     moments = np.sum([placed.moments for _, placed in found], axis=0)
     with np.errstate(invalid="ignore"):
         centres_mm = moments[:, :3] / moments[:, 3:]
+    if _is_mirrored(names, centres_mm[:, 0]):
+        notes.append(f"The parcels that {part.label} names left lie right of those that it names right. Check it.")
     return Parcels(
         part.label,
         np.array(list(content.labels)),
-        [label.name for label in content.labels.values()],
+        names,
         [network_of(label) for label in content.labels.values()],
         centres_mm,
         tuple(weights),
         np.where(full > 0, full, 1.0),
-        (*notes, *content.notes),
+        tuple(notes),
         source.kind == "aseg" or any(space_name(targets[target].space) in _SUBJECT_SPACES for target, _ in found),
     )
+
+
+def _is_mirrored(names: Sequence[str], x_mm: np.ndarray) -> bool:
+    """Several atlases are passed round with a header that flips them."""
+    placed = [(name, x) for name, x in zip(names, x_mm.tolist(), strict=True) if not math.isnan(x)]
+    left, right = ([x for name, x in placed if side.search(name)] for side in _SIDES)
+    return bool(left and right) and sum(left) / len(left) > sum(right) / len(right)
 
 
 def _check_within_cifti(placed: Placed, label: str) -> None:

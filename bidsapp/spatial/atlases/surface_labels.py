@@ -1,7 +1,5 @@
 """Cortical atlases that come as two hemispheres: FreeSurfer annotations, label GIFTI, and lists of vertex labels."""
 
-import contextlib
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,19 +10,21 @@ import numpy as np
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.files import check_file, damaged, open_image
 from bidsapp.inputs.text.tables import read_numbers
+from bidsapp.limits import check_limit
 from bidsapp.spatial.atlases.label_tables import read_labels
 from bidsapp.spatial.atlases.parcellation import (
+    BACKGROUND,
     HEMISPHERES,
     Label,
     Parcellation,
     Source,
     from_keys,
     keys_in,
+    listed,
     numbered,
     whole_numbers,
 )
 
-_WALL = re.compile(r"([LR]H?[_.])?(unknown|\?*|none|background|unlabell?ed|.*medial.?wall)", re.IGNORECASE)
 _MEDIAL_WALL = "medial_wall"
 
 
@@ -43,9 +43,15 @@ def read_hemispheres(source: Source) -> Parcellation:
     for path, side, other in zip(source.paths, sides, ("CortexRight", "CortexLeft"), strict=True):
         if side.structure == other:
             raise DataError(f"the file itself says that it is {other}", "Check which hemisphere is which.", path)
+    notes: list[str] = []
+    networks, way = {}, ""
     if source.table is not None:
+        if start := _right_start(source.table, sides):
+            keys = sides[1].keys
+            sides[1], way = replace(sides[1], keys=np.where(keys > 0, keys + start, keys)), "table counts through"
         present = keys_in([np.maximum(side.keys, 0) for side in sides])
-        table = read_labels(source.table, present)
+        table = read_labels(source.table, present, notes)
+        networks = {label.name: label.network for label in table.values()}
         for n, start in enumerate((1000, 2000) if _counts_by_side(table, present) else (0, 0)):
             own = {key - start: label.name for key, label in table.items() if not start or 0 <= key - start < 1000}
             sides[n] = replace(sides[n], names=own)
@@ -68,14 +74,26 @@ def read_hemispheres(source: Source) -> Parcellation:
             for side, start, prefix in ((left, 0, "L_"), (right, offset, "R_"))
             for key, name in side.names.items()
         }
-    keys = left.keys, np.where(right.keys > 0, right.keys + offset, 0)
-    labels = {key: Label(name) for key, name in names.items()}
-    return from_keys(labels, source.paths[0], dict(zip(HEMISPHERES, keys, strict=True)))
+    surfaces = dict(zip(HEMISPHERES, (left.keys, np.where(right.keys > 0, right.keys + offset, 0)), strict=True))
+    labels = {key: Label(name, networks.get(name) or networks.get(name[2:], "")) for key, name in names.items()}
+    return replace(from_keys(labels, source.paths[0], surfaces, notes=notes), way=way)
+
+
+def _right_start(table: Path, sides: Sequence[Hemisphere]) -> int:
+    """What to add to the right keys, where each file counts from 1 and the table counts through both. Else 0."""
+    n_left, n_right = (max([*side.names, int(side.keys.max())]) for side in sides)
+    if not set.intersection(*(set(keys_in([np.maximum(side.keys, 0)])) for side in sides)):
+        return 0
+    try:
+        check_limit("parcels", n_left + n_right)
+        return n_left * (max(read_labels(table, range(1, n_left + n_right + 1))) == n_left + n_right)
+    except DataError:  # it is then read for one side, which says what is wrong with it
+        return 0
 
 
 def _counts_by_side(table: Mapping[int, Label], present: Sequence[int]) -> bool:
     """Whether a table counts from 1000 on the left and 2000 on the right, as micapipe's do, and the labels do not."""
-    return {key // 1000 for key in table if key} == {1, 2} and table.keys().isdisjoint(present)
+    return {key // 1000 for key in table if key} == {1, 2} and min(present, default=0) < 1000
 
 
 def _wall_first(side: Hemisphere) -> Hemisphere:
@@ -89,9 +107,9 @@ def _without_wall(side: Hemisphere, also: tuple[str, ...]) -> Hemisphere:
     keys, names = side.keys, dict(side.names)
     if not any(key > 0 for key in names):
         names = {key: label.name for key, label in numbered(keys_in([keys])).items()}
-    if 0 in names and not _WALL.fullmatch(names[0]):
+    if 0 in names and not BACKGROUND.fullmatch(names[0]):
         keys, names = keys + 1, {key + 1: name for key, name in names.items()}
-    wall = [key for key, name in names.items() if key <= 0 or name in also or (name and _WALL.fullmatch(name))]
+    wall = [key for key, name in names.items() if key <= 0 or name in also or (name and BACKGROUND.fullmatch(name))]
     keys = np.where(np.isin(keys, wall) | (keys < 0), 0, keys)
     return Hemisphere(keys, {key: name for key, name in names.items() if key not in wall})
 
@@ -127,6 +145,13 @@ def read_annot(path: Path) -> Hemisphere:
 
 
 def read_label_gifti(path: Path) -> Hemisphere:
+    side = read_gifti_map(path)
+    unlabelled = side.keys == -1
+    return replace(side, keys=np.where(unlabelled, -1, whole_numbers(np.where(unlabelled, 0, side.keys), path)))
+
+
+def read_gifti_map(path: Path) -> Hemisphere:
+    """With the values as they are stored for keys."""
     from nibabel.gifti import GiftiImage
 
     try:
@@ -140,9 +165,7 @@ def read_label_gifti(path: Path) -> Hemisphere:
         raise damaged(path, f"it is cut off or not valid GIFTI ({error})") from None
     if len(arrays) != 1 or arrays[0].ndim != 1:
         raise DataError("this GIFTI file is not one map of labels", "Give a .label.gii file with one map.", path)
-    values = np.where(arrays[0] == -1, 0, arrays[0])
-    keys = whole_numbers(values, path)
-    return Hemisphere(np.where(arrays[0] == -1, -1, keys), names, image.meta.get("AnatomicalStructurePrimary", ""))
+    return Hemisphere(arrays[0], names, image.meta.get("AnatomicalStructurePrimary", ""))
 
 
 def read_vertex_list(source: Source) -> Parcellation:
@@ -151,25 +174,47 @@ def read_vertex_list(source: Source) -> Parcellation:
     keys = whole_numbers(read_numbers(path).ravel(), path)
     if len(keys) % 2:
         raise DataError(f"{len(keys):,} labels cannot be two equal hemispheres", "Give one label a vertex.", path)
-    present = keys_in([keys])
-    labels = numbered(present)
-    if source.table is not None:
-        # A table of the catalogue's that does not fit leaves the parcels numbered: the user could not mend it.
-        with contextlib.suppress(*[DataError] * source.medial_wall):
-            labels = _list_names(source.table, present, by_order=source.medial_wall)
-    return from_keys(labels, path, dict(zip(HEMISPHERES, np.split(keys, 2), strict=True)))
+    present, halves = keys_in([keys]), np.split(keys, 2)
+    surfaces = dict(zip(HEMISPHERES, halves, strict=True))
+    if source.table is None:
+        notes = [f"{path.name} has no table of names, so its parcels are named by index."]
+        return from_keys(numbered(present), path, surfaces, notes=notes)
+    notes, way = [], ""
+    table = read_labels(source.table, present, notes if source.digest else None)
+    if {key // 1000 for key in table if key} != {1, 2}:
+        return from_keys(table, path, surfaces, notes=notes)
+    rows = dict(zip(present, present, strict=True))
+    if _counts_by_side(table, present):
+        rows = _rows_in_order(table, halves, source.table)
+        notes += [f"{source.table.name} numbers parcels otherwise than {path.name}; they are named in order."]
+    elif source.digest:
+        return from_keys(table, path, surfaces, notes=notes)
+    labels = {key: table.get(row, Label("")) for key, row in rows.items()}
+    names = [{table[row].name for row in rows.values() if row in table and row // 1000 == side} for side in (1, 2)]
+    if any(not BACKGROUND.fullmatch(name) for name in names[0] & names[1]):
+        labels = {key: replace(label, name=f"{'LR'[rows[key] >= 2000]}_{label.name}") for key, label in labels.items()}
+        way = "names by side"
+    elif len(rows) > len(present):
+        way = "rows by number"
+    return replace(from_keys(labels, path, surfaces, notes=notes if source.digest else ()), way=way)
 
 
-def _list_names(path: Path, present: Sequence[int], *, by_order: bool) -> dict[int, Label]:
-    """micapipe's tables number parcels in another way than its lists, but in the same order."""
-    table = read_labels(path, present)
-    if not (by_order or _counts_by_side(table, present)):
-        return table
-    named = [label for _, label in sorted(table.items()) if not _WALL.fullmatch(label.name)]
-    if len(named) != len(present):
+def _rows_in_order(table: Mapping[int, Label], halves: Sequence[np.ndarray], path: Path) -> dict[int, int]:
+    """The table's key for each label. The count of rows tells whether a label without vertices has one."""
+    present = keys_in(halves)
+    keys = sorted(key for key in table if key % 1000)
+    named = [key for key in keys if not BACKGROUND.fullmatch(table[key].name)]
+    if present and len(keys) == present[-1]:
+        rows = dict(enumerate(keys, 1))
+    elif len(named) == len(present):
+        rows = dict(zip(present, named, strict=True))
+    else:
         cause = f"the table has {len(named):,} names beside the medial wall for {len(present):,} labels"
         raise DataError(cause, "Give each label a row under the same index.", path)
-    return dict(zip(present, named, strict=True))
+    if wrong := [key for side in (1, 2) for key in keys_in([halves[side - 1]]) if rows[key] // 1000 != side]:
+        cause = f"in this table's order, labels would get names of the other hemisphere: {listed(wrong)}"
+        raise DataError(cause, "Give each label a row under the same index.", path)
+    return rows
 
 
 def with_medial_wall(parcellation: Parcellation, each_side: bool) -> Parcellation:
@@ -182,4 +227,5 @@ def with_medial_wall(parcellation: Parcellation, each_side: bool) -> Parcellatio
         right = np.maximum(right, n_left) + 1
     else:
         labels = [Label(_MEDIAL_WALL), *labels]
-    return Parcellation(dict(enumerate(labels, 1)), dict(zip(HEMISPHERES, (left + 1, right + 1), strict=True)))
+    surfaces = dict(zip(HEMISPHERES, (left + 1, right + 1), strict=True))
+    return replace(parcellation, labels=dict(enumerate(labels, 1)), surfaces=surfaces)

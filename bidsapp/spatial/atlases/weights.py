@@ -4,13 +4,14 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
-from bidsapp.images.volumes import nearest, volume_frames
+from bidsapp.images.volumes import check_orientations, nearest, volume_frames
 from bidsapp.limits import check_limit
 from bidsapp.spatial.atlases.parcellation import Parcellation
 from bidsapp.spatial.atlases.readers import checked_weights, cropped, spread
@@ -61,10 +62,11 @@ def on_vertices(content: Parcellation, locations: Locations, space: str, label: 
     return Placed(_matrix(found, n_parcels, len(locations)), full, moments)
 
 
-def on_voxels(content: Parcellation, locations: Locations, label: str) -> Placed:
+def on_voxels(content: Parcellation, locations: Locations, label: str, path: Path | None = None) -> Placed:
     grid = locations.grid
     if grid is None or not any(isinstance(part, Voxels) for part in locations.parts):
         raise DataError(f"{label} has parcels in voxels, and this image has none", "Use an atlas of the cortex alone.")
+    check_orientations(content.grid, grid, path)
     (rows, flat, weights), moments = _on_grid(content, grid.shape, np.asarray(grid.affine, float).tobytes())
     column_of, full = np.full(grid.shape, -1, np.int32), moments[:, 3]
     for columns, part in locations:

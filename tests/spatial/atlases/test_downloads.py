@@ -1,5 +1,6 @@
 """--fetch-atlases against a mirror on the loopback interface. No test here knows another address."""
 
+import contextlib
 import gzip
 import hashlib
 import os
@@ -9,6 +10,7 @@ import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -16,6 +18,7 @@ import pytest
 
 from bidsapp.errors import TemporaryError
 from bidsapp.images.geometry import Grid
+from bidsapp.spatial.atlases import downloads
 from bidsapp.spatial.atlases.downloads import fetch
 from bidsapp.spatial.atlases.parcellation import Download
 from tests.spatial.atlas_helpers import MNI6, MNI2009, place, volume_target
@@ -28,10 +31,17 @@ class Handler(BaseHTTPRequestHandler):
         mirror = self.server
         mirror.asked.append(self.path)
         time.sleep(mirror.delay_s)
-        self.send_response(mirror.status)
-        self.send_header("Content-Length", str(len(mirror.content)))
+        fault = mirror.faults.pop(0) if mirror.faults else None
+        if fault == "hang up":
+            return
+        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) * mirror.ranges
+        mirror.starts.append(start)
+        self.send_response(fault if isinstance(fault, int) else 206 if start else mirror.status)
+        self.send_header("Content-Length", str(len(mirror.content) - start))
+        self.send_header("Retry-After", "7")
         self.end_headers()
-        self.wfile.write(mirror.content[: mirror.cut_at])
+        with contextlib.suppress(ConnectionError):
+            self.wfile.write(mirror.content[start : 200_000 if fault == "cut" else mirror.cut_at])
 
     def log_message(self, *arguments):
         pass
@@ -41,6 +51,8 @@ class Handler(BaseHTTPRequestHandler):
 def mirror(monkeypatch, tmp_path):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.asked, server.content, server.cut_at, server.status, server.delay_s = [], CONTENT, None, 200, 0
+    server.faults, server.ranges, server.starts, server.pauses_s = [], False, [], []
+    monkeypatch.setattr(downloads, "time", SimpleNamespace(sleep=server.pauses_s.append, monotonic=time.monotonic))
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("BOLDWASH_ATLAS_MIRROR", f"http://127.0.0.1:{server.server_port}/")
     monkeypatch.setenv("BOLDWASH_ATLAS_CACHE", str(tmp_path / "cache"))
@@ -84,6 +96,29 @@ def test_a_bad_transfer_leaves_nothing(mirror, download, fault, value, cause):
     with pytest.raises(TemporaryError, match=cause):
         fetch(download)
     assert not [path for path in download.path.parent.iterdir() if path.suffix != ".lock"]
+
+
+@pytest.mark.parametrize(
+    ("faults", "pauses_s"), [([503], [7]), ([429, 500, "cut"], [7, 7, 9]), (["hang up", "cut"], [1, 3])]
+)
+def test_a_passing_fault_is_tried_again_after_a_pause(mirror, download, faults, pauses_s):
+    mirror.faults = faults
+    assert fetch(download) and download.path.read_bytes() == CONTENT and mirror.pauses_s == pauses_s
+
+
+@pytest.mark.parametrize(("status", "tries"), [(503, 4), (404, 1)])
+def test_a_lasting_fault_ends_the_tries(mirror, download, status, tries):
+    mirror.status = status
+    with pytest.raises(TemporaryError, match=str(status)):
+        fetch(download)
+    assert len(mirror.asked) == tries
+
+
+def test_a_transfer_tells_its_size_and_progress_and_goes_on_where_it_was_cut(mirror, download, monkeypatch):
+    monkeypatch.setattr(downloads, "_PROGRESS_EVERY_S", -1)
+    mirror.faults, mirror.ranges, lines = ["cut"], True, []
+    assert fetch(download, lines.append) and download.path.read_bytes() == CONTENT and mirror.starts[1] > 190_000
+    assert (lines[0], lines[-1]) == ("  a.nii: fetching 256 kB", "  a.nii: 256 kB of 256 kB (100%)")
 
 
 def test_two_processes_at_once_fetch_one_whole_file(mirror, tmp_path):
@@ -132,7 +167,12 @@ def test_without_a_network_fetching_everything_fails_with_one_message(boldwash, 
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("BOLDWASH_ATLAS_MIRROR", f"http://127.0.0.1:{closed.getsockname()[1]}")
         status, printed = boldwash("--fetch-atlases")
-    assert status == 75 and printed.count("cannot be reached") == 1 and "Yeo7: already present" in printed
+    assert (
+        status == 75
+        and printed.count("cannot be reached") == 1
+        and printed.count("trying again") == 3
+        and "Yeo7: already present" in printed
+    )
 
 
 def test_an_unknown_name_fetches_nothing(mirror, boldwash):

@@ -145,3 +145,29 @@ def test_any_table_of_spheres_reads_back(tmp_path, spheres, order, marks, minus,
     found = read_spheres(path)
     read = [(key, (label.name, *row)) for (key, label), row in zip(found.labels.items(), found.spheres_mm, strict=True)]
     assert read == sorted(spheres.items())
+
+
+@pytest.mark.parametrize(
+    ("headings", "radius"),
+    [
+        ("x,y,z,radius(mm)", 3),
+        ("X (mm),Y (mm),Z (mm),Radius [mm]", 3),
+        ("MNI X,MNI Y,MNI Z,radius in mm", 3),
+        ("x.mni,y.mni,z.mni,radius.mm.", 3),
+        ("x_mm,y_mm,z_mm,SphereRadius", 3),
+        ("x,y,z,radius (cm)", 0.3),
+    ],
+)
+def test_a_heading_may_carry_its_unit(tmp_path, headings, radius):
+    (tmp_path / "a.csv").write_text(f"{headings},netName,weight\n1,2,4,{radius},Visual,7\n")
+    spheres = read_spheres(tmp_path / "a.csv")
+    assert spheres.spheres_mm.tolist() == [[1, 2, 4, 3]] and spheres.labels[1].network == "Visual"
+    assert spheres.notes == ("These columns of a.csv are not used: weight.",) and spheres.way
+
+
+@pytest.mark.parametrize("heading", ["radius (voxels)", "radius_vox", "diameter(mm)", "r [mm]", "inner radius"])
+def test_a_length_that_may_not_be_the_radius_in_mm_is_refused(tmp_path, heading):
+    (tmp_path / "a.csv").write_text(f"x,y,z,{heading}\n1,2,4,3\n")
+    with pytest.raises(DataError) as raised:
+        read_spheres(tmp_path / "a.csv")
+    assert heading in raised.value.cause
