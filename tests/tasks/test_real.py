@@ -82,8 +82,8 @@ def test_the_default_noise_model_finds_faces_against_houses(shared, boldwash, tm
         shutil.copy(haxby / "mask_1slice.nii.gz", f"{stem}_space-T1w_desc-brain_mask.nii.gz")
         shutil.copy(haxby / f"{run}_events.tsv", f"{stem}_events.tsv")
         stem.with_name(f"{stem.name}_space-T1w_desc-preproc_bold.json").write_text('{"RepetitionTime": 2.5}')
-        motion, header = np.loadtxt(haxby / f"{run}_motion.txt"), "rot_x rot_y rot_z trans_x trans_y trans_z".split()
-        np.savetxt(f"{stem}_desc-confounds_timeseries.tsv", motion, "%g", "\t", header="\t".join(header), comments="")
+        motion, header = np.loadtxt(haxby / f"{run}_motion.txt"), "rot_x\trot_y\trot_z\ttrans_x\ttrans_y\ttrans_z"
+        np.savetxt(f"{stem}_desc-confounds_timeseries.tsv", motion, "%g", "\t", header=header, comments="")
     (tmp_path / "model.toml").write_text('[contrasts]\nfaces = "face - house"')
     flags = ("--recipe", "none", "--glm", tmp_path / "model.toml", "--dense", "--nprocs", 1)
     status, printed = boldwash(tmp_path / "in", tmp_path / "out", "participant", *flags)
