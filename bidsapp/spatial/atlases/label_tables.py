@@ -88,6 +88,8 @@ def read_spheres(path: Path) -> Parcellation:
         indices = [number + 1 for number in indices]
         notes.append(f"{path.name} counts from 0, which is background in an atlas, so 1 is added to each index.")
     names = table.text(name) if name else [label.name for label in numbered(indices).values()]
+    if names[-1].lower() in ("total", "sum", "mean", "average"):
+        raise DataError(f"the last row, '{names[-1]}', looks like a summary", "Remove it, or rename the sphere.", path)
     labels = dict(zip(indices, map(Label, names, _networks(table)), strict=True))
     if not radius:
         notes.append(f"{path.name} has no radius column, so its spheres have {DEFAULT_RADIUS_MM:g} mm.")

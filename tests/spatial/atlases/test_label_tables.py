@@ -171,3 +171,9 @@ def test_a_length_that_may_not_be_the_radius_in_mm_is_refused(tmp_path, heading)
     with pytest.raises(DataError) as raised:
         read_spheres(tmp_path / "a.csv")
     assert heading in raised.value.cause
+
+
+def test_a_spreadsheets_row_of_totals_is_no_sphere(tmp_path):
+    (tmp_path / "a.csv").write_text("name,x,y,z\na,1,2,4\nb,1,2,3\nTotal,2,4,7\n")
+    with pytest.raises(DataError, match="summary"):
+        read_spheres(tmp_path / "a.csv")
