@@ -287,7 +287,7 @@ def _cautions(plan: Plan, stop: int, model: Model) -> list[str]:
                 f"The {step.kind} step is a low-pass, for which {model.noise.upper()} cannot allow: "
                 "betas are unsteady, and t, z and p overstate the evidence. Use a recipe without one, or reml."
             )
-    if later := [stage.step.kind for stage in plan.stages[stop + 1 :] if stage.operation]:
+    if later := [stage.step.kind for stage in plan.stages[stop + 1 :] if stage.operation or not stage.step.to]:
         notes.append(f"Steps after the recipe's last regression do not reach the model: {', '.join(later)}.")
     return notes
 

@@ -69,6 +69,11 @@ def test_a_filter_that_leaves_little_is_named(study, high_hz, status, message):
     assert message in fit(study, BAND_PASS.format(0.01, high_hz) + MOTION, status=status)
 
 
+def test_a_filter_after_the_regression_stays_out_of_the_model(study):
+    add_run(study.root)
+    assert "do not reach the model: butterworth" in fit(study, MOTION + BAND_PASS.format(0.01, 0.05))
+
+
 def test_a_regressor_that_the_filter_removes_is_refused(study):
     add_run(study.root)
     np.savetxt(study.folder / "slow.txt", np.cos(np.pi * 2 * (np.arange(N_FRAMES) + 0.5) / N_FRAMES))
