@@ -21,7 +21,7 @@ def outer_shell(brain: np.ndarray, grid: Grid, anatomy: Anatomy) -> tuple[np.nda
     affine = grid.affine.copy()
     affine[:3, 3] = grid.to_world(-margin)
     brain = ndimage.binary_fill_holes(np.pad(brain, margin[:, None]))
-    wider = Grid(brain.shape, affine)  # type: ignore[arg-type]
+    wider = Grid(brain.shape, affine)
     beyond, sign = _missed_anatomy(brain, wider, anatomy), "the anatomy"
     if beyond is None:
         beyond, sign = _behind_flat_faces(brain, wider), "a flat face of its mask"

@@ -110,9 +110,8 @@ def cross_validate(
 def _evaluate(observed: np.ndarray, predicted: np.ndarray, n_edges: np.ndarray) -> Prediction:
     """The first column is the true order of subjects, and the others are permutations."""
     r = (standardise(observed) * standardise(predicted)).mean(axis=0)
-    # Where no edge passes in any fold, a deconfounded score is predicted as 0 but for rounding.
-    is_flat = predicted.std(axis=0) < 1e-9 * observed.std(axis=0)
-    r = np.where(is_flat, np.r_[np.nan, np.zeros(len(r) - 1)], r)
+    # Where no edge passes in any fold, a deconfounded score is predicted as 0, and r would be that of rounding.
+    r[predicted.std(axis=0) < 1e-9 * observed.std(axis=0)] = 0
     r2 = 1 - ((observed - predicted) ** 2).mean(axis=0) / observed.var(axis=0)
 
     def p_value(found: np.ndarray) -> float:

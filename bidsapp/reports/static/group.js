@@ -42,7 +42,7 @@
     const bins = recipes[0].density.length;
     const x = Array.from({ length: bins }, (_, i) => (2 * i + 1) / bins - 1);
     const top = 1.08 * Math.max(...recipes.flatMap(({ density }) => density));
-    plot(figure(parent, "QC-FC of all edges", "Narrow and centred on 0 is best."), {
+    plot(figure(parent, "QC-FC of all edges", "Narrow and centred on 0 shows little motion, or little data."), {
       x, xLabel: "QC-FC, r", yLabel: "Density", height: 240, options: fixed([-1, 1], [0, top]),
       series: recipes.map(({ name, colour, density }, i) => ({ label: name, colour, values: density, width: 2, dash: i < 8 ? [] : [6, 4] })),
       under: (u) => dashed(u, [0, 0], [0, top]),
