@@ -19,6 +19,8 @@ from bidsapp.store.doubts import some
 
 #: For each subject who has one, a number or a category's name.
 Column = dict[str, float | str]
+#: A value this many times as far from the median as three quarters of them are is named.
+_FAR = 10
 
 
 class TooFewError(DataError):
@@ -297,5 +299,11 @@ def _note_doubts(design: Design, columns: dict[str, Column]) -> None:
         counts = Counter(columns[folded(name)][row] for row in design.rows)
         if rare := [f"'{level}'" for level in levels if counts[level] == 1]:
             notes.append(f"One subject alone has {name} {some(rare)}. Check the spelling.")
+    for name in sorted(columns.keys() - {MOTION, SESSION, *map(folded, design.levels)}):
+        values = np.array([columns[name].get(row, np.nan) for row in design.rows], float)
+        distances = np.abs(values - np.median(values))
+        if distances.max() > _FAR * np.percentile(distances, 75) > 0:
+            far = values[distances.argmax()]
+            notes.append(f"{name} has the value {far:g}, far from the rest. If it stands for missing, write n/a.")
     if design.has_relatives:
         notes.append("All members of a block are taken as alike, twins and other siblings too.")

@@ -163,11 +163,11 @@ def run_tests(traits: Traits, measures: Sequence[Measure], options: Options, pro
         centre_in_place(values, design.groups)
         size, notes = len(measure.nodes.names) ** (1 + measure.of_edges), list(design.notes)
         for term in tested:
-            title = f"Testing {term.text} in the {measure.title}"
-            logger.info("%s: %s, %d shuffles", title, design.formula, options.test_permutations)
+            text = "Testing %s in the %s: %s, %d shuffles"
+            logger.info(text, term.text, measure.title, design.formula, options.test_permutations)
 
-            def report(share: float, done: int = done, size: int = size, title: str = title) -> None:
-                progress((done + share * size) / total, title)
+            def report(share: float, done: int = done, size: int = size) -> None:
+                progress((done + share * size) / total, "shuffles")
 
             results.append(_test(measure, design, term, values, spared, options, report))
             done, notes = done + size, notes + results[-1].notes
@@ -239,7 +239,10 @@ def _test(
             result.notes.append(f"With {n} shuffle(s), no corrected p can reach {ALPHA}.")
     if design.has_relatives:
         stats["p"] = shuffled.p if n else np.full(len(is_known), np.nan)
-        result.notes += [] if n else ["Among relatives p and q need shuffles."]
+        if not n:
+            result.notes.append("Among relatives p and q need shuffles.")
+        elif (fewest := int(np.ceil(is_known.sum() / (1 + n) / ALPHA))) > 1:
+            result.notes.append(f"With p from {n:,} shuffles, FDR can pass no fewer than {fewest:,} at once.")
     stats["q"] = q_values(stats["p"])
     return result
 

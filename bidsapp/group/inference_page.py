@@ -13,12 +13,14 @@ from bidsapp.group.inference import Result
 from bidsapp.group.options import Options
 from bidsapp.group.statistics.edges import edge_ends, to_matrix
 from bidsapp.group.statistics.qcfc import ALPHA
-from bidsapp.reports.figures import network_order, quantised
+from bidsapp.reports.figures import network_order
 from bidsapp.version import __version__
 
 Row = dict[str, Any]
-_MOST_DRAWN = 150
+_MOST_DRAWN = 100
 _MOST_LISTED = 10
+#: To which t and F are rounded for the figure.
+_STEP = 0.1
 #: From the strictest claim down. An edge's place in this list, from 1, is its mark in the matrix.
 _CORRECTIONS = {
     "pfwe": f"family-wise p \N{LESS-THAN OR EQUAL TO} {ALPHA}",
@@ -102,9 +104,9 @@ def _glass_brain(result: Result, shown: np.ndarray, limit: float) -> str:
     from matplotlib.figure import Figure
     from nilearn import plotting
 
-    figure, centres = Figure((9, 2.5)), result.measure.nodes.centres_mm
+    figure, centres = Figure((7.5, 2.6)), result.measure.nodes.centres_mm
     values = result.stats[result.statistic][shown]
-    common = {"axes": figure.add_axes((0, 0, 1, 1)), "figure": figure, "display_mode": "lzry", "colorbar": False}
+    common = {"axes": figure.add_axes((0, 0, 1, 1)), "figure": figure, "display_mode": "lzr", "colorbar": False}
     with warnings.catch_warnings(action="ignore"):
         if result.measure.of_edges:
             parcels, ends = np.unique([end[shown] for end in edge_ends(len(centres))], return_inverse=True)
@@ -161,7 +163,8 @@ def _drawn(result: Result, limit: float) -> Row:
     return {
         "statistic": result.statistic,
         "limit": limit,
-        "values": quantised(values, limit / 127),
+        "step": _STEP,
+        "values": np.nan_to_num(np.rint(values / _STEP).clip(-32767, 32767), nan=-32768).astype(np.int16),
         "marks": np.nan_to_num(marks).astype(np.uint8),
         "corrections": list(_CORRECTIONS.values()),
         "parcels": [nodes.names[at] for at in order],
@@ -173,7 +176,7 @@ def _section(result: Result, options: Options) -> Row:
     section = {"title": result.measure.title, "term": result.term.text, "conclusion": result.conclusion}
     if not result.design or np.isnan(result.stats[result.statistic]).all():
         return section | {"comparison": "", "notes": result.notes * bool(result.design), "drawn": None}
-    limit = float(np.ceil(max(np.nanmax(np.abs(result.stats[result.statistic])), 3)))
+    limit = float(np.ceil(max(np.nanpercentile(np.abs(result.stats[result.statistic]), 99.5), 3)))
     methods, pairs = " ".join(_methods(result, options)), result.by_network()
     return section | {
         "comparison": result.design.comparison(result.term),

@@ -103,7 +103,7 @@ def local_measures(root: Path, survey: Survey) -> Iterator[Measure]:
         first, values = next(iter(records.values())), {}
         parcels = [row["Node"] for row in read_rows(root / _table(first.files))]
         for entry, record in records.items():
-            if other := [part for part in first.method if record.method.get(part) != first.method[part]]:
+            if other := [part for part in first.method if record.method.get(part) not in (None, first.method[part])]:
                 cause = f"{record.title} and {first.title} cannot be pooled, as {other[0]} differs between them"
                 raise DataError(cause, _AGAIN)
             values[entry] = read_matrix(path := root / _table(record.files), named_rows=True)[1].ravel()

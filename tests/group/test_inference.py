@@ -86,6 +86,13 @@ def test_a_planted_network_is_found_and_shown(clinic, boldwash, visit):  # noqa:
     assert serious_violations(page) == []
 
 
+def test_doubtful_values_and_terms_are_named(clinic, boldwash):
+    clinic.people.loc[0, ["age", "group"]] = -999, "pateint"
+    printed = clinic.test(boldwash, "~ age + group + age*site", "--permutations", "0")
+    for said in ("age has the value -999", "One subject alone has group 'pateint'", "without site itself"):
+        assert said in printed
+
+
 def test_files_of_shuffles_do_not_outlive_their_test(clinic, boldwash):
     clinic.test(boldwash, "~ age")
     assert clinic.path("age", "pfwe").exists()
