@@ -71,7 +71,7 @@ def test_a_filter_that_leaves_little_is_named(study, high_hz, status, message):
 
 def test_a_filter_after_the_regression_stays_out_of_the_model(study):
     add_run(study.root)
-    assert "do not reach the model: butterworth" in fit(study, MOTION + BAND_PASS.format(0.01, 0.05))
+    assert "do not reach the model: butterworth" in fit(study, MOTION + BAND_PASS.format(0.01, 0.05), "--dry-run")
 
 
 def test_a_regressor_that_the_filter_removes_is_refused(study):
