@@ -27,9 +27,10 @@ from bidsapp.recipes.consistency import fits_events
 from bidsapp.store import format1
 from bidsapp.store.atomic import Draft
 from bidsapp.store.cleaned_run import CleanedRun
-from bidsapp.store.ledger import Ledger, owner_of
+from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.recipe_labels import recipe_digest
+from bidsapp.store.record_files import owner_of
 from bidsapp.store.records import Product, Record, differing
 from bidsapp.store.stamps import Stamp, status_of
 from bidsapp.store.tables import read_json, read_matrix, read_rows

@@ -57,7 +57,9 @@ def made_otherwise(current: Sequence[Record], wanted: Sequence[Record]) -> dict[
 
     def key(record: Record, part: str) -> tuple[str, ...]:
         task = "" if part.startswith(_LABELLED) else record.source.get("task", "")
-        return part, task, "" if part.startswith(("recipe ", "plug-in ")) else repr(record.space)
+        # A flag holds for every recipe. The rest may differ on purpose, as two models under two recipes do.
+        recipe = "" if part.startswith((*_LABELLED, "--")) else record.recipe
+        return part, task, recipe, "" if part.startswith(("recipe ", "plug-in ")) else repr(record.space)
 
     asked: dict[tuple[str, ...], set[str]] = defaultdict(set)
     for record in wanted:

@@ -13,7 +13,8 @@ import msgspec
 from bidsapp.cores import spread
 from bidsapp.errors import BoldwashError, MissingInputError, UsageError
 from bidsapp.store.atomic import Draft, remove, remove_abandoned
-from bidsapp.store.ledger import UNWRITTEN, Ledger, owner_of
+from bidsapp.store.ledger import UNWRITTEN, Ledger
+from bidsapp.store.record_files import owner_of
 from bidsapp.store.records import Product, Record, common_method, digest
 from bidsapp.store.stamps import InputFiles, Stamp, status_of
 from bidsapp.store.tables import same_numbers
