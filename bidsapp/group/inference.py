@@ -211,7 +211,7 @@ def _test(
     report: Callable[[float], None],
 ) -> Result:
     model, n = design.models[term], options.test_permutations
-    found = fit(model, values)
+    found = fit(model, values).weakened(model, spared)
     result = Result(measure, term, [*design.notes, *measure.notes], design, dict(found.stats))
     stats, is_known = result.stats, ~np.isnan(found.share)
     if not is_known.all():
@@ -221,16 +221,13 @@ def _test(
         )
     if spared < _NEARLY_ALL:
         result.notes.append(
-            f"With sites this small, ComBat overstates |t| by {spared**-0.5 - 1:.0%}, and p and q are too small. "
-            "p values from shuffles allow for that."
+            f"With sites this small, ComBat overstates |t| by {spared**-0.5 - 1:.0%}. Every p and q allows for that."
         )
     if n:
         room = int((options.mem_mb - _BASE_MB - values.nbytes / 2**20) // THREAD_MB) if options.mem_mb else np.inf
         with cores.repeatable(int(max(1, min(options.threads or usable_cores(), room)))):
             orders, n_parcels = shuffles(design.blocks, options.seed), len(measure.nodes.names) * measure.of_edges
-            shuffled = shuffle(
-                model, values, found.weakened(spared), orders, n, n_parcels, options.nbs_threshold, report
-            )
+            shuffled = shuffle(model, values, found, orders, n, n_parcels, options.nbs_threshold, report)
         stats |= {"pfwe": shuffled.pfwe} | ({"pnbs": shuffled.pnbs} if measure.of_edges else {})
         result.components = shuffled.components
         if (ways := _arrangements(design, term)) < FEW_ORDERS:

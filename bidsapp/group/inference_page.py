@@ -66,8 +66,7 @@ def _methods(result: Result, options: Options) -> Iterator[str]:
         yield (
             f"Values were first harmonized over {options.harmonize} by ComBat (Johnson et al. 2007; Yu et al. 2018), "
             f"keeping the other terms' effects, and {options.harmonize} stayed in the model (Nygaard et al. 2016)."
-            + " Before permutation testing, the statistic was scaled down by ComBat's shrinkage of residuals."
-            * bool(n)
+            " For all p values, the statistic was scaled down by ComBat's shrinkage of residuals."
         )
     if n:
         yield (

@@ -1,6 +1,7 @@
 """The order of work at the group level."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from bidsapp import cores
@@ -94,7 +95,7 @@ def _run(input_dir: Path, root: Path, selection: Selection, options: Options, pr
     local = list(local_measures(root, survey)) if options.test else []
     if traits:
         plan(traits, [*edge_measures(every), *local], strict=not survey.fits)  # so that a mistake shows at once
-    with recorded(Ledger(root, input_dir), survey.taken, (selection, options)):
+    with recorded(Ledger(root, input_dir), survey.taken, (selection, replace(options, threads=None, mem_mb=None))):
         views: list[CohortView] = []
         runs = []
         for task, names in tasks.items():

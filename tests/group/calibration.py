@@ -26,7 +26,7 @@ def passing(rng, z, term, others, blocks=None, spared=1):
     model = Model(extend_basis(basis, term[:, None], groups)[0], basis, groups)
     centre_in_place(z, groups)
     orders = shuffles(range(len(z)) if blocks is None else blocks, rng.integers(2**32))
-    shuffled = shuffle(model, z, (found := fit(model, z)).weakened(spared), orders, 99, N_PARCELS)
+    shuffled = shuffle(model, z, found := fit(model, z).weakened(model, spared), orders, 99, N_PARCELS)
     return (
         np.array([shuffled.pfwe, q_values(found.stats["p"] if blocks is None else shuffled.p), shuffled.pnbs]) <= 0.05
     )

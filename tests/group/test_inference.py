@@ -129,8 +129,12 @@ def test_harmonized_edges_keep_the_model_and_the_site_stays_in_the_test(clinic, 
     assert "ComBat overstates |t|" in clinic.rows("task-rest_test")[0]["notes"]
     want = Harmonized(clinic.z, clinic.people.site.values, np.c_[clinic.people.age, clinic.fd])[:, :]
     np.testing.assert_allclose(clinic.edge_table("clean", "harmonized"), want, atol=1e-5)
-    t = [fit.tvalues["age"] for fit in clinic.fits("age + C(site) + mean_fd", want[:, :5])]
+    fits = list(clinic.fits("age + C(site) + mean_fd", want[:, :5]))
+    t = np.array([fit.tvalues["age"] for fit in fits])
     np.testing.assert_allclose(clinic.found("age", "t")[:5], t, atol=1e-4)
+    spared = Harmonized(clinic.z, clinic.people.site.values, np.c_[clinic.people.age, clinic.fd]).spared
+    p = 2 * stats.t.sf(np.abs(t) * spared**0.5, fits[0].df_resid)
+    np.testing.assert_allclose(clinic.found("age", "p")[:5], p, atol=1e-4)
     clinic.run(boldwash, *QUICK, "--harmonize", "site")
     want = Harmonized(clinic.z, clinic.people.site.values, clinic.people[["age"]].values)[:, :]
     np.testing.assert_allclose(clinic.edge_table("clean", "harmonized"), want, atol=1e-5)

@@ -258,7 +258,7 @@ def test_the_global_signal_in_a_model_is_pointed_out(boldwash, tmp_path):
 def test_refusals_name_the_true_cause(study):
     add_run(study.root)
     other = study.file("sub-02_task-sst_events.tsv", "onset\tduration\ttrial_type\n10\t5\tgo\n")
-    assert "is of another run" in study("--recipe", "none", "--event-string", "go:spm", "--events", other, status=66)
+    assert "is another run than" in study("--recipe", "none", "--event-string", "go:spm", "--events", other, status=66)
     model = ("--recipe", "none", "--event-string", "go:6|stop:6", "--contrast", "d=go-stop")
     assert "(go.3 + go.4)/2" in study(*model, status=64)
 

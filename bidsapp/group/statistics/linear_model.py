@@ -67,9 +67,15 @@ class Fit:
     #: ``effect``, ``t`` and ``p``, or ``F`` and ``p`` for a term of several columns.
     stats: dict[str, np.ndarray]
 
-    def weakened(self, factor: float) -> "Fit":
-        """With the ``share`` of an F that is ``factor`` times as large."""
-        return replace(self, share=factor * self.share / (1 - (1 - factor) * self.share))
+    def weakened(self, model: Model, factor: float) -> "Fit":
+        """With the ``share`` and ``p`` of an F that is ``factor`` times as large."""
+        from scipy.special import betaincc
+
+        if factor == 1:
+            return self
+        share = factor * self.share / (1 - (1 - factor) * self.share)
+        p = betaincc(model.rank / 2, model.dof / 2, np.minimum(share, 1))
+        return replace(self, share=share, stats=self.stats | {"p": p})
 
 
 def centre_in_place(values: np.ndarray, groups: np.ndarray) -> None:

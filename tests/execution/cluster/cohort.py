@@ -21,7 +21,7 @@ def contents(root, *, group=True):
     files = {path.relative_to(root): path for path in root.rglob("*") if path.is_file()}
     digests = {}
     for name, path in files.items():
-        if name.parts[:2] == ("logs", "jobs") or (not group and name.parts[0].startswith("group")):
+        if name.parts[:2] == ("logs", "jobs") or (not group and "group" in (name.parts[0][:5], *name.parts[1:2])):
             continue
         quotes_command = name.name == "command.txt" or name.match("sub-*.html")
         digests[str(name)] = "" if quotes_command else hashlib.sha256(path.read_bytes()).hexdigest()

@@ -36,7 +36,7 @@ DESIGNS = {
 def a_run(n_frames, tr_s, **entities):
     return SimpleNamespace(
         name="sub-01", native_name="", entities={"sub": "01", **entities}, files={}, n_frames=n_frames, tr_s=tr_s,
-        start_time_s=None, delay_time_s=0, is_rest=False, bold=SimpleNamespace(paths=[None]),
+        start_time_s=None, delay_time_s=0, is_rest=False, root=Path("/input"), bold=SimpleNamespace(paths=[None]),
     )  # fmt: skip
 
 
