@@ -134,7 +134,9 @@ def _products(root: Path, job: _Job, records: dict[str, Record]) -> list[Record]
             fingerprint = job.requests.get(f"atlas-{atlas}", "unknown")
             record.digest, record.method[f"atlas {atlas}"] = f"{top.digest}-{fingerprint}", fingerprint
             record.method |= {"--min-coverage": top.earlier["min_coverage"]} if "min_coverage" in top.earlier else {}
-            if kind != "parcels" or job.job != "run":
+            if (job.job, kind) == ("joined", "connectome"):
+                record.parents[product("parcels", atlas=atlas).id] = record.digest
+            elif kind != "parcels" or job.job != "run":
                 record.parents |= {_of_run(job, run, f"atlas-{atlas}_parcels"): record.digest for run in top.runs}
         return found.setdefault(record.id, record)
 

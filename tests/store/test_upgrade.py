@@ -99,6 +99,13 @@ def test_it_pools_redraws_and_resumes_with_nothing_cleaned_or_rewritten(call, mo
     assert {record.format_version for record in records("current") if record.runs} == {2}
 
 
+def test_a_call_that_joins_nothing_keeps_the_joined_connectomes(call):
+    before = results()
+    call(CALLS["rest"] + " --combine-runs n")
+    assert any("task-rest_space" in str(name) and "+20s" in str(name) for name in before)
+    assert results() == before
+
+
 def test_with_new_input_times_the_numbers_decide_and_nothing_is_removed(call):
     before = results()
     give_new_times()
