@@ -11,6 +11,7 @@ LIMITS = {
     "regressors": 20_000,
     "bytes of text": 512 * 2**20,
     "bytes of a model": 32 * 2**20,
+    "bytes of a table of frames": 32 * 2**20,
 }
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from functools import cached_property
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.numerics.regression import LeastSquares
 from bidsapp.denoise.operations import Chain, Function, Linear, Operation, Rescale, Within, on_span
@@ -12,7 +13,7 @@ from bidsapp.denoise.plugins import StepContext
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.schema.options import RecipeOptions, StepOptions
-from bidsapp.denoise.signals.censoring import Censoring, censor
+from bidsapp.denoise.signals.censoring import Censoring, censor, fd_limit
 from bidsapp.denoise.signals.frame_traces import Traces
 from bidsapp.denoise.wording import Departure, listed
 from bidsapp.errors import DataError
@@ -42,8 +43,15 @@ class Draft:
 
     @cached_property
     def censoring(self) -> Censoring:
-        options, is_rest = self.recipe.censor, self.data.run.is_rest
-        return censor(options, self.traces, self.n_frames, self.tr_s, is_rest=is_rest, n_dummy=self.n_dummy)
+        options, run = self.recipe.censor, self.data.run
+        limit_mm = fd_limit(options, is_rest=run.is_rest)
+        if run.kept and run.kept.applies_fd_limit:
+            options = replace(options, fd=0, fd_task=0)
+        censoring = censor(options, self.traces, self.n_frames, self.tr_s, is_rest=run.is_rest, n_dummy=self.n_dummy)
+        if run.kept:
+            kept = run.kept.kept(run.n_frames, limit_mm)
+            censoring = censoring.within(kept, f"being censored in {run.kept.paths[0].name}")
+        return censoring
 
     @property
     def kept(self) -> np.ndarray:

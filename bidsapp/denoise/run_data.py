@@ -21,6 +21,7 @@ from bidsapp.inputs.confounds import Confounds, read_confounds
 from bidsapp.inputs.motion import read_frame_values, read_motion
 from bidsapp.inputs.run import Bold, Motion, Run
 
+_FD = "framewise_displacement"
 #: From the number of dummy frames and a response shape: column names, frames x k, and notes.
 EventSource = Callable[[int, str], tuple[Sequence[str], np.ndarray, Sequence[str]]]
 
@@ -60,6 +61,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         self._recipes = recipes
         self._images: dict[tuple[Path, ...], Image] = {}
         self._opened: dict[Path, None] = {}
+        self._stored_in: dict[str, Path] = {}
 
     def __exit__(self, *_: object) -> None:
         for image in self._images.values():
@@ -113,6 +115,24 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         return read_confounds(self.run.confounds, self.run.n_frames) if self.run.confounds else None
 
     @cached_property
+    def stored(self) -> Mapping[str, np.ndarray]:
+        """The signals that the layout keeps outside a confounds table."""
+        columns: dict[str, np.ndarray] = {}
+        for source in self.run.signals:
+            for name, values in source.read(self.run.n_frames).items():
+                if name not in columns:
+                    columns[name], self._stored_in[name] = values, source.paths[0]
+        return columns
+
+    def path_of(self, column: str) -> Path:
+        """The file to name when this column is at fault."""
+        return self._stored_in[column] if column in self.stored else self.confounds_path
+
+    @cached_property
+    def supplied_fd_mm(self) -> np.ndarray | None:
+        return self.stored.get(_FD, self.table.columns.get(_FD) if self.table else None)
+
+    @cached_property
     def motion(self) -> Motion:
         return read_motion(self.run, self.table)
 
@@ -144,19 +164,19 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
     def columns(self) -> Mapping[str, np.ndarray]:
         """Confounds under fMRIPrep's names, with a row for each input frame, whatever the layout."""
         if self.table is not None:
-            return self.table.columns
+            return {**self.table.columns, **self.stored}
         supplied = {}
         for name in ("csf", "white_matter"):
             if name not in self.computed.tissue_means and (path := self.run.files.get(name)):
                 supplied[name] = read_frame_values(path, self.run.n_frames)[:, 0]
                 self.computed.notes.append(f"The {name} signal was read from {path.name}.")
-        return self.computed.columns(self.motion_if_any, supplied)
+        return self.computed.columns(self.motion_if_any, supplied, self.stored)
 
     @cached_property
     def plain_fd_mm(self) -> np.ndarray:
         """Power's FD of each input frame, as supplied or else computed. NaN where unknown, as in the first."""
-        if self.table is not None and "framewise_displacement" in self.table.columns:
-            return self.table.columns["framewise_displacement"]
+        if self.supplied_fd_mm is not None:
+            return np.r_[np.nan, self.supplied_fd_mm[1:]] if _FD in self.stored else self.supplied_fd_mm
         if self.motion_if_any is None:
             return np.full(self.run.n_frames, np.nan)
         return np.r_[np.nan, framewise_displacement(backward_difference(self.motion.parameters))[1:]]
@@ -169,9 +189,14 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         own = framewise_displacement(backward_difference(self.motion.parameters))
         return bool((np.abs(self.plain_fd_mm - own)[1:] > 1e-3).any())
 
+    @cached_property
+    def n_unsteady(self) -> int:
+        """How many frames at the start are marked as not yet in a steady state."""
+        return (self.table or Confounds(self.confounds_path, dict(self.stored))).n_dummy
+
     def n_dummy(self, recipe: RecipeOptions) -> int:
         wanted = recipe.censor.dummy_frames
-        count = wanted if isinstance(wanted, int) else self.table.n_dummy if self.table else 0
+        count = wanted if isinstance(wanted, int) else self.n_unsteady
         if self.run.n_frames - count < 3:
             raise DataError(
                 f"{self.run.n_frames} frames less {count} dummy frames leave fewer than 3",

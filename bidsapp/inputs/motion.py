@@ -7,19 +7,21 @@ import numpy as np
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.confounds import Confounds
 from bidsapp.inputs.run import Motion, Run
+from bidsapp.inputs.stored import MOTION_COLUMNS, MOTION_DIFFERENCES, Stored
 from bidsapp.inputs.text.tables import read_numbers
-
-MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 
 def read_motion(run: Run, confounds: Confounds | None) -> Motion:
-    """From HCP's motion files where the run has them, else from its confounds."""
+    """As the layout stores it, else from HCP's motion files, else from the run's confounds."""
+    if run.motion:
+        return _from_stored(run, run.motion)
     if "motion" in run.files:
         return _from_files(run)
     if confounds is None:
         raise MissingInputError(
             "The run has no motion parameters",
-            "Download its Movement_Regressors.txt, or choose a recipe that needs none, such as gsr. "
+            run.remedies.get("motion")
+            or "Download its Movement_Regressors.txt, or choose a recipe that needs none, such as gsr. "
             "For ciftify's output, put fMRIPrep's beside it, as fmriprep/.",
             run.bold.paths[0],
         )
@@ -50,18 +52,36 @@ def read_frame_values(path: Path, n_frames: int, widths: tuple[int, ...] = (1,),
     return values
 
 
+def _from_stored(run: Run, stored: Stored) -> Motion:
+    columns = stored.read(run.n_frames)
+    parameters = np.column_stack([columns[name] for name in MOTION_COLUMNS])
+    if not np.isfinite(parameters).all():
+        cause = f"Row {np.argwhere(~np.isfinite(parameters))[0, 0] + 1} has a missing value"
+        raise DataError(cause, "Motion is needed for every frame. Use the file as it was written.", stored.paths[0])
+    differences = None
+    if set(MOTION_DIFFERENCES) <= set(columns):
+        listed = np.column_stack([columns[name] for name in MOTION_DIFFERENCES])
+        listed[0] = np.nan_to_num(listed[0])
+        differences = listed if np.isfinite(listed).all() else None
+    rms_mm = np.append(0.0, columns["rmsd"][1:]) if "rmsd" in columns else _rms(run)
+    return Motion(parameters, differences, rms_mm=rms_mm, is_filtered=run.motion_is_filtered)
+
+
+def _rms(run: Run) -> np.ndarray | None:
+    path = _fetched(run, "rms")
+    return np.append(0.0, read_frame_values(path, run.n_frames, steps=True)[1:, 0]) if path else None
+
+
 def _from_files(run: Run) -> Motion:
     listed = _in_radians(read_frame_values(run.files["motion"], run.n_frames, (6, 12)))
-    detrended = rms_mm = None
+    detrended = None
     if (path := _fetched(run, "motion_detrended")) is not None:
         detrended = _in_radians(read_frame_values(path, run.n_frames, (6, 12)))
-    if (path := _fetched(run, "rms")) is not None:
-        rms_mm = np.append(0.0, read_frame_values(path, run.n_frames, steps=True)[1:, 0])
     return Motion(
         listed[:, :6],
         differences=listed[:, 6:] if listed.shape[1] == 12 else None,
         detrended=detrended if detrended is not None and detrended.shape[1] == 12 else None,
-        rms_mm=rms_mm,
+        rms_mm=_rms(run),
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bidsapp.errors import BoldwashError
+from bidsapp.inputs.stored import Stored, StoredMask
 
 if TYPE_CHECKING:  # --help lists the layouts, which make runs, and must not wait for NumPy
     import numpy as np
@@ -36,7 +37,7 @@ class Bold:
     paths: tuple[Path, ...]
     #: ``space`` and, where the file has them, ``cohort``, ``res`` and ``den``. Empty in the scanner's own space.
     space: Mapping[str, str]
-    #: The brain mask of a volume.
+    #: The brain mask of a volume. Without one, the brain is the voxels that are not 0 in the first frame.
     mask: Path | None = None
     #: True where voxels outside the brain are 0, as in HCP.
     skull_stripped: bool = False
@@ -97,6 +98,25 @@ class Run:
     variant: str = ""
     #: The JSON files from which the timing was read.
     sidecars: tuple[Path, ...] = ()
+    #: ``trans_x`` to ``rot_z``, and perhaps their ``_derivative1`` and ``rmsd``. It comes before any other motion.
+    motion: Stored | None = None
+    #: Whether breathing was filtered out of that motion already, so that no recipe filters it again.
+    motion_is_filtered: bool = False
+    #: Columns that are taken as they are stored, and not measured. Of two with one name, the first counts.
+    signals: tuple[Stored, ...] = ()
+    #: Censors after all of a recipe's rules.
+    kept: StoredMask | None = None
+    #: How to get what the run lacks, in the layout's own terms, by ``motion``.
+    remedies: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def stored_files(self) -> list[Path]:
+        return [path for source in (self.motion, *self.signals, self.kept) if source for path in source.paths]
+
+    @property
+    def frame_files(self) -> list[Path]:
+        """Where motion, confounds and the stored mask come from, for a sidecar's sources."""
+        return [*filter(None, [self.confounds or self.files.get("motion")]), *self.stored_files]
 
     @property
     def name(self) -> str:
@@ -132,6 +152,8 @@ class Motion:
     detrended: np.ndarray | None = None
     #: Frame-to-frame RMS displacement in mm; 0 in the first frame.
     rms_mm: np.ndarray | None = None
+    #: Whether breathing was filtered out before the parameters were stored.
+    is_filtered: bool = False
 
 
 @dataclass(frozen=True)

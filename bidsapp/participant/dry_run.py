@@ -166,7 +166,9 @@ def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
         ("mask", run.bold.mask),
         ("volume", volume),
         ("confounds", run.confounds),
-        ("motion", run.files.get("motion")),
+        *(("motion", path) for path in (run.motion.paths if run.motion else [run.files.get("motion")])),
+        *(("signals", path) for source in run.signals for path in source.paths),
+        *(("kept", path) for path in (run.kept.paths if run.kept else ())),
     ]:
         if path:
             yield role, _shown(path, run)

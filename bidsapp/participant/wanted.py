@@ -92,6 +92,7 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
     """A file that cannot be found is not among them; the recipe is refused when it comes to read it."""
     yield from (*run.bold.paths, run.bold.mask, run.confounds, run.confounds and run.confounds.with_suffix(".json"))
     yield from (path for role, path in run.files.items() if role not in ("events", "boldref"))
+    yield from run.stored_files
     yield from (Path(mask) for mask in (recipe.smoothing.within, recipe.smoothing.limit_to) if Path(mask).is_absolute())
     patterns = list(recipe.tables.values())
     for step in recipe.steps:
@@ -102,7 +103,7 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
                 rest = settings.rest_run(run)
                 yield from (*rest.bold.paths, rest.bold.mask)
                 if not isinstance(recipe.censor.dummy_frames, int):
-                    yield rest.confounds
+                    yield from (rest.confounds, *(path for each in rest.signals for path in each.paths))
     if any(map(fits_events, recipe.steps)):
         yield from settings.task.event_files(run)
     for pattern in patterns:

@@ -29,8 +29,9 @@ def write_confounds(names: Names, data: RunData) -> None:
     if data.table is None:
         volume_paths = run.volume.paths if run.volume else run.bold.paths
         about["Description"] = "Confounds computed by boldwash, under fMRIPrep's names. Rotations are in radians."
-        about["Sources"] = sources(run, [*volume_paths, run.files.get("motion")])
+        about["Sources"] = sources(run, [*volume_paths, *run.frame_files])
         about["Notes"] = list(dict.fromkeys(data.computed.notes))
+        about["Notes"] += [f"{name} was read from {data.path_of(name).name}." for name in data.stored]
     else:
         about["Description"] = "The supplied confounds, under current fMRIPrep names. Rotations are in radians."
         about["Sources"] = sources(run, [run.confounds])

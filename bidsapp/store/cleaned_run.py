@@ -68,7 +68,7 @@ class CleanedRun:
         run, data, cleaned, rest = self.run, self.opened.data, self.cleaned, self.cleaned.plan.rest_run
         data_notes = [*(data.computed.notes if data.table is None else ()), *data.notes]
         atlas_notes = [note for parcels in self.parcels.values() for note in parcels.notes]
-        inputs = [*run.bold.paths, run.bold.mask, run.confounds or run.files.get("motion")]
+        inputs = [*run.bold.paths, run.bold.mask, *run.frame_files]
         return {
             "Sources": sources(run, [*inputs, *(rest.bold.paths if rest else ())]),
             **({"ScaledBy": rest.name} if rest else {}),

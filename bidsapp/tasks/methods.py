@@ -40,7 +40,7 @@ _MEAN_OF_RUNS = "Runs were fitted one by one and their effects averaged, with Sa
 def describe(inputs: TaskInputs, bound: Bound, *, dense: bool) -> dict[str, Any]:
     analysis, model, recipe = bound.analysis, inputs.model, bound.recipe
     runs, design = [cleaned.run for cleaned in bound.cleaned], analysis.designs[0]
-    read = [path for run in runs for path in (*run.bold.paths, run.confounds or run.files.get("motion"))]
+    read = [path for run in runs for path in (*run.bold.paths, *run.frame_files)]
     inside = [path for path in inputs.paths if path.is_relative_to(runs[0].root)]
     estimator = model.noise.upper() + " without spatial smoothing" * (model.noise == "film" and not dense)
     of_runs = (note for cleaned in bound.cleaned for note in (*cleaned.run.notes, *cleaned.notes))

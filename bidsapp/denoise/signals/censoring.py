@@ -23,7 +23,7 @@ class TooFewFramesError(DataError):
 
 
 class Rule(NamedTuple):
-    #: ``fd``, ``rms``, ``dvars``, ``neighbours``, ``start`` or ``short``.
+    #: ``fd``, ``rms``, ``dvars``, ``neighbours``, ``start``, ``short`` or ``listed``.
     kind: str
     #: Reads after "for", and names the flag or recipe key that changes the rule.
     words: str
@@ -42,10 +42,16 @@ class Censoring:
     def count(self, kind: str) -> int:
         return int(np.any([rule.frames for rule in self.rules if rule.kind == kind], axis=0).sum())
 
+    def within(self, kept: np.ndarray, words: str) -> "Censoring":
+        """After one more rule, which lets only these of the input frames stay."""
+        lost = self.kept & ~kept[self.n_dummy :]
+        rules = [*self.rules, *[Rule("listed", words, lost)] * bool(lost.any())]
+        return Censoring(self.kept & ~lost, self.n_dummy, sorted(rules, key=lambda rule: -rule.frames.sum()))
+
     @property
     def chief(self) -> str:
         """The rule to change first. Neighbours and short stretches are lost only in the wake of a limit."""
-        causes = (rule for rule in self.rules if rule.kind in (*_MEASURING, "start"))
+        causes = (rule for rule in self.rules if rule.kind in (*_MEASURING, "start", "listed"))
         return next((rule.words for rule in (*causes, *self.rules)), "")
 
     @property

@@ -1,6 +1,6 @@
 """The confounds that fMRIPrep would have supplied, for layouts that have none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from bidsapp.inputs.run import Motion
 
 _LISTED_COMPONENTS = 10
 COMPCOR_PREFIXES = {"combined": "a", "csf": "c", "wm": "w"}
+NAME_OF_MASK = {"wm": "white_matter", "csf": "csf", "global": "global_signal", "gm": "gray_matter"}
+#: The column in which a layout may store the DVARS of ``dvars_kind = "intensity"``, at the default ``bright_floor``.
+INTENSITY_DVARS = "dvars_intensity"
 _TISSUE_COLUMNS = {"csf": "csf", "wm": "white_matter"}
 
 
@@ -70,10 +73,16 @@ class ComputedConfounds:
     def tissue_means(self) -> dict[str, np.ndarray]:
         return {name: moments().mean for name, moments in self._means.items() if moments().count}
 
-    def columns(self, motion: Motion | None, supplied: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The table, under fMRIPrep's names. ``supplied`` signals fill in for those that cannot be measured."""
+    def columns(
+        self, motion: Motion | None, supplied: dict[str, np.ndarray], stored: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """The table, under fMRIPrep's names.
+
+        ``supplied`` signals fill in for those that cannot be measured, and ``stored`` columns replace what is measured.
+        """
         whole, levels = self._whole(), self._levels()
         signals = {"global_signal": whole.mean, **supplied, **self.tissue_means}
+        signals |= {name: stored[name] for name in NAME_OF_MASK.values() if name in stored}
         if motion is not None:
             signals.update(zip(MOTION_AXES, motion.parameters.T, strict=True))
         table = {}
@@ -97,4 +106,7 @@ class ComputedConfounds:
             table.update({f"{prefix}_comp_cor_{k:02d}": column for k, column in enumerate(components.T)})
         drift = drift_cosines(len(whole.mean), self._tr_s)
         table.update(zip(drift.names, drift.values.T, strict=True))
-        return table
+        looking_back = {*from_second, "framewise_displacement", INTENSITY_DVARS}
+        return table | {
+            name: np.r_[np.nan, values[1:]] if name in looking_back else values for name, values in stored.items()
+        }

@@ -6,12 +6,14 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.numerics.fir import fir_bandstop
 from bidsapp.denoise.run_data import Context, RunData
 from bidsapp.denoise.scan.sums import FrameMoments
-from bidsapp.denoise.schema.options import MOTION_AXES, MotionOptions, RecipeOptions, regressor_group
+from bidsapp.denoise.schema.options import MOTION_AXES, CensorOptions, MotionOptions, RecipeOptions, regressor_group
 from bidsapp.denoise.signals import dvars
+from bidsapp.denoise.signals.computed_confounds import INTENSITY_DVARS
 from bidsapp.denoise.signals.motion import (
     MeasuredMotion,
     backward_difference,
@@ -125,11 +127,14 @@ class Traces:
     @property
     def _has_own_fd(self) -> bool:
         options = self._recipe.motion
+        if _FD in self._data.stored:  # To restart only sets the first value to 0, which a stored FD allows.
+            options = replace(options, restart=False)
         return not is_plain(options) or (options.fd_from == "parameters" and self._data.fd_is_foreign)
 
     def _name_foreign_fd(self) -> None:
         data = self._data
-        if data.fd_is_foreign and (radius := radius_behind(data.plain_fd_mm, data.motion.parameters)):
+        radius = radius_behind(data.plain_fd_mm, data.motion.parameters) if data.fd_is_foreign else None
+        if radius and _FD not in data.stored:
             censors = "fd" in self._used and not self._has_own_fd
             self._notes.append(
                 f"The confounds' FD is for a head radius of {radius:.0f} mm, not 50, and so is mean_fd."
@@ -143,10 +148,17 @@ class Traces:
         return values
 
     def _fd(self) -> np.ndarray:
-        table = self._data.table
-        if not self._has_own_fd and table is not None and _FD in table.columns:
-            return self._column(_FD)
-        return self.motion.fd_mm
+        if self._has_own_fd or self._data.supplied_fd_mm is None:
+            return self.motion.fd_mm
+        if _FD in self._data.stored:
+            return self._stored(_FD, self._skip * self._recipe.motion.restart)
+        return self._column(_FD)
+
+    def _stored(self, name: str, first: int) -> np.ndarray:
+        """A stored column that looks back a frame, from frame ``first`` on and as if the run began there."""
+        values = np.r_[0.0, self._data.stored[name][first + 1 :]]
+        require_values(values[self._skip - first :], name, self._data, self._skip)
+        return values
 
     def _rms(self) -> np.ndarray:
         if self._recipe.motion.fd_lowpass_hz:
@@ -181,6 +193,9 @@ class Traces:
             return lambda: moments().dvars
         if options.dvars_kind == "percent":
             return image.scanner.ask(dvars.PercentDvars(mask, self._skip))
+        is_usual = (options.dvars_kind, options.bright_floor) == ("intensity", CensorOptions().bright_floor)
+        if is_usual and INTENSITY_DVARS in self._data.stored:
+            return lambda: self._stored(INTENSITY_DVARS, self._skip)
         if volume := self._data.volume(self._recipe):
             image, mask = volume, volume.field
         else:
@@ -211,5 +226,5 @@ def require_values(values: np.ndarray, name: str, data: RunData, first_row: int,
         raise DataError(
             f"column '{name}' is n/a in {len(gaps)} of {len(values)} rows, first in row {gaps[0] + first_row + 1}",
             "Mend that column, or choose a recipe that does not use it.",
-            str(path or data.confounds_path),
+            str(path or data.path_of(name)),
         )

@@ -100,7 +100,10 @@ def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: in
         parameters, differences = parameters * moving, None if differences is None else differences * moving
 
     for_fd, changes, band = parameters, differences, None
-    if options.filter != "none":
+    if options.filter != "none" and motion.is_filtered:
+        notes.append(Departure("The motion parameters were stored filtered, and were not filtered again."))
+        changes = None
+    elif options.filter != "none":
         for_fd, band = _filter_parameters(parameters, options, tr_s, notes)
         changes = None
         if options.filter_regressors:

@@ -11,12 +11,11 @@ from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.scan.named_masks import SEGMENTATION_REMEDY, NoMaskError
 from bidsapp.denoise.scan.sums import FrameMoments, Gram, leading_components
-from bidsapp.denoise.signals.computed_confounds import COMPCOR_PREFIXES
+from bidsapp.denoise.signals.computed_confounds import COMPCOR_PREFIXES, NAME_OF_MASK
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
 
 COLUMN_OF_MASK = {"wm": "white_matter", "csf": "csf", "global": "global_signal"}
-_NAME_OF_MASK = {**COLUMN_OF_MASK, "gm": "gray_matter"}
 
 
 class MissingColumnError(DataError):
@@ -41,8 +40,16 @@ class TissueSignals:
         self._draft, self._data, self._recipe = draft, draft.data, draft.recipe
 
     def mean(self, name: str) -> Asked:
-        """The mean of a mask. ``wm``, ``csf`` and ``global`` are confounds columns unless the recipe defines them."""
+        """The mean of a mask. ``wm``, ``csf`` and ``global`` are confounds columns unless the recipe defines them.
+
+        A signal that the layout stores comes first: it is what the layout's own pipeline would regress.
+        """
         recipe, data, inside = self._recipe, self._data, self._draft.inside
+        of_data = name == "global" and name not in recipe.mask and recipe.tissue.global_signal != "confounds"
+        if (stored := NAME_OF_MASK.get(name, "")) in data.stored and not of_data:
+            if name in recipe.mask:
+                self._depart(f"The {name} signal is the one stored with the run, not the mean of the recipe's mask.")
+            return self._column(stored, name)
         if name in recipe.mask or name not in COLUMN_OF_MASK:
             try:
                 return self._mean_of(name, *self._in_volume(name))
@@ -109,7 +116,7 @@ class TissueSignals:
         def signal() -> Signal:
             if not moments().count:
                 raise DataError(f"nothing varies in mask '{name}'", "Check this run's preprocessing.")
-            names, mean = (_NAME_OF_MASK.get(name, name),), moments().mean[:, None]
+            names, mean = (NAME_OF_MASK.get(name, name),), moments().mean[:, None]
             return Signal(Design(names, shared(mean))) if finished else Signal(Design(names, mean), shared)
 
         return signal
