@@ -90,9 +90,12 @@ def find_runs(
 
 
 def load_recipe(recipe: FilePath | Recipe, **changes: Any) -> Recipe:
-    """A preset or a TOML file. ``changes`` are the keys of a file that extends it, as in ``censor={"fd": 0.2}``."""
-    loaded = recipe if isinstance(recipe, Recipe) else loading.load_recipe(recipe)
-    return loading.changed(loaded, _plain(changes), f"changes to {loaded.label}") if changes else loaded
+    """What ``--recipe`` takes. ``changes`` are the keys of a file that extends it, as in ``censor={"fd": 0.2}``."""
+    if not isinstance(recipe, Recipe):
+        recipe, translation = loading.load_translated(str(recipe), {})
+        for text in loading.left_behind(translation):
+            warnings.warn(f"Recipe {recipe.label}: {text}", stacklevel=2)
+    return loading.changed(recipe, _plain(changes), f"changes to {recipe.label}") if changes else recipe
 
 
 def denoise_run(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from bidsapp.cli.parser import build_parser, flags_in, with_files
 from bidsapp.execution.flags import BATCH_FLAGS
+from bidsapp.recipes.foreign.registry import on_one_line
 
 #: Flags whose work the script does, or which it writes anew.
 _CONSUMED = {
@@ -21,7 +22,7 @@ def array_arguments(args: argparse.Namespace, words: Sequence[str]) -> tuple[lis
 
     def arguments(level: str, without: set[str]) -> list[str]:
         kept = [
-            typed
+            [on_one_line(word) for word in typed] if action.dest == "recipe" else typed
             for action, typed in flags
             if action.dest not in without and parser.only_at.get(action, level) == level
         ]

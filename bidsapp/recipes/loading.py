@@ -15,6 +15,9 @@ from bidsapp.errors import BoldwashError, UsageError, did_you_mean
 from bidsapp.inputs.text.decoding import read_toml
 from bidsapp.recipes.consistency import check_recipe
 from bidsapp.recipes.conversion import convert, normalised
+from bidsapp.recipes.foreign.implied_flags import as_typed
+from bidsapp.recipes.foreign.registry import translated
+from bidsapp.recipes.foreign.translation import Source, Translation
 from bidsapp.recipes.xcpd import tell_of_name
 from bidsapp.version import FORMAT_VERSION
 
@@ -33,13 +36,30 @@ def preset_names() -> list[str]:
 
 
 def load_recipe(recipe: str | PathLike[str]) -> Recipe:
-    """A preset by name, in any letter case, or a TOML file. A file's label is its name's letters and digits."""
-    path = _locate(recipe if isinstance(recipe, str) else str(recipe))
-    described = re.search(r"(?:^|_)desc-([A-Za-z0-9+]+)", path.stem)
-    label = described[1] if described else re.sub(r"[^A-Za-z0-9+]", "", path.stem)
+    """A preset by name, in any letter case, a TOML file, or another tool's settings as a file or as text."""
+    return load_translated(recipe if isinstance(recipe, str) else str(recipe), {})[0]
+
+
+def load_translated(spec: str, datasets: Mapping[str, Path]) -> tuple[Recipe, Translation]:
+    """The recipe, and what else another tool's settings hold. Its messages are for the caller to show."""
+    if found := translated(spec, datasets):
+        source, translation = found
+        label, table = label_of(source.origin, translation.label), _resolve_foreign(source, translation)
+        return _build({**table, "label": label}, source.origin), translation
+    path = _locate(spec)
+    label = label_of(path)
+    return _build({**_resolve(path, ()), "label": label}, path), Translation({})
+
+
+def label_of(origin: Path | str, name: str = "") -> str:
+    """The letters and digits of ``name``, or else of the file's name."""
+    name = name or Path(origin).stem
+    described = re.search(r"(?:^|_)desc-([A-Za-z0-9+]+)", name)
+    label = described[1] if described else re.sub(r"[^A-Za-z0-9+]", "", name)
     if not label or label.lower() in _RESERVED:
-        raise UsageError(f"'{label}' cannot label a recipe's outputs", "Rename the file.", path)
-    return _build({**_resolve(path, ()), "label": label}, path)
+        remedy = "Rename the file." if name == Path(origin).stem else f"Change the name '{name}' in it."
+        raise UsageError(f"'{label}' cannot label a recipe's outputs", remedy, origin)
+    return label
 
 
 def changed(recipe: Recipe, changes: Mapping[str, Any], origin: str) -> Recipe:
@@ -103,6 +123,10 @@ def _locate(name: str, named_in: Path | None = None) -> Path:
 def _resolve(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in extending or len(extending) > 20:
         raise UsageError("this recipe extends itself", "Extend a preset or another file.", path)
+    if extending and (found := translated(str(path), {})):
+        for text in left_behind(found[1]):
+            log.warning("%s: %s", path, text)
+        return _resolve_foreign(*found)
     typed = read_toml(path)
     content = {key.strip().lower().replace("-", "_"): value for key, value in typed.items()}
     if not content:
@@ -122,6 +146,18 @@ def _resolve(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
             log.info("%s lists its own steps, so those of %s do not run.", path, parent)
         content.setdefault("description", f"A variant of {Path(parent).stem}")
     return _extend(base, content, path, path.parent)
+
+
+def _resolve_foreign(source: Source, translation: Translation) -> dict[str, Any]:
+    content = dict(translation.table)
+    base = _resolve(PRESETS / f"{content.pop('extends')}.toml", ()) if "extends" in content else {}
+    return _extend(base, content, source.origin, source.folder)
+
+
+def left_behind(translation: Translation) -> list[str]:
+    """The warnings for one who takes the recipe alone from another tool's settings."""
+    flags = " ".join(as_typed(*pair) for pair in translation.flags.items())
+    return [*translation.warnings, *[f"Only the recipe is taken, and not what stands for {flags}."] * bool(flags)]
 
 
 def _extend(base: dict[str, Any], content: dict[str, Any], origin: Path | str, folder: Path) -> dict[str, Any]:

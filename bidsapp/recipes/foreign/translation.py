@@ -1,0 +1,41 @@
+"""What a format's ``translate`` is given, and what it returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Source:
+    text: str
+    #: None if the text was pasted on the command line.
+    path: Path | None = None
+    #: The folders of ``--datasets``, by name.
+    datasets: Mapping[str, Path] = field(default_factory=dict)
+
+    @property
+    def origin(self) -> Path | str:
+        """What an error names."""
+        return self.path or "the pasted recipe"
+
+    @property
+    def folder(self) -> Path:
+        """What relative paths start from."""
+        return (self.path.parent if self.path else Path()).absolute()
+
+
+@dataclass(frozen=True)
+class Translation:
+    """A call translates a source more than once, so a format returns its messages and logs nothing."""
+
+    #: As a recipe file would hold it: it may have ``extends`` (a preset), ``change`` and relative paths.
+    table: dict[str, Any]
+    #: Empty for the file's name, or the format's label for pasted text.
+    label: str = ""
+    #: What is no recipe key, as flags with their words: ``{"--tr": ["0.72"], "--glm-residuals": []}``.
+    flags: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    #: For any of those flags, others that replace it when typed, as ``--glm`` replaces ``--event-string``.
+    rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
