@@ -25,7 +25,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     for flag, takes_value in _HARMLESS.items():
         parser.add_argument(flag, action="store" if takes_value else "store_true", help=argparse.SUPPRESS)
     parser.add_argument("--mode", type=str.lower, help=argparse.SUPPRESS)
-    parser.add_argument("-d", "--derivatives", "--datasets", nargs="+", help=argparse.SUPPRESS)
 
 
 def check(args: argparse.Namespace) -> None:
@@ -33,11 +32,6 @@ def check(args: argparse.Namespace) -> None:
         raise UsageError(
             f"--mode {args.mode} stands for a set of XCP-D's defaults, which boldwash does not guess at",
             "Say what you want instead, as in --recipe 36P --despike --fd-thresh 0.3 --censored-frames drop.",
-        )
-    if args.derivatives:
-        raise UsageError(
-            "--derivatives (--datasets) is not supported",
-            "Give an atlas file with --atlas, and your own regressors with --custom-confounds.",
         )
     for flag in _HARMLESS:
         if getattr(args, flag[2:].replace("-", "_")):

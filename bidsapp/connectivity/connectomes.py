@@ -13,6 +13,7 @@ from bidsapp.connectivity.options import Options
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.images.geometry import Locations
 from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.store.atlases import write_own_table
 from bidsapp.store.atomic import atomic_file
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.names import Names, sidecar
@@ -70,6 +71,8 @@ def _of_run(result: CleanedRun, atlas: str) -> list[ParcelSeries]:
 
 
 def _write_run_series(result: CleanedRun, atlas: str) -> None:
+    if any(each.is_own and each.label == atlas for each in result.opened.atlases):
+        write_own_table(result.names, result.parcels[atlas])
     mode = result.cleaned.recipe.output.censored_frames
     write_time_series(_of_run(result, atlas)[0], result.cleaned.plan.finish(result.means[atlas], mode), mode)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from bidsapp.denoise.cleaning import Cleaning, ask_basics
@@ -24,6 +25,8 @@ class OpenRun(contextlib.AbstractContextManager["OpenRun"]):
     @cached_property
     def targets(self) -> list[Target]:
         run = self.run
+        for atlas in self.atlases:
+            atlas.check()
         images = [run.bold, *([run.volume] if run.bold.format == "gifti" and run.volume else [])]
         spaces = [(image.format, image.space) for image in images]
         needs_volume = [check_atlas(atlas, spaces, run.anatomy) for atlas in self.atlases]
@@ -35,7 +38,8 @@ class OpenRun(contextlib.AbstractContextManager["OpenRun"]):
     @cached_property
     def parcels(self) -> dict[str, Parcels]:
         """By atlas label."""
-        return {atlas.label: parcels_on(atlas, self.targets, self.run.anatomy) for atlas in self.atlases}
+        placed = ((atlas, parcels_on(atlas, self.targets, self.run.anatomy)) for atlas in self.atlases)
+        return {atlas.label: replace(each, individual=True) if atlas.is_own else each for atlas, each in placed}
 
     def clean(self, recipe: Recipe) -> Cleaning:
         if not self._cleaned:

@@ -11,6 +11,7 @@ import numpy as np
 import orjson
 
 from bidsapp.errors import DataError
+from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.atomic import atomic_file, write_if_changed
 from bidsapp.store.names import Names, entities_text, sidecar, subject_logs
 from bidsapp.store.records import Record
@@ -62,7 +63,9 @@ class Together:
 
     def parts(self, atlas: str | None = None) -> dict[str, Part]:
         """By run name, for the runs that have one."""
-        names = (record.names(self.names.root) for record in self.of(atlas))
+        names = [record.names(self.names.root) for record in self.of(atlas)]
+        if atlas:
+            check_same_parcels(names, atlas)
         return {each.run_name: read_part(part_path(each, self.format, atlas)) for each in names}
 
     def write(self, path: Path, content: bytes, runs: Sequence[Part], facts: Mapping[str, Any]) -> None:

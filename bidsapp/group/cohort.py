@@ -15,7 +15,7 @@ from bidsapp.group.reading import Nodes, read_edges, read_header, read_nodes
 from bidsapp.group.statistics.benchmark import FEWEST_SUBJECTS
 from bidsapp.group.statistics.edges import known_mean, sample_of
 from bidsapp.group.statistics.qcfc import WithinSubjects
-from bidsapp.group.survey import Entry, in_order
+from bidsapp.group.survey import Entry, in_order, own_tables
 
 #: The measures of repeated runs hold two connectomes a subject, and use a seeded sample of edges beyond this many.
 REPEAT_EDGES = 80_000
@@ -177,5 +177,5 @@ def find_cohorts(names: GroupNames, entries: Sequence[Entry]) -> Iterator[Cohort
             if len(parcels) == 1:
                 logging.getLogger("boldwash").warning("%s has one parcel, and so no edges to analyse.", atlas)
                 continue
-            nodes = read_nodes(names.root, dict(space), atlas, parcels)
+            nodes = read_nodes(names.root, dict(space), atlas, parcels, own_tables(members, space, atlas))
             yield Cohort(GroupNames(names.root, names.task, space, atlas), members, nodes)

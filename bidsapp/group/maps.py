@@ -16,7 +16,7 @@ from bidsapp.group.statistics.edges import known_mean
 from bidsapp.group.statistics.exclusion import Rule
 from bidsapp.group.statistics.one_sample import one_sample
 from bidsapp.group.subjects import breaches
-from bidsapp.group.survey import Entry, Survey, in_order, space_text
+from bidsapp.group.survey import Entry, Survey, in_order, own_tables, space_text
 from bidsapp.store.doubts import some
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.records import digest
@@ -211,6 +211,7 @@ def _write_map(names: GroupNames, paths: list[tuple[str, Path]], survey: Survey,
         meaning = _MEANINGS.get(stat, _PERCENT)
         about = {"Description": meaning, "ExclusionRule": str(rule), "Notes": notes, "Estimates": used}
         write_statmap(names.path("statmap", stat), values, list(pools), parcels, about)
-    nodes = read_nodes(names.root, dict(names.space), names.atlas or "", parcels)
+    own = own_tables(survey.entries, names.space, names.atlas)
+    nodes = read_nodes(names.root, dict(names.space), names.atlas or "", parcels, own)
     pooled = {contrast: [(one.runs, one.effects) for one in pool] for contrast, pool in tested.items()}
     return MapView(title, list(pools), nodes, maps, notes, names, pooled)

@@ -14,7 +14,7 @@ from bidsapp.group.files import GroupNames
 from bidsapp.group.page import MapView
 from bidsapp.group.reading import Nodes, read_nodes
 from bidsapp.group.statistics.edges import known_mean
-from bidsapp.group.survey import Entry, Survey, space_text
+from bidsapp.group.survey import Entry, Survey, own_tables, space_text
 from bidsapp.store.records import Record
 from bidsapp.store.tables import read_matrix, read_rows
 
@@ -109,7 +109,9 @@ def local_measures(root: Path, survey: Survey) -> Iterator[Measure]:
             values[entry] = read_matrix(path := root / _table(record.files), named_rows=True)[1].ravel()
             if len(values[entry]) != len(parcels):
                 raise DataError("its parcels are not those of the other subjects", _AGAIN, path)
-        nodes = read_nodes(root, dict(names.space), names.atlas or "", parcels)
+        nodes = read_nodes(
+            root, dict(names.space), names.atlas or "", parcels, own_tables(records, names.space, names.atlas)
+        )
         notes = ["ALFF is in the units of the cleaned data: it follows the scanner's gain unless the recipe scales."]
         scans, wording = [[entry] for entry in values], f"each parcel's {_LOCAL[stat]}"
         yield Measure(names, "boldmap", stat, wording, nodes, scans, partial(_pooled, values), notes * (stat == "alff"))

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 from bidsapp.errors import DataError
-from bidsapp.group.statistics.edges import to_edges
+from bidsapp.group.statistics.edges import known_mean, to_edges
 from bidsapp.store.names import atlas_file, parse_entities
 from bidsapp.store.tables import MISSING, read_matrix, read_rows
 
@@ -72,14 +72,26 @@ class Nodes:
     centres_mm: np.ndarray
 
 
-def read_nodes(root: Path, space: Mapping[str, str], atlas: str, names: Sequence[str]) -> Nodes:
+def read_nodes(
+    root: Path, space: Mapping[str, str], atlas: str, names: Sequence[str], own: Sequence[Path] = ()
+) -> Nodes:
+    """``own`` are subjects' tables. A parcel then lies at the mean of its centres, in the network that all give it."""
+    if own:
+        each = [_nodes_in(path, names) for path in own]
+        networks = [set(named) for named in zip(*(nodes.networks for nodes in each), strict=True)]
+        centres_mm = known_mean(np.array([nodes.centres_mm.ravel() for nodes in each])).reshape(-1, 3)
+        return Nodes(list(names), [named.pop() if len(named) == 1 else "" for named in networks], centres_mm)
     exact = atlas_file(root, space, atlas, ".tsv")
     others = (
         path for path in sorted(exact.parent.glob("*_dseg.tsv")) if parse_entities(path.name).get("atlas") == atlas
     )
+    return _nodes_in(exact if exact.exists() else next(others, exact), names)
+
+
+def _nodes_in(table: Path, names: Sequence[str]) -> Nodes:
     rows: dict[str | None, dict[str, str]] = {}
     with contextlib.suppress(DataError):
-        rows = {row.get("name"): row for row in read_rows(exact if exact.exists() else next(others, exact))}
+        rows = {row.get("name"): row for row in read_rows(table)}
     found = [rows.get(name, {}) for name in names]
     networks = ["" if row.get("network", MISSING) == MISSING else row["network"] for row in found]
     return Nodes(list(names), networks, np.array([[as_number(row.get(axis)) for axis in "xyz"] for row in found]))

@@ -9,6 +9,7 @@ from pathlib import Path
 from bidsapp.errors import BoldwashError, DataError, MissingInputError, NothingSelectedError, did_you_mean
 from bidsapp.group import survey
 from bidsapp.group.options import Options
+from bidsapp.group.own_parcels import keep_usual_parcels
 from bidsapp.inputs.acquisition import parse_space
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import DERIVED_KEYS, SPACE_KEYS, is_folder, only_label
@@ -173,6 +174,7 @@ def keep_asked(found: survey.Survey, options: Options) -> None:
         entry.methods = {atlas: method for atlas, method in entry.methods.items() if atlas in ("", *atlases)}
     _keep_usual_images(found)
     _check_methods(found)
+    keep_usual_parcels(found)
     if options.recipes:
         # A space in which none of these recipes was run has nothing missing from it.
         run = {(entry.task, entry.space) for entry in found.entries if entry.status != "missing"}

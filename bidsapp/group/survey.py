@@ -51,6 +51,8 @@ class Entry:
     #: The Pearson connectome of each atlas, and the Ledoit-Wolf one where that was written.
     relmats: dict[str, Path] = field(default_factory=dict)
     shrunk: dict[str, Path] = field(default_factory=dict)
+    #: The table of parcels of each atlas that is the subject's own.
+    own_parcels: dict[str, Path] = field(default_factory=dict)
     #: Its maps by parcel, such as ALFF, each with why it is not current.
     maps: list[tuple[Record, str]] = field(default_factory=list)
     #: The method of the run, and under each atlas's label that of its connectome.
@@ -120,6 +122,12 @@ class Survey:
         entry.relmats, entry.qc, entry.methods = {}, {}, {}
 
 
+def own_tables(entries: Iterable[Entry], space: Space, atlas: str | None) -> list[Path]:
+    """One table of parcels for each pooled subject who has an atlas of their own."""
+    pooled = (entry for entry in entries if entry.space == space and entry.status == "included")
+    return list({each.subject: each.own_parcels[atlas] for each in pooled if atlas in each.own_parcels}.values())
+
+
 def survey_outputs(input_dir: Path, root: Path, subjects: list[str], wanted: Wanted) -> Survey:
     survey, refusals = Survey(), []
     for subject in subjects:
@@ -182,6 +190,8 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
             atlas = parcels.labels["atlas"]
             if is_current(parcels, entry) and (relmat := path(parcels, "relmat", "pearsoncorrelation")):
                 entry.relmats[atlas], entry.methods[atlas] = relmat, parcels.method
+                if own := path(parcels, "parcels", ""):
+                    entry.own_parcels[atlas] = own
                 entry.maps += [(each, ledger.fault(each)) for each in children[parcels.id] if each.kind == "map"]
                 other = ledger.get(parcels.id.removesuffix("parcels") + "stat-ledoitwolf_connectome")
                 if other and not ledger.fault(other) and (shrunk := path(other, "relmat", "ledoitwolf")):

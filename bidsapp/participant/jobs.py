@@ -13,7 +13,7 @@ from bidsapp.participant.page import make_page
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
 from bidsapp.quality.anatomy_pictures import anatomy_works
-from bidsapp.store.atlases import copied_version, write_atlas
+from bidsapp.store.atlases import is_copied, write_atlas
 from bidsapp.store.atomic import remove_abandoned
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.doubts import made_otherwise, made_without, name_doubts
@@ -72,7 +72,7 @@ def _restore_atlases(run: Run, settings: Settings) -> None:
     """Their copies are shared by all subjects, so no record lists them."""
     root = settings.output_dir
     for atlas in settings.for_run(run).atlases:
-        if copied_version(root, run.bold.space, atlas.label) != atlas.fingerprint:
+        if not is_copied(root, run.bold.space, atlas):
             with settings.open(run, ()) as opened:
                 write_atlas(root, atlas, opened.parcels[atlas.label], opened.targets[0])
 

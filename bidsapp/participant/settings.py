@@ -48,9 +48,13 @@ class Settings:
     command: str = ""
 
     def for_run(self, run: Run) -> "Settings":
-        """An atlas that nobody asked for does not stand in the way of a cleaned volume in a space that it lacks."""
+        """With the run's own files of each atlas.
+
+        An atlas that nobody asked for does not stand in the way of a cleaned volume in a space that it lacks.
+        """
         is_foreign = run.bold.format == "nifti" and run.bold.space.get("space") not in ATLAS_VOLUME_SPACES
-        return replace(self, atlases=()) if self.atlas_is_default and self.dense and is_foreign else self
+        atlases = () if self.atlas_is_default and self.dense and is_foreign else self.atlases
+        return replace(self, atlases=tuple(atlas.for_run(run) for atlas in atlases))
 
     def open(self, run: Run, recipes: Sequence[Recipe], *, dry: bool = False) -> OpenRun:
         context = Context(

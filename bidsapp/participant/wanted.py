@@ -67,7 +67,8 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         atlas.label: product.child(
             "parcels",
             method={f"atlas {atlas.label}": atlas.fingerprint, "--min-coverage": f"{settings.min_coverage:g}"},
-            inputs=[*own_files(atlas, anatomy), *unpinned_files(atlas, spaces)],
+            given=atlas.own_contents,
+            inputs=[*atlas.own_paths, *own_files(atlas, anatomy), *unpinned_files(atlas, spaces)],
             atlas=atlas.label,
         )
         for atlas in atlases

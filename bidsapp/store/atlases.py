@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,18 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.writing import extension, pieces, write_labels
 from bidsapp.spatial.atlases.atlas import Atlas
-from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.parcels import SUBJECT_SPACES, Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.spaces import space_name
 from bidsapp.store.atomic import atomic_file, remove, write_if_changed
-from bidsapp.store.names import atlas_description, atlas_file, sidecar, space_label
+from bidsapp.store.names import Names, atlas_description, atlas_file, sidecar, space_label
 from bidsapp.store.tables import MISSING, json_bytes, read_json, read_rows, write_json, write_rows
 
 log = logging.getLogger("boldwash")
+
+_COLUMNS = {
+    "network": {"Description": "The network that the atlas assigns the parcel to"},
+    **{axis: {"Description": f"{axis} of the parcel's centre of mass", "Units": "mm"} for axis in "xyz"},
+}
 
 
 def copied_version(root: Path, space: Mapping[str, str], label: str) -> str | None:
@@ -29,8 +35,17 @@ def copied_version(root: Path, space: Mapping[str, str], label: str) -> str | No
     return None
 
 
+def is_copied(root: Path, space: Mapping[str, str], atlas: Atlas) -> bool:
+    if atlas.is_own:
+        return atlas_description(root, atlas.label).exists()
+    return copied_version(root, space, atlas.label) == atlas.fingerprint
+
+
 def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> None:
-    """Write what is not there yet. Parcels that are one subject's get a table alone, without centres."""
+    """Write what is not there yet. Parcels that are one subject's get a table alone, without centres.
+
+    Where their names too are the subject's, the table is among each run's files: see ``write_own_table``.
+    """
     description = {
         "Name": atlas.label,
         "AtlasName": atlas.label,
@@ -40,7 +55,8 @@ def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> N
         "Fingerprint": atlas.fingerprint,
     }
     write_if_changed(atlas_description(root, atlas.label), json_bytes(description))
-
+    if atlas.is_own:
+        return
     for in_cohort in (False, True) if "+" in (space_label(target.space) or "") else (False,):
         _write_copy(partial(atlas_file, root, target.space, atlas.label, in_cohort=in_cohort), atlas, parcels, target)
 
@@ -71,10 +87,32 @@ def _write_copy(path_of: Callable[..., Path], atlas: Atlas, parcels: Parcels, ta
                 write_labels(file, labels, names, locations, hemi, space.get("space"))
             if hemi:
                 write_json(sidecar(path), metadata)
-    centres_mm = np.full_like(parcels.centres_mm, np.nan) if parcels.individual else parcels.centres_mm.round(2) + 0.0
-    rows = zip(parcels.indices, parcels.names, parcels.networks, *centres_mm.T, strict=True)
-    write_rows(table, (dict(zip(("index", "name", "network", "x", "y", "z"), row, strict=True)) for row in rows))
+    _write_table(table, parcels, with_centres=not parcels.individual)
     write_json(sidecar(table), metadata)  # last, as it marks the rest as written
+
+
+def write_own_table(names: Names, parcels: Parcels) -> None:
+    """Centres in a subject's own space are left out, as those of two subjects cannot be averaged."""
+    table = names.path("parcels", atlas=parcels.label)
+    _write_table(table, parcels, with_centres=space_name(names.space) not in SUBJECT_SPACES)
+    write_json(sidecar(table), {"Description": f"The subject's own parcels of {parcels.label}.", **_COLUMNS})
+
+
+def check_same_parcels(runs: Iterable[Names], atlas: str) -> None:
+    """Runs are put together column by column, and a pattern with ``{ses}`` or ``{run}`` may give each other parcels."""
+    tables = {each.run_name: each.path("parcels", atlas=atlas) for each in runs}
+    kinds = {tuple(row.get("name") for row in read_rows(path)): run for run, path in tables.items() if path.exists()}
+    if len(kinds) > 1:
+        raise DataError(
+            f"{' and '.join(kinds.values())} cannot be put together, as their parcels in {atlas} have other names",
+            "Each was written by itself. Give their atlases one table of names, or select one of them.",
+        )
+
+
+def _write_table(path: Path, parcels: Parcels, *, with_centres: bool) -> None:
+    centres_mm = parcels.centres_mm.round(2) + 0.0 if with_centres else np.full_like(parcels.centres_mm, np.nan)
+    rows = zip(parcels.indices, parcels.names, parcels.networks, *centres_mm.T, strict=True)
+    write_rows(path, (dict(zip(("index", "name", "network", "x", "y", "z"), row, strict=True)) for row in rows))
 
 
 def _has_networks(table: Path, parcels: Parcels) -> bool:
@@ -86,8 +124,7 @@ def _metadata(atlas: Atlas, target: Target) -> dict[str, Any]:
     metadata: dict[str, Any] = {
         "Description": f"{atlas.label} on the data's grid or mesh. Where parcels overlap, the heaviest is shown.",
         "Fingerprint": atlas.fingerprint,
-        "network": {"Description": "The network that the atlas assigns the parcel to"},
-        **{axis: {"Description": f"{axis} of the parcel's centre of mass", "Units": "mm"} for axis in "xyz"},
+        **_COLUMNS,
     }
     if "res" in target.space and target.locations.grid is not None:
         metadata["Resolution"] = " x ".join(f"{size:.4g}" for size in target.locations.grid.voxel_mm) + " mm"

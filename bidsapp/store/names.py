@@ -21,6 +21,7 @@ PATTERNS = {
     "boldmap": "{S}{hemi}{G}{seed}_stat-{stat}_desc-{R}_boldmap{ext}",
     "statmap": "{S}{hemi}{G}{contrast}_stat-{stat}_desc-{R}_statmap{ext}",
     "coverage": "{S}{A}_stat-coverage_bold.tsv",
+    "parcels": "{S}{A}_dseg.tsv",
     "timeseries": "{S}{A}_stat-mean_desc-{R}_timeseries.tsv",
     "ptseries": "{S}{A}_stat-mean_desc-{R}_timeseries.ptseries.nii",
     "relmat": "{S}{A}{condition}_stat-{stat}_desc-{R}_relmat.tsv",

@@ -15,6 +15,7 @@ from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.store import Store
 from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.cleaned_run import WantedRun, made_of
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names
@@ -195,6 +196,7 @@ class Fit:
         return asked
 
     def _by_parcel(self, bound: Bound, atlas: str) -> tuple[list[Estimates], np.ndarray, list[np.ndarray]]:
+        check_same_parcels(self._runs, atlas)
         analysis, means = bound.analysis, [answer() for answer in self._asked[atlas]]
         known = [np.isfinite(y[run.fitted]).all(axis=0) for y, run in zip(means, analysis.runs, strict=True)]
         fitted = np.flatnonzero(np.all(known, axis=0))

@@ -1,23 +1,31 @@
 """From what follows ``--atlas`` to an atlas: a name, a user's files, or several of those joined by +."""
 
+import glob
 import hashlib
 import os
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
+from bidsapp.errors import BoldwashError, DataError, MissingInputError, UsageError, did_you_mean
 from bidsapp.images.files import check_file, explained
 from bidsapp.images.geometry import Vertices
+from bidsapp.inputs.path_patterns import fill_pattern
+from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.decoding import read_text
 from bidsapp.spatial.atlases import file_names
 from bidsapp.spatial.atlases.catalogue import Part, catalogue_names, named_part
+from bidsapp.spatial.atlases.file_names import FIELD
 from bidsapp.spatial.atlases.parcellation import Source
 from bidsapp.spatial.atlases.readers import read_source
 from bidsapp.spatial.atlases.revisions import revision
 
 DEFAULT_ATLAS = "Schaefer200N7"
 _OWN_ANNOT = "annot:"
+#: How the fingerprint of an atlas that differs between subjects begins.
+OWN = "own-"
+_KINDS_OF_FILE = "Give a .dlabel.nii, .dscalar.nii, .nii[.gz], .label.gii or .annot file, or a .tsv of spheres."
 #: Lines in a list of vertex labels: both hemispheres of fsaverage5, fsLR 32k and fsaverage6.
 _VERTEX_COUNTS = (20_484, 64_984, 81_924)
 
@@ -36,7 +44,31 @@ class Atlas:
     def fingerprint(self) -> str:
         """Changes with the atlas's contents, but not with where its files lie."""
         digest = hashlib.sha256(" ".join(part.fingerprint for part in self.parts).encode())
-        return digest.hexdigest()[:16] + revision(self.label)
+        return OWN * self.is_own + digest.hexdigest()[:16] + revision(self.label)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether each subject has files of their own, so that the parcels' names too may differ."""
+        return any(part.pattern for part in self.parts)
+
+    @property
+    def own_contents(self) -> dict[str, str]:
+        """For a product's record: what changes with a run's own files, as the fingerprint does not."""
+        return {f"own atlas {part.label}": part.contents for part in self.parts if part.pattern}
+
+    @property
+    def own_paths(self) -> list[Path]:
+        sources = (source for part in self.parts if part.pattern for source in part.sources)
+        return [path for source in sources for path in (*source.paths, source.table) if path]
+
+    def for_run(self, run: Run) -> "Atlas":
+        """With the files that serve this run. Where they are missing or damaged, ``check`` says so."""
+        return Atlas(tuple(_for_run(part, run) for part in self.parts))
+
+    def check(self) -> None:
+        for part in self.parts:
+            if part.fault:
+                raise part.fault
 
     @property
     def description(self) -> str:
@@ -55,10 +87,10 @@ class Atlas:
 def find_atlas(spec: str, cache_dir: Path | None = None) -> Atlas:
     """The atlas that ``spec`` describes. A user's files are read now, so that a fault shows before any run starts."""
     parts = tuple(_find_part(piece, cache_dir) for piece in split_spec(spec))
-    if len({part.fingerprint for part in parts}) < len(parts):
+    if len({part.pattern or part.fingerprint for part in parts}) < len(parts):
         raise UsageError(f"'{spec}' joins an atlas to itself", "Name each atlas once; a pair of hemispheres is one.")
     for part in parts:
-        if all(source.missing for source in part.sources):
+        if part.sources and all(source.missing for source in part.sources):
             raise not_fetched(part, part.sources[0])
     return Atlas(parts)
 
@@ -73,7 +105,10 @@ def split_spec(spec: str) -> list[str]:
     words, pieces = spec.split("+"), []
     while words:
         spans = range(len(words), 0, -1)
-        count = next((n for n in spans if all(map(os.path.lexists, _paths("+".join(words[:n]))))), 1)
+        count = next((n for n in spans if all(map(_exists, _paths("+".join(words[:n]))))), 1)
+        # In a pattern that no file fits, a plus sign stays unless a whole file name comes before it.
+        while count < len(words) and FIELD.search(text := "+".join(words[:count])) and not _is_whole(text):
+            count += 1
         pieces.append("+".join(words[:count]))
         del words[:count]
     if not all(piece.strip() for piece in pieces):
@@ -88,6 +123,16 @@ def not_fetched(part: Part, source: Source) -> MissingInputError:
     )
 
 
+def _exists(path: Path) -> bool:
+    """Of a pattern, whether it fits a file for any run."""
+    wild = FIELD.sub("*", glob.escape(str(path)))
+    return os.path.lexists(path) or ("+" in wild and any(glob.iglob(wild)))  # noqa: PTH207
+
+
+def _is_whole(text: str) -> bool:
+    return bool(file_names.file_kind(Path(text))) or Path(text).suffix.lower() in file_names.TABLE_EXTENSIONS
+
+
 def _paths(piece: str) -> list[Path]:
     """One file, or several with commas between."""
     texts = [piece] if os.path.lexists(os.path.expanduser(piece)) else piece.split(",")  # noqa: PTH111
@@ -97,6 +142,8 @@ def _paths(piece: str) -> list[Path]:
 def _find_part(piece: str, cache_dir: Path | None) -> Part:
     if piece.lower().startswith(_OWN_ANNOT):
         return _own_annot(piece[len(_OWN_ANNOT) :])
+    if FIELD.search(piece) and not all(map(os.path.lexists, _paths(piece))):
+        return _pattern_part(piece)
     if "." not in piece and os.sep not in piece:
         if part := named_part(piece.strip(), cache_dir):
             return part
@@ -113,7 +160,35 @@ def _own_annot(name: str) -> Part:
     return Part(label, f"each subject's FreeSurfer annotation {name}", (source,), None, f"{_OWN_ANNOT}{name}")
 
 
-def _file_part(given: list[Path], *, is_mask: bool = False) -> Part:
+def _for_run(part: Part, run: Run) -> Part:
+    if part.find is None:
+        return part
+    try:
+        found = part.find(run)
+    except BoldwashError as error:
+        return replace(part, find=None, fault=error, contents="none")
+    return replace(part, find=None, sources=found.sources, contents=found.fingerprint) if part.pattern else found
+
+
+def _pattern_part(piece: str) -> Part:
+    patterns = [os.path.expanduser(text) for text in piece.split(",")]  # noqa: PTH111
+    first = Path(patterns[0])
+    if file_names.file_kind(first) is None:
+        raise UsageError("this pattern does not end as the file of an atlas does", _KINDS_OF_FILE, first)
+    label, find = file_names.pattern_label(first), partial(_own_part, Path.cwd(), patterns)
+    return Part(label, "each subject's own parcels", (), None, label, find=find, pattern=piece)
+
+
+def _own_part(folder: Path, patterns: list[str], run: Run) -> Part:
+    paths = [folder / fill_pattern(pattern, run) for pattern in patterns]
+    for path in paths:
+        if not os.path.lexists(path):
+            cause = f"the atlas of sub-{run.entities['sub']} does not exist"
+            raise MissingInputError(cause, "Supply it, or correct the pattern of --atlas.", path)
+    return _file_part(paths, label="own")
+
+
+def _file_part(given: list[Path], *, is_mask: bool = False, label: str = "") -> Part:
     for path in given:
         check_file(path)
     source = _describe(given)
@@ -128,7 +203,8 @@ def _file_part(given: list[Path], *, is_mask: bool = False) -> Part:
     volume = not surface or content.volume is not None or not all(isinstance(part, Vertices) for part in parts)
     description = f"the {len(content.labels)} parcels of {given[0].name}"
     sources = (replace(source, surface=surface, volume=volume),)
-    return Part(file_names.file_label(given[0]), description, sources, len(content.labels), source.digest + content.way)
+    label = label or file_names.file_label(given[0])
+    return Part(label, description, sources, len(content.labels), source.digest + content.way)
 
 
 def _describe(given: list[Path]) -> Source:
@@ -136,11 +212,7 @@ def _describe(given: list[Path]) -> Source:
     first, *others = given
     kind = file_names.file_kind(first)
     if kind is None:
-        raise DataError(
-            "this is not a kind of file that holds an atlas",
-            "Give a .dlabel.nii, .dscalar.nii, .nii[.gz], .label.gii or .annot file, or a .tsv of spheres.",
-            first,
-        )
+        raise DataError("this is not a kind of file that holds an atlas", _KINDS_OF_FILE, first)
     table = others.pop() if others and others[-1].suffix.lower() in file_names.TABLE_EXTENSIONS else None
     space = file_names.declared_space(first)
     if kind == "spheres":

@@ -3,12 +3,15 @@
 import functools
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import orjson
 
+from bidsapp.errors import BoldwashError
+from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.parcellation import Download, Source
 
 CACHE_VARIABLE = "BOLDWASH_ATLAS_CACHE"
@@ -26,6 +29,14 @@ class Part:
     license: str = "Not stated"
     #: Citations, each with its DOI at the end.
     references: tuple[str, ...] = ()
+    #: Where the files depend on the run, this gives the part that has them, and there are no sources until then.
+    find: Callable[[Run], "Part"] | None = None
+    #: Why ``find`` gave nothing. It is raised when the run is opened.
+    fault: BoldwashError | None = None
+    #: Of a part that differs between subjects: its path pattern, and what stands for the contents of the run's files.
+    #: The fingerprint is then the same for all subjects, so that they can be pooled.
+    pattern: str = ""
+    contents: str = ""
 
 
 def bundle_dir() -> Path:

@@ -19,6 +19,8 @@ _KINDS: dict[str, Kind] = {
 }
 _SIDES = (("lh", "rh"), ("L", "R"), ("LH", "RH"), ("left", "right"), ("Left", "Right"))
 _TABLE_WORDS = {"label", "labels", "lut", "lookup", "info", "names", "dseg", "probseg"}
+FIELD = re.compile(r"\{\w+\}")
+_OTHER_ENTITY = re.compile(r"(sub|ses|task|acq|dir|run|space|cohort|res|den|hemi|atlas|seg|desc)-")
 _SPACE_HINTS = {
     "MNI152NLin6Asym": r"MNI152NLin6(?!Sym)|FSL_?MNI",
     "MNI152NLin2009cAsym": r"2009c_?Asym|asym_09c",
@@ -38,6 +40,16 @@ def file_label(path: Path) -> str:
     if not label.strip("+"):
         raise UsageError("this name gives no label for outputs", "Begin the name with atlas-NAME_.", path)
     return label
+
+
+def pattern_label(path: Path) -> str:
+    """Of a name with fields: an entity that names the atlas, or else the first word that tells more than its kind."""
+    name = re.sub(rf"((sub|ses|task|run)-)?{FIELD.pattern}", "", _stem(path.name)).replace("_", ".")
+    named = [_entity(Path(name), key) for key in ("atlas", "seg", "desc")]
+    plain = {*_TABLE_WORDS, "sub", "ses", "atlas", *(side.lower() for pair in _SIDES for side in pair)}
+    words = [word for word in name.split(".") if word.lower() not in plain and not _OTHER_ENTITY.match(word)]
+    labels = (re.sub(r"[^A-Za-z0-9+]", "", text or "").strip("+") for text in (*named, *words))
+    return next(filter(None, labels), "individual")
 
 
 def declared_space(path: Path) -> str | None:

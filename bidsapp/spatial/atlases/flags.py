@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, fraction
+from bidsapp.inputs.named_folders import named_folders
 
 if TYPE_CHECKING:
     from bidsapp.spatial.atlases.atlas import Atlas
@@ -18,7 +19,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--atlases",
         **LIST,
         metavar="NAME|FILE",
-        help="atlases by name or file; A+B joins two in one matrix (default: Schaefer200N7)",
+        help="atlases by name or file, with {subject} for each subject's own; A+B joins two (default: Schaefer200N7)",
+    )
+    add(
+        "--datasets",
+        "-d",
+        "--derivatives",
+        **LIST,
+        metavar="NAME=PATH",
+        help="folders that hold BIDS atlases, or the tables that a confound config names",
     )
     add(
         "--min-coverage",
@@ -41,14 +50,16 @@ def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
     """The atlases asked for, each once."""
     from bidsapp.spatial.atlases.atlas import DEFAULT_ATLAS, find_atlas
 
+    named_folders(args.datasets)
     found: dict[str, Atlas] = {}
     for spec in args.atlas or [DEFAULT_ATLAS]:
         atlas = find_atlas(spec, args.atlas_cache)
-        paired = atlas.parts[0].sources[0].kind in ("annot", "gifti")
+        paired = any(source.kind in ("annot", "gifti") for source in atlas.parts[0].sources[:1])
         if paired and any(other.fingerprint == atlas.fingerprint for other in found.values()):
             continue  # the other hemisphere, as a shell pattern gives it
         # Labels that differ only in letter case are one file on some disks.
-        if found.setdefault(atlas.label.lower(), atlas).fingerprint != atlas.fingerprint:
+        first = found.setdefault(atlas.label.lower(), atlas)
+        if len({(each.fingerprint, *(part.pattern for part in each.parts)) for each in (first, atlas)}) > 1:
             raise UsageError(
                 f"two atlases have the label '{atlas.label}', so their outputs would overwrite each other",
                 "Begin a file's name with atlas-NAME_ to give it a label of its own.",

@@ -22,7 +22,7 @@ from bidsapp.spatial.atlases.weights import Placed, on_structures, on_vertices, 
 
 _CACHE_SIZE = 8
 _SIDES = [re.compile(rf"(?<![a-z0-9])({side})(?![a-z0-9])", re.IGNORECASE) for side in ("l|lh|left", "r|rh|right")]
-_SUBJECT_SPACES = ("fsnative", "T1w", "T2w", "anat", "individual", "scanner", "func", "boldref")
+SUBJECT_SPACES = ("fsnative", "T1w", "T2w", "anat", "individual", "scanner", "func", "boldref")
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
         tuple(weights),
         np.where(full > 0, full, 1.0),
         tuple(notes),
-        source.kind == "aseg" or any(space_name(targets[target].space) in _SUBJECT_SPACES for target, _ in found),
+        source.kind == "aseg" or any(space_name(targets[target].space) in SUBJECT_SPACES for target, _ in found),
     )
 
 
