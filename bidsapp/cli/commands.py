@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bidsapp.cli import foreign_flags
+from bidsapp.cli import foreign_flags, xcpd_flags
 from bidsapp.cli.array_arguments import array_arguments
 from bidsapp.cli.console import progress_bar
 from bidsapp.cli.parser import parse
@@ -144,6 +144,7 @@ def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
     from bidsapp.exports.registry import check_exports, implied_recipes
     from bidsapp.participant.settings import Settings
 
+    xcpd_flags.tell(args)
     task, exports = task_flags.options(args), tuple(dict.fromkeys(args.export or ()))
     implied = dict.fromkeys(task.default_recipes, {} if args.recipe else task.recipe_changes)
     implied |= {name: {} for name in implied_recipes(exports)}
@@ -155,7 +156,7 @@ def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
         input_dir=args.input_dir,
         output_dir=args.output_dir,
         recipes=recipes,
-        atlases=atlas_flags.atlases(args),
+        atlases=() if "parcellation" in args.skip else atlas_flags.atlases(args),
         atlas_is_default=not args.atlas,
         selection=selection_flags.selection(args),
         atlas_cache=args.atlas_cache and args.atlas_cache.expanduser().absolute(),

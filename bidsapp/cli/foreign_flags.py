@@ -3,8 +3,6 @@
 import argparse
 import logging
 
-from bidsapp.errors import UsageError
-
 log = logging.getLogger("boldwash")
 
 #: Each flag, and whether it takes a value.
@@ -24,15 +22,11 @@ _HARMLESS = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     for flag, takes_value in _HARMLESS.items():
         parser.add_argument(flag, action="store" if takes_value else "store_true", help=argparse.SUPPRESS)
-    parser.add_argument("--mode", type=str.lower, help=argparse.SUPPRESS)
 
 
 def check(args: argparse.Namespace) -> None:
-    if args.mode not in (None, "none"):
-        raise UsageError(
-            f"--mode {args.mode} stands for a set of XCP-D's defaults, which boldwash does not guess at",
-            "Say what you want instead, as in --recipe 36P --despike --fd-thresh 0.3 --censored-frames drop.",
-        )
+    if args.job_script or args.show_recipe:  # standard output is then the script or the recipe
+        return
     for flag in _HARMLESS:
         if getattr(args, flag[2:].replace("-", "_")):
             log.info("%s is not needed here, and is ignored.", flag)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bidsapp.cli import foreign_flags
+from bidsapp.cli import foreign_flags, xcpd_flags
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.errors import TwoSourcesError, UnknownLevelError, UsageError, did_you_mean
 from bidsapp.execution import flags as resource_flags
@@ -134,6 +134,7 @@ def build_parser() -> Parser:
         recipe_flags.add_flags(parser)
         analysis_flags.add_flags(parser)
         task_flags.add_flags(parser)
+        xcpd_flags.add_flags(parser)
     report_flags.add_flags(parser)
     with parser.for_level("group"):
         group_flags.add_flags(parser)
@@ -166,6 +167,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     args.input_dir, args.output_dir = (path and Path(path).absolute() for path in three[:2])
     args.analysis_level = three[2] and _level(str(three[2]))
     _check_effect(parser, args)
+    xcpd_flags.resolve(args, {action.dest for action, _ in flags_in(parser, words)})
     return args
 
 
@@ -266,6 +268,9 @@ def words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
     content = read_json(path) if path.suffix.lower() == ".json" else read_toml(path)
     if not isinstance(content, dict):
         raise UsageError("this file does not hold flags", 'Write it as recipe = ["36P"].', path)
+    if {"execution", "workflow"} & content.keys():
+        remedy = "Type its settings as flags, as in --mode linc, or put those flags in a file of boldwash's own."
+        raise UsageError("XCP-D's or fMRIPrep's --config-file is not read", remedy, path)
     flags = {flag.replace("-", ""): flag for flag in parser._option_string_actions if flag.startswith("--")}
     flags["toolversion"] = "--version"
     words: list[str] = []

@@ -101,7 +101,7 @@ def connectome_writers(
             _write_connectome(series, kind, time_s, options)
 
     choice = {"choice of frames": f"{options.exact_time_frames} {_seed(options)}"}
-    for time_s in (None, *options.exact_times_s):
+    for time_s in () if "connectivity" in options.skipped else (None, *options.exact_times_s):
         for kind in dict.fromkeys(("pearson", *recipe.output.connectivity, *options.kinds)):
             product = parent
             if time_s or kind != "pearson":

@@ -96,4 +96,5 @@ def options(args: argparse.Namespace) -> "Options":
         seed_targets=Options.seed_targets if args.seed_to == "both" else (args.seed_to,),
         maps=tuple(name for name in _MAPS if name in (args.maps or ())),
         alff_band_hz=(low_hz, high_hz),
+        skipped=frozenset(args.skip),
     )

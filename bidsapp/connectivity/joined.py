@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.connectivity import smoothed_copies
 from bidsapp.connectivity.connectomes import (
     ParcelSeries,
     connectome_writers,
@@ -45,6 +46,9 @@ def joined_bundle(
         works += [Work(*pair) for pair in writers]
     if dense:
         works.append(Work(root.child("dense", *(each.product.child("dense") for each in runs)), join.write_image))
+    if dense and runs[0].recipe.smoothing.makes_copies:
+        copy = root.child("dense", *(smoothed_copies.product(each, "dense") for each in runs), copy="smoothed")
+        works.append(Work(copy, partial(join.write_image, smoothed=True)))
     return Bundle(root, works)
 
 
@@ -114,9 +118,10 @@ class _Join:
         (series,) = self.series(first, atlas)
         write_time_series(series, np.vstack([values for values, _ in series.runs]), self._censored_frames)
 
-    def write_image(self, first: OpenRun) -> None:
+    def write_image(self, first: OpenRun, *, smoothed: bool = False) -> None:
         about, data = {**self._about, "CensoredFrames": self._censored_frames}, first.data
-        _join_images(self._names, self._parts, data.image.locations, self._tr_s, data.context.budget, about)
+        names, *parts = (smoothed_copies.names(each) if smoothed else each for each in (self._names, *self._parts))
+        _join_images(names, parts, data.image.locations, self._tr_s, data.context.budget, about)
 
 
 class _Joined(Series):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from bidsapp.connectivity import smoothed_copies
 from bidsapp.connectivity.boldmaps import save_boldmap
 from bidsapp.connectivity.options import Options
 from bidsapp.denoise.cleaning import Cleaning
@@ -42,18 +43,29 @@ class _Image:
 
 def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
     """The maps that the options or the recipe ask for."""
-    stats = {*options.maps, *wanted.recipe.output.maps}
+    stats = {*options.maps, *wanted.recipe.output.maps} - options.skipped
     for stat in sorted(stats):
         method = {"--alff-band": "{:g} {:g}".format(*options.alff_band_hz)} if stat.endswith("alff") else {}
         surfaces = list(wanted.run.anatomy.midthickness.values()) if stat == "reho" else []
         image = wanted.product.child("map", method=method, inputs=surfaces, stat=stat)
         write = partial(_write_map, stat, stats, options.alff_band_hz)
         yield Work(image, partial(write, None))
+        if stat == "alff" and wanted.recipe.smoothing.makes_copies:
+            copy = smoothed_copies.product(wanted, "map", method, stat=stat)
+            yield Work(copy, partial(write, None, smoothed=True))
         for atlas, parcels in wanted.parcels.items():
             yield Work(image.child("map", parcels, atlas=atlas), partial(write, atlas))
 
 
-def _write_map(stat: str, stats: set[str], band_hz: tuple[float, float], atlas: str | None, result: CleanedRun) -> None:
+def _write_map(
+    stat: str,
+    stats: set[str],
+    band_hz: tuple[float, float],
+    atlas: str | None,
+    result: CleanedRun,
+    *,
+    smoothed: bool = False,
+) -> None:
     cleaned, coverage = result.cleaned, result.cleaned.coverage
 
     def measure() -> list[tuple[_Image, dict[str, _Map]]]:
@@ -68,6 +80,9 @@ def _write_map(stat: str, stats: set[str], band_hz: tuple[float, float], atlas: 
     if stat == "tsnr" and np.median(np.abs(values[coverage.covered])) < _LEAST_TSNR:
         note = result.warn("The input's mean has been removed, so its tSNR means nothing.")
         about = {**about, "Notes": [*result.metadata["Notes"], note]}
+    if smoothed:
+        smoothed_copies.write_map(result, stat, np.where(coverage.covered, values, 0), about)
+        return
     if atlas is None:
         values = np.where(coverage.covered, values, 0)
     else:

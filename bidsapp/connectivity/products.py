@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bidsapp.connectivity import connectomes
+from bidsapp.connectivity import connectomes, smoothed_copies
 from bidsapp.connectivity.options import Options
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.images import save_series
@@ -20,6 +20,8 @@ def works(wanted: WantedRun, options: Options, *, dense: bool) -> Iterator[Work[
         yield from maps.works(wanted, options)
     if dense:
         yield Work(wanted.product.child("dense"), _write_image)
+    if wanted.recipe.smoothing.makes_copies:
+        yield Work(smoothed_copies.product(wanted, "dense"), smoothed_copies.write_image)
     yield from connectomes.works(wanted, options)
 
 

@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.coverage import Coverage
 from bidsapp.denoise.dense import DenseSeries
 from bidsapp.denoise.freedom import Freedom, count_freedom
 from bidsapp.denoise.parcel_means import ParcelMeans
+from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.planner import make_plan
 from bidsapp.denoise.qc_traces import QcTraces
 from bidsapp.denoise.recipe import Recipe
@@ -23,7 +25,7 @@ def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> Non
     ask(LocationLevels(skip))
     ask(FrameMoments(inside, skip, spread=True))
     ask(Sample(inside, skip, data.run.n_frames))
-    for parcels in () if recipe.smoothing.is_on else all_parcels:
+    for parcels in () if recipe.smoothing.reaches_all else all_parcels:
         if parcels.weights[0] is not None:
             ask(WeightedSums(parcels.label, parcels.weights[0], inside, skip))
 
@@ -31,9 +33,9 @@ def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> Non
 class Cleaning:
     """Where a part takes ``stop``, that counts the plan's stages: 0 is before cleaning, and None after all of it."""
 
-    def __init__(self, data: RunData, recipe: Recipe) -> None:
+    def __init__(self, data: RunData, recipe: Recipe, plan: Plan | None = None) -> None:
         self.data, self.run, self.recipe = data, data.run, recipe
-        self.plan = make_plan(data, recipe)
+        self.plan = plan or make_plan(data, recipe)
         self.locations = data.image.locations
 
     @cached_property
@@ -42,8 +44,15 @@ class Cleaning:
 
     @cached_property
     def smoothing(self) -> RunSmoothing | None:
-        """None if the recipe does not smooth."""
-        return RunSmoothing(self.data, self.recipe.smoothing, self.coverage) if self.recipe.smoothing.is_on else None
+        """None if the recipe smooths nothing, or copies only."""
+        options = self.recipe.smoothing
+        return RunSmoothing(self.data, options, self.coverage) if options.reaches_all else None
+
+    @cached_property
+    def smoothed(self) -> "Cleaning":
+        """The same plan with smoothing that reaches everything, for the copies."""
+        recipe = replace(self.recipe, smoothing=replace(self.recipe.smoothing, parcels=True))
+        return Cleaning(self.data, recipe, self.plan)
 
     @cached_property
     def parcels(self) -> ParcelMeans:
@@ -73,3 +82,5 @@ class Cleaning:
         """Release the smoothed images, if any were made."""
         if "dense" in vars(self):
             self.dense.close()
+        if "smoothed" in vars(self):
+            self.smoothed.close()

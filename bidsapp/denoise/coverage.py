@@ -30,7 +30,7 @@ class Coverage:
         if not covered.any():
             cause = "no location in this image is finite and varies over time"
             raise DataError(cause, "Check this run's preprocessing.", self._data.run.bold.paths[0])
-        if self._recipe.smoothing.is_on and isinstance(self._image, Volume):
+        if self._recipe.smoothing.reaches_all and isinstance(self._image, Volume):
             covered &= self._image.at_locations(self._image.smoothing_voxels(self._recipe.smoothing)[1])
         return covered
 

@@ -7,11 +7,13 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.scan.named_masks import NoMaskError
-from bidsapp.denoise.schema.options import RecipeOptions
+from bidsapp.denoise.schema.options import MotionOptions, RecipeOptions
 from bidsapp.denoise.signals.computed_confounds import ComputedConfounds
+from bidsapp.denoise.signals.head_size import head_radius_mm
 from bidsapp.denoise.signals.motion import backward_difference, framewise_displacement
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
@@ -135,6 +137,15 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
     @cached_property
     def motion(self) -> Motion:
         return read_motion(self.run, self.table)
+
+    @cached_property
+    def head_radius_mm(self) -> float:
+        return head_radius_mm(self.run)
+
+    def motion_options(self, recipe: RecipeOptions) -> MotionOptions:
+        """The recipe's, with the head's radius as a number."""
+        options = recipe.motion
+        return replace(options, radius_mm=self.head_radius_mm) if options.radius_mm == "auto" else options
 
     @cached_property
     def motion_if_any(self) -> Motion | None:

@@ -36,7 +36,7 @@ _DVARS_LIMITS = range(51)
 def export_run(result: CleanedRun, options: Options) -> None:
     cleaned, names = result.cleaned, result.names
     recipe, tr_s, traces = cleaned.recipe, cleaned.run.tr_s, cleaned.qc.traces
-    measured = replace(recipe.motion, rotation_unit="degrees", filter_regressors=True)
+    measured = replace(cleaned.data.motion_options(recipe), rotation_unit="degrees", filter_regressors=True)
     motion = measure_motion(cleaned.data.motion, measured, tr_s, cleaned.plan.n_dummy * measured.restart)
     frames = slice(-len(cleaned.plan.kept), None)
     arrays = {

@@ -25,7 +25,7 @@ from bidsapp.store.dataset import write_dataset, write_descriptions
 from bidsapp.store.doubts import PooledResults, some
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, saved_recipe, subject_report
-from bidsapp.store.recipe_labels import changed_keys, recipe_digest
+from bidsapp.store.recipe_labels import changed_keys, is_corrected, recipe_digest
 from bidsapp.store.records import Product, Record
 from bidsapp.store.work import Account, Maker
 
@@ -77,7 +77,11 @@ def check_labels(settings: Settings) -> None:
         held = (each.method.get(f"recipe {recipe.label}") for each in ledger.runs_under(recipe.label))
         if not changes or all(digest == recipe_digest(recipe) for digest in held):
             continue
-        if not settings.overwrite:
+        if is_corrected(root, recipe):
+            log.warning(
+                "Smoothing reached the parcels of recipe %s's stored results, so they are outdated.", recipe.label
+            )
+        elif not settings.overwrite:
             raise UsageError(
                 f"this folder holds results of recipe {recipe.label} with other settings ({changes})",
                 "Use another output folder, save the recipe under another name, or pass --overwrite.",

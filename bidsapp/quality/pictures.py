@@ -120,7 +120,8 @@ def _spectrum(cleaned: Cleaning) -> dict[str, Any] | None:
     motion = cleaned.data.motion_if_any
     if motion is None:
         return None
-    parameters_mm = motion.parameters[cleaned.plan.n_dummy :] * np.repeat([1, cleaned.recipe.motion.radius_mm], 3)
+    radius_mm = float(cleaned.data.motion_options(cleaned.recipe).radius_mm)
+    parameters_mm = motion.parameters[cleaned.plan.n_dummy :] * np.repeat([1, radius_mm], 3)
     return figures.motion_spectrum(parameters_mm, cleaned.run.tr_s)
 
 

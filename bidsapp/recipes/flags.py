@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsapp.errors import UsageError
-from bidsapp.flag_values import LIST, amount, yes_or_no
+from bidsapp.flag_values import LIST, amount, whole, yes_or_no
 from bidsapp.recipes import xcpd
 
 if TYPE_CHECKING:
@@ -27,12 +27,8 @@ def _dummies(text: str) -> int | str:
     return int(text) if text.isdecimal() else "auto"
 
 
-def _amount(text: str) -> float:
-    try:
-        return amount(text)
-    except argparse.ArgumentTypeError as error:
-        hints = {"-": "; where XCP-D takes a negative number for off, give 0", "a": "; XCP-D's auto is not supported"}
-        raise argparse.ArgumentTypeError(f"{error}{hints.get(text[:1], '')}") from None
+def _radius(text: str) -> float | str:
+    return "auto" if text.lower() == "auto" else amount(text)
 
 
 def add_choice_flags(group: argparse._ArgumentGroup) -> None:
@@ -47,21 +43,28 @@ def add_choice_flags(group: argparse._ArgumentGroup) -> None:
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("changes to every recipe in the call").add_argument
     add("--dummy-scans", "--dummy-frames", type=_dummies, metavar="auto|N", help="frames to drop at the start")
-    add("-f", "--fd-thresh", type=_amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
+    add("-f", "--fd-thresh", type=amount, metavar="MM", help="censor frames with more FD than this; 0 is off")
     add("--dvars-thresh", type=amount, metavar="RATIO", help="the same for standardised DVARS (scrubgsr: 1.5)")
-    add("--min-time", type=_amount, metavar="S", help="exclude runs with less time kept than this")
+    add("--min-time", type=amount, metavar="S", help="exclude runs with less time kept than this")
     add("--censored-frames", choices=("interpolate", "nan", "drop"), type=str.lower, help="what censored rows hold")
-    add("--smoothing", "--smoothing-fwhm", type=_amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
+    add("--smoothing", "--smoothing-fwhm", type=amount, metavar="FWHM", help="Gaussian smoothing in mm; 0 is off")
     add("--despike", nargs="?", const=True, type=yes_or_no, metavar="y|n", help="despike before all other steps")
     add("--extra-regressors", **LIST, metavar="NAME", help="confounds columns or patterns to add")
     add("--custom-confounds", type=Path, metavar="PATH", help="your own regressors: a TSV, a path pattern or a folder")
-    add("--lower-bpf", "--high-pass", type=_amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
-    add("--upper-bpf", "--low-pass", type=_amount, metavar="HZ", help="its upper edge; 0 is open")
+    add("--lower-bpf", "--high-pass", type=amount, metavar="HZ", help="the band-pass's lower edge; 0 is open")
+    add("--upper-bpf", "--low-pass", type=amount, metavar="HZ", help="its upper edge; 0 is open")
     add("--motion-filter-type", choices=_MOTION_FILTERS, type=str.lower, help="filter motion against breathing")
     add("--band-stop-min", type=amount, metavar="BPM", help="that filter's lower edge, in breaths a minute")
     add("--band-stop-max", type=amount, metavar="BPM", help="its upper edge")
-    add("-r", "--head-radius", type=_amount, metavar="MM", help="turns rotations into mm (default: 50; infants: 35)")
+    add(
+        "-r",
+        "--head-radius",
+        type=_radius,
+        metavar="MM",
+        help="for rotations in mm (default: 50; infants: 35); or auto",
+    )
     hidden = argparse.SUPPRESS
+    add("--censor-between", type=whole(0, 10_000), help=hidden)
     add("--bpf-order", type=int, help=hidden)
     add("--disable-bandpass-filter", action="store_true", help=hidden)
     add("--motion-filter-order", type=int, help=hidden)
@@ -131,6 +134,7 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
             "fd_boxplot": None if args.fd_thresh is None else False,
             **({} if args.dvars_thresh is None else {"std_dvars": args.dvars_thresh, "dvars": 0, "dvars_ratio": 0}),
             "min_time_s": args.min_time,
+            "shortest_segment": args.censor_between and args.censor_between + 1,
         },
         "motion": {
             "radius_mm": args.head_radius,
@@ -145,6 +149,8 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
         },
         "tables": {"custom": args.custom_confounds and str(args.custom_confounds)},
     }
+    if args.mode and (width or (width is None and recipe.smoothing.is_on)):
+        tables["smoothing"]["parcels"] = False
     if width:
         # A kernel cut for the recipe's own width may be too short for this one.
         tables["smoothing"]["radius_voxels"] = 0
@@ -163,7 +169,9 @@ def _motion_filter(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]
     given = [args.band_stop_min, args.band_stop_max]
     order = args.motion_filter_order
     if kind == "none":
-        if any(value is not None for value in (*given, order)):
+        if args.mode and any(given):
+            log.warning("--band-stop-min and --band-stop-max are not used, as motion is not filtered.")
+        elif not args.mode and any(value is not None for value in (*given, order)):
             raise UsageError(
                 f"recipe {recipe.label} does not filter motion",
                 "Add --motion-filter-type notch or lp, or leave out the band and the order, which XCP-D ignores then.",
@@ -178,6 +186,8 @@ def _motion_filter(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]
     if kind.endswith("lowpass") and args.band_stop_max is not None:
         log.warning("--band-stop-max is not used: a low-pass has one edge, --band-stop-min.")
     table: dict[str, Any] = {"filter": kind, "band_bpm": band}
+    if args.of_mode and args.motion_filter_type:
+        table["filter_pad"] = "constant"
     # XCP-D and DCAN count the order over both directions, and over a notch's two edges.
     if kind == "notch" and order is not None:
         table["filter_passes"] = max(order // 4, 1)

@@ -57,7 +57,9 @@ def _motion(options: MotionOptions) -> list[str]:
         sentences.append(f"Framewise displacement was measured over {options.fd_lag_s:g} s.")
     if options.fd_lowpass_hz:
         sentences.append(f"Framewise displacement was low-passed at {options.fd_lowpass_hz:g} Hz.")
-    if options.radius_mm != 50:
+    if options.radius_mm == "auto":
+        sentences.append("The head's radius was taken as that of a ball with the volume of the subject's brain mask.")
+    elif options.radius_mm != 50:
         sentences.append(f"The head's radius was taken as {options.radius_mm:g} mm.")
     return sentences
 
@@ -109,4 +111,9 @@ def _smoothing(options: Smoothing, file_format: str) -> str:
         widths.append(f"{options.nifti_fwhm_voxels:g} voxels")
     elif options.volume_fwhm_mm and file_format != "gifti":
         widths.append(f"{options.volume_fwhm_mm:g} mm in the volume")
-    return f"The data were smoothed with a Gaussian kernel (FWHM {listed(widths)})." if widths else ""
+    what = (
+        "The data were"
+        if options.parcels
+        else "Copies of the cleaned image and of any ALFF map, and nothing else, were"
+    )
+    return f"{what} smoothed with a Gaussian kernel (FWHM {listed(widths)})." if widths else ""

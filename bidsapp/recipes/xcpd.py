@@ -42,7 +42,7 @@ def tell_of_flags(args: argparse.Namespace, recipes: Sequence["Recipe"]) -> None
     """Warnings in a call that was written for XCP-D, and plain lines in any other."""
     is_theirs = args.mode or any(isinstance(name, Strategy) for name in args.recipe or ())
     texts = [*_of_call(args), *(text for recipe in recipes for text in _of_recipe(args, recipe))]
-    if is_theirs and (defaults := list(_defaults(args, recipes))):
+    if is_theirs and not args.of_mode and (defaults := list(_defaults(args, recipes))):
         log.info("XCP-D's defaults are not taken. For them, add %s.", " ".join(defaults))
     for text in dict.fromkeys(texts):
         log.log(logging.WARNING if is_theirs else logging.INFO, text)
@@ -57,11 +57,19 @@ def _defaults(args: argparse.Namespace, recipes: Sequence["Recipe"]) -> Iterator
 
 def _of_call(args: argparse.Namespace) -> Iterator[str]:
     if args.despike:
-        yield "--despike squashes toward a running median. XCP-D runs AFNI's 3dDespike, which gives other numbers."
-    if args.smoothing:
+        yield (
+            "--despike squashes toward a running median. XCP-D runs AFNI's 3dDespike, which gives other numbers."
+            + " A mode's numbers are XCP-D's only with --despike n, there and here." * bool(args.mode)
+        )
+    if args.of_mode and (own := [name for name in args.recipe if not isinstance(name, Strategy)]):
+        yield (
+            f"The mode's flags replace the settings of {', '.join(own):.200}, as typed flags would; type a flag to "
+            "keep its value. A recipe's band-pass is its own, and not XCP-D's."
+        )
+    if args.smoothing and not args.mode:
         yield (
             "--smoothing reaches the parcels' time series and connectomes. XCP-D takes them from unsmoothed data; "
-            "for that, leave it out."
+            "for that, add --mode none."
         )
     if args.combine_runs:
         yield "--combine-runs scales each run to unit variance for the joined connectome. XCP-D joins them unscaled."

@@ -11,7 +11,7 @@ from bidsapp.inputs.layouts.detection import has_runs
 from bidsapp.inputs.text.decoding import read_json, read_toml
 from bidsapp.recipes.loading import recipe_text
 from bidsapp.store.atomic import remove_abandoned, write_if_changed
-from bidsapp.store.names import saved_recipe, saved_recipes
+from bidsapp.store.names import SMOOTHED, saved_recipe, saved_recipes
 from bidsapp.store.tables import json_bytes, rows_text
 from bidsapp.version import FORMAT_VERSION, __version__
 
@@ -113,7 +113,8 @@ def write_descriptions(root: Path) -> None:
     """List every recipe in the folder, those of other calls too."""
     rows = [{"desc_id": "desc-confounds", "description": "Confounds, as supplied or computed as fMRIPrep would"}]
     for label, path in saved_recipes(root).items():
-        rows.append(
-            {"desc_id": f"desc-{label}", "description": read_toml(path).get("description") or f"Recipe {label}"}
-        )
+        recipe = read_toml(path)
+        rows.append({"desc_id": f"desc-{label}", "description": recipe.get("description") or f"Recipe {label}"})
+        if recipe.get("smoothing", {}).get("parcels") is False:
+            rows.append({"desc_id": f"desc-{label}{SMOOTHED}", "description": f"Results of recipe {label}, smoothed"})
     write_if_changed(root / "descriptions.tsv", rows_text(rows).encode())

@@ -31,6 +31,8 @@ PATTERNS = {
     "residuals": "{S}{A}_stat-residual_desc-{R}_timeseries.tsv",
     "residual_bold": "{S}{hemi}{G}_stat-residual_desc-{R}_bold{ext}",
 }
+#: After the recipe's label, in the names of the smoothed copies.
+SMOOTHED = "+smoothed"
 SPACE_ENTITIES = ("space", "cohort", "res", "den")
 _OPTIONAL_ENTITIES = ("hemi", "seed", "contrast", "condition")
 _NOT_SOURCE = {*SPACE_ENTITIES, *_OPTIONAL_ENTITIES, "atlas", "stat", "desc"}

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError
+from bidsapp.inputs.text.decoding import read_toml
 from bidsapp.recipes.loading import load_recipe, recipe_table, recipe_text
 from bidsapp.store.names import saved_recipe
 from bidsapp.store.records import digest
@@ -49,6 +50,13 @@ def changed_keys(root: Path, recipe: Recipe) -> Iterator[str]:
             yield from (f"{key}.{name}" for name in old[key] | new[key] if old[key].get(name) != new[key].get(name))
         elif old[key] != new[key]:
             yield key
+
+
+def is_corrected(root: Path, recipe: Recipe) -> bool:
+    """Whether the saved recipe differs only in that its release could not keep smoothing from parcels."""
+    if list(changed_keys(root, recipe)) != ["smoothing.parcels"]:
+        return False
+    return "parcels" not in read_toml(saved_recipe(root, recipe.label)).get("smoothing", {})
 
 
 def _settings(table: dict[str, Any]) -> dict[str, Any]:

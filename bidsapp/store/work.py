@@ -253,7 +253,7 @@ def publish(ledger: Ledger, record: Record, draft: Draft) -> None:
     old = ledger.get(record.id)
     for path in sorted(draft.files):
         name = path.relative_to(ledger.root).as_posix()
-        is_own = f"_desc-{record.recipe}_" in name or f"/{record.recipe}/" in name
+        is_own = f"_desc-{record.recipe}_" in name or f"/{record.recipe}/" in name or "copy" in record.labels
         record.files[name] = draft.size(path) if is_own else None
     both = {**(old.files if old else {}), **record.files}
     ledger.write(msgspec.structs.replace(record, status="unfinished", files=both))

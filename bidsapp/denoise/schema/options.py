@@ -22,7 +22,13 @@ Connectivity = Literal["pearson", "fisherz", "partial", "covariance", "ledoitwol
 class MotionOptions(Table, frozen=True, kw_only=True):
     """How motion is measured, for FD and for the regressors."""
 
-    radius_mm: Annotated[float, doc("The head's radius, for FD and in proportion for RMS motion.", gt=0, le=1000)] = 50
+    radius_mm: Annotated[
+        Annotated[float, doc("In mm.", gt=0, le=1000)] | Literal["auto"],
+        doc(
+            "The head's radius, for FD and in proportion for RMS motion. `auto` is that of a ball as large as the "
+            "brain mask in the subject's own space."
+        ),
+    ] = 50
     fd_from: Annotated[
         Literal["confounds", "parameters"],
         doc(
@@ -195,10 +201,22 @@ class Smoothing(Table, frozen=True, kw_only=True):
     limit_to: Annotated[
         str, doc("For NIfTI, the voxels that keep a result: the same choices, `same`, or `none` to let it spread.")
     ] = "brain"
+    parcels: Annotated[
+        bool,
+        doc("Smoothing reaches parcels and all else. If not, it only makes a second image and a second ALFF map."),
+    ] = True
 
     @property
     def is_on(self) -> bool:
         return bool(self.surface_fwhm_mm or self.volume_fwhm_mm or self.nifti_fwhm_voxels)
+
+    @property
+    def reaches_all(self) -> bool:
+        return self.is_on and self.parcels
+
+    @property
+    def makes_copies(self) -> bool:
+        return self.is_on and not self.parcels
 
 
 class OutputOptions(Table, frozen=True, kw_only=True):

@@ -63,9 +63,11 @@ class Traces:
     @cached_property
     def motion(self) -> MeasuredMotion:
         """Of every input frame, unless the recipe restarts motion after the dummy frames."""
-        options = self._recipe.motion
+        options = self._data.motion_options(self._recipe)
         measured = measure_motion(self._data.motion, options, self._data.run.tr_s, self._skip * options.restart)
         self._notes += measured.notes
+        if self._recipe.motion.radius_mm == "auto":
+            self._notes.append(f"The head's radius, from the brain mask's volume, is {options.radius_mm:.2f} mm.")
         return measured
 
     def __call__(self, name: str) -> np.ndarray:

@@ -86,6 +86,7 @@ def changes_all_measures(options: MotionOptions) -> bool:
 def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: int = 0) -> MeasuredMotion:
     """Motion from frame ``skip`` on, as if the run began there."""
     notes: list[str] = []
+    radius_mm = float(options.radius_mm)  # see RunData.motion_options
     from_file = options.differences == "file" and not skip
     parameters = motion.parameters[skip:]
     differences = motion.differences if from_file else None
@@ -113,16 +114,16 @@ def measure_motion(motion: Motion, options: MotionOptions, tr_s: float, skip: in
         notes.append(Departure(f"FD was measured over {lag * tr_s:g} s, the nearest that the TR allows."))
     if changes is None or lag > 1:
         changes = backward_difference(for_fd, lag)
-    fd_mm = framewise_displacement(changes, options.radius_mm, chord=options.displacement == "chord")
+    fd_mm = framewise_displacement(changes, radius_mm, chord=options.displacement == "chord")
     if options.fd_lowpass_hz >= 0.5 / tr_s:
         notes.append(Departure(f"FD was not low-passed: {options.fd_lowpass_hz:g} Hz is not below Nyquist."))
     elif options.fd_lowpass_hz:
         sections = iir.butterworth_sections(_FD_FILTER_ORDER, 0, options.fd_lowpass_hz, tr_s)
         fd_mm = _run_filter(fd_mm[:, None], sections, iir.default_padding(sections))[:, 0]
 
-    per_radian = {"radians": 1.0, "degrees": 180 / math.pi, "mm": options.radius_mm}[options.rotation_unit]
+    per_radian = {"radians": 1.0, "degrees": 180 / math.pi, "mm": radius_mm}[options.rotation_unit]
     units = np.repeat([1.0, per_radian], 3)
-    rms_mm = rms_displacement(backward_difference(for_fd), options.radius_mm * _RMS_RADIUS_MM / ADULT_RADIUS_MM)
+    rms_mm = rms_displacement(backward_difference(for_fd), radius_mm * _RMS_RADIUS_MM / ADULT_RADIUS_MM)
     differences = None if differences is None else differences * units
     return MeasuredMotion(parameters * units, differences, fd_mm, rms_mm, band, notes)
 
