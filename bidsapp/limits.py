@@ -7,6 +7,7 @@ from bidsapp.errors import DataError
 LIMITS = {
     "frames": 100_000,
     "locations in a frame": 100_000_000,
+    "values of a transform": 150_000_000,
     "parcels": 20_000,
     "regressors": 20_000,
     "bytes of text": 512 * 2**20,

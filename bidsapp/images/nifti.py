@@ -53,6 +53,9 @@ class NiftiHeader:
     intent: int
     file_bytes: int
     gzipped: bool
+    #: The first three voxel sizes and the sform as they are stored, which FSL's transforms go by.
+    pixdim: tuple[float, ...]
+    sform: np.ndarray
 
     @property
     def is_cifti(self) -> bool:
@@ -118,6 +121,8 @@ def read_nifti_header(path: Path) -> NiftiHeader:
         intent=field["intent"][0],
         file_bytes=file_bytes,
         gzipped=gzipped,
+        pixdim=field["pixdim"][1:4],
+        sform=np.reshape([*field["rows"], 0, 0, 0, 1], (4, 4)),
     )
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.stored import Stored, StoredMask
+from bidsapp.inputs.transform_graph import Chain, Transforms, chain_files
 
 if TYPE_CHECKING:  # --help lists the layouts, which make runs, and must not wait for NumPy
     import numpy as np
@@ -45,7 +46,7 @@ class Bold:
 
 @dataclass(frozen=True)
 class Anatomy:
-    """What exists of the subject's anatomy. Volumes are in the space of the run's volume, on any grid."""
+    """What exists of the subject's anatomy. Volumes lie on any grid, in the run's space or else in ``space``."""
 
     #: Label images by name: ``aparc+aseg``, ``aseg``, ``wmparc``, ``wmparc.2`` (HCP's, on the BOLD grid), ``ribbon``,
     #: and ``dseg`` (1 grey matter, 2 white matter, 3 CSF).
@@ -60,6 +61,21 @@ class Anatomy:
     freesurfer: Path | None = None
     #: The images and segmentations in the anatomy's own space, for the report.
     own: Anatomy | None = None
+    #: The way from the run's volume to other spaces: to templates, and to ``space``.
+    transforms: Transforms = field(default_factory=Transforms)
+    #: Where the volumes lie, as ``transforms`` calls it. Empty where that is the space of the run's volume.
+    space: str = ""
+
+    @property
+    def chain(self) -> Chain:
+        """From the run's points to those of the volumes."""
+        return self.transforms.to(self.space) if self.space else ()
+
+    @property
+    def tissue_files(self) -> list[Path]:
+        """All that tissue masks may be made from."""
+        tissues = [*self.segmentations.values(), *self.probabilities.values()]
+        return tissues + chain_files((tissues and self.space and self.transforms.find(self.space)) or ())
 
 
 @dataclass(frozen=True)

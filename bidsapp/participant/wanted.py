@@ -54,8 +54,7 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         inputs=[path for path in _input_files(run, recipe, settings) if path],
         optional=[
             *beside,
-            *anatomy.segmentations.values(),
-            *anatomy.probabilities.values(),
+            *anatomy.tissue_files,
             *anatomy.midthickness.values(),
         ],
         watched=run.sidecars,

@@ -6,6 +6,7 @@ import itertools
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -104,7 +105,8 @@ def reference_picture(run: Run, own: tuple[Slices, Grid, np.ndarray] | None = No
 
 def _images(run: Run) -> dict[str, tuple[Path, Anatomy]]:
     """The T1w and the T2w: in the run's space, unless only their own space has them, or has a segmentation."""
-    spaces = sorted(filter(None, (run.anatomy, run.anatomy.own)), key=lambda one: not _has_tissues(one))
+    unmoved = replace(run.anatomy, space="")  # an image and its tissues lie in one space, whichever that is
+    spaces = sorted(filter(None, (unmoved, run.anatomy.own)), key=lambda one: not _has_tissues(one))
     return {
         kind: (path, anatomy)
         for anatomy in reversed(spaces)

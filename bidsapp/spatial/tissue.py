@@ -1,4 +1,4 @@
-"""Tissue masks on the BOLD grid, from segmentations on any grid."""
+"""Tissue masks on the BOLD grid, from segmentations on any grid and in any space that a transform leads to."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,8 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid
 from bidsapp.images.volumes import has_fractions, nearest, read_volume
 from bidsapp.inputs.run import Anatomy
+from bidsapp.inputs.transform_graph import Chain, chain_files
+from bidsapp.spatial.transforms.chains import carried_centres, check_placed, read_onto, stamp, values_at
 
 Ranges = Sequence[tuple[int, int]]
 
@@ -28,11 +30,10 @@ def find_segmentation(anatomy: Anatomy, name: str) -> Path | None:
     return next((anatomy.segmentations[n] for n in (name, *_ALIKE.get(name, ())) if n in anatomy.segmentations), None)
 
 
-def label_mask(path: Path, ranges: Ranges, grid: Grid, *, whole: bool = False) -> np.ndarray:
+def label_mask(path: Path, ranges: Ranges, grid: Grid, *, whole: bool = False, chain: Chain = ()) -> np.ndarray:
     """Where a segmentation has these labels: at the nearest voxel, or (``whole``) at all that interpolation takes."""
-    labels = _labels_on(
-        path, _stamp(path), grid.shape, grid.affine.astype(np.float64).tobytes(), grid.guessed_from, whole
-    )
+    stamps, affine = stamp(path, *chain_files(chain)), grid.affine.astype(np.float64).tobytes()
+    labels = _labels_on(path, chain, stamps, grid.shape, affine, grid.guessed_from, whole)
     wanted = np.zeros(int(labels.max()) + 1, bool)
     for first, last in ranges:
         wanted[first : last + 1] = True
@@ -44,27 +45,38 @@ def tissue_mask(anatomy: Anatomy, tissue: str, grid: Grid, *, whole: bool = Fals
     for name in ("wmparc.2", "aparc+aseg", "wmparc", "aseg", "dseg"):
         if path := anatomy.segmentations.get(name):
             label = TISSUES.index(tissue) + 1
-            return label_mask(
-                path, [(label, label)] if name == "dseg" else _FREESURFER[tissue], grid, whole=whole
-            ), path
+            ranges = [(label, label)] if name == "dseg" else _FREESURFER[tissue]
+            return label_mask(path, ranges, grid, whole=whole, chain=anatomy.chain), path
     if path := anatomy.probabilities.get(tissue):
-        probability, own_grid = read_volume(path, grid)
+        probability, own_grid = read_volume(path, None if anatomy.chain else grid)
+        if anatomy.chain:
+            check_placed(anatomy.chain, own_grid, grid, path)
+            carried = values_at(probability, own_grid, carried_centres(anatomy.chain, grid))
+            return carried > 0.5 * np.nanmax(probability), path
         return nearest((probability > 0.5 * np.nanmax(probability)).astype(np.uint8), own_grid, grid) > 0, path
     return None
 
 
-def _stamp(path: Path) -> int:
-    return path.stat().st_mtime_ns if path.exists() else 0
-
-
 @lru_cache(maxsize=4)
 def _labels_on(
-    path: Path, stamp: int, shape: tuple[int, int, int], affine: bytes, guessed_from: tuple[float, ...], whole: bool
+    path: Path,
+    chain: Chain,
+    _: object,
+    shape: tuple[int, int, int],
+    affine: bytes,
+    guessed_from: tuple[float, ...],
+    whole: bool,
 ) -> np.ndarray:
     """Labels that bear on each voxel, k x grid. Cached, as a subject's runs share a grid and a fine file is slow."""
     grid = Grid(shape, np.frombuffer(affine).reshape(4, 4), guessed_from)
-    values, own_grid = read_volume(path, grid)
-    if whole and not own_grid.matches(grid):
+    if not whole:
+        return _as_labels(read_onto(path, chain, grid), path)[None]
+    values, own_grid = read_volume(path, None if chain else grid)
+    if chain:
+        check_placed(chain, own_grid, grid, path)
+        ijk = np.nan_to_num(own_grid.to_voxels(carried_centres(chain, grid)), nan=-2)
+        return _corners(_as_labels(values, path), list(np.moveaxis(ijk, -1, 0)))
+    if not own_grid.matches(grid):
         return _surrounding(_as_labels(values, path), own_grid, grid)
     return _as_labels(nearest(values, own_grid, grid), path)[None]
 
@@ -89,6 +101,10 @@ def _surrounding(labels: np.ndarray, own_grid: Grid, grid: Grid) -> np.ndarray:
     ratio = labels.shape[0] / grid.shape[0]
     if all(np.abs(at - index * ratio).max() < max(ratio, 1) / 2 for at, index in zip(position, ijk, strict=True)):
         position = [index * ratio for index in ijk]
+    return _corners(labels, position)
+
+
+def _corners(labels: np.ndarray, position: Sequence[np.ndarray]) -> np.ndarray:
     padded = np.pad(labels, 1)
     sides = [
         [np.clip(side + 1, 0, size + 1).astype(np.int32) for side in (np.floor(at + 1e-4), np.ceil(at - 1e-4))]

@@ -84,7 +84,7 @@ class CleanedRun:
         """Of the files that a run may have beside its image, those that have gone into the numbers so far."""
         run, opened = self.run, self.opened.data.opened
         volumes = [bold for bold in (run.volume, run.uncleaned_volume) if bold and bold.paths[0] in opened]
-        tissues = [*run.anatomy.segmentations.values(), *run.anatomy.probabilities.values()] if volumes else []
+        tissues = run.anatomy.tissue_files if volumes else []
         surfaces = run.anatomy.midthickness.values() if self.cleaned.smoothing else ()
         return [*opened, *(bold.mask for bold in volumes if bold.mask), *tissues, *surfaces]
 

@@ -73,7 +73,8 @@ class Regions:
         if not missing:
             for wanted, path in paths.items():
                 assert path is not None
-                voxels |= tissue.label_mask(path, label_ranges(mask.labels[wanted]), self._grid, whole=whole)
+                ranges = label_ranges(mask.labels[wanted])
+                voxels |= tissue.label_mask(path, ranges, self._grid, whole=whole, chain=self._anatomy.chain)
             return Region(voxels)
         lacking = f"Mask '{name}': there is no {missing}, so"
         if mask.stand_in == "refuse":

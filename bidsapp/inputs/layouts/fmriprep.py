@@ -23,6 +23,7 @@ from bidsapp.inputs.entities import (
     parse_name,
     run_key,
 )
+from bidsapp.inputs.layouts.fmriprep_transforms import transforms_of
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, inherited_sidecars, merged, read_sidecar
@@ -131,7 +132,7 @@ class FmriprepReader(Reader):
             precleaned="ICA-AROMA" if image.variant == _AROMA else image.variant,
             confounds=confounds,
             files={role: found for role, found in files.items() if found},
-            anatomy=self._anatomy(entities, bold, volume, confounds),
+            anatomy=self._linked(self._anatomy(entities, bold, volume, confounds), entities, volume),
             notes=tuple(notes),
         )
 
@@ -272,6 +273,18 @@ class FmriprepReader(Reader):
             freesurfer=_freesurfer(self.root, entities),
             own=_of_volumes(unnamed, is_recent) if unnamed else None,
         )
+
+    def _linked(self, anatomy: Anatomy, entities: Mapping[str, str], volume: Bold | None) -> Anatomy:
+        """With the run's transforms. Where its space has no tissues, those of the anatomy's own are carried over."""
+        if volume is None:
+            return anatomy
+        folder = (volume.mask or volume.paths[0]).parent
+        transforms, own_space = transforms_of(entities, volume.space, self.anat, self.func, folder)
+        own = anatomy.own
+        if own and not (anatomy.segmentations or anatomy.probabilities) and transforms.find(own_space):
+            tissues = replace(anatomy, segmentations=own.segmentations, probabilities=own.probabilities)
+            anatomy = replace(tissues, t1w=own.t1w, t2w=own.t2w, space=own_space)
+        return replace(anatomy, transforms=transforms)
 
 
 def _is_bold(file: BidsFile) -> bool:

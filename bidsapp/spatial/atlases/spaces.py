@@ -107,7 +107,7 @@ def unpinned_files(atlas: Atlas, spaces: Sequence[Space]) -> list[Path]:
 
 
 def _own_paths(source: Source, anatomy: Anatomy) -> tuple[Path, ...]:
-    if source.kind == "aseg":
+    if source.kind == "aseg" and not anatomy.space:
         return tuple(anatomy.segmentations[key] for key in ("aseg", "aparc+aseg") if key in anatomy.segmentations)[:1]
     if source.kind == "native" and anatomy.freesurfer is not None:
         return tuple(anatomy.freesurfer / "label" / f"{side}.{source.paths[0]}.annot" for side in ("lh", "rh"))
