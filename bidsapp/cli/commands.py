@@ -15,6 +15,7 @@ from bidsapp.cli import foreign_flags, xcpd_flags
 from bidsapp.cli.array_arguments import array_arguments
 from bidsapp.cli.console import progress_bar
 from bidsapp.cli.parser import parse
+from bidsapp.cli.recipe_arguments import take_implied_flags
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.cores import repeatable
 from bidsapp.errors import NothingSelectedError, UsageError
@@ -38,6 +39,7 @@ def run_command(words: Sequence[str]) -> int:
         log.setLevel(logging.DEBUG)
     foreign_flags.check(args)
     with repeatable():
+        take_implied_flags(args, words)
         if recipe_flags.run_action(args):
             return 0
         if args.demo:

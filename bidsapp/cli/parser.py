@@ -19,6 +19,7 @@ from bidsapp.inputs import flags as selection_flags
 from bidsapp.participant import flags as participant_flags
 from bidsapp.quality import flags as report_flags
 from bidsapp.recipes import flags as recipe_flags
+from bidsapp.recipes.foreign.registry import as_values
 from bidsapp.spatial.atlases import flags as atlas_flags
 from bidsapp.tasks import flags as task_flags
 from bidsapp.version import __version__
@@ -173,11 +174,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def with_files(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespace, Sequence[str]]:
     """The arguments and their words, with those of --invocation and --config-file."""
-    args = _parse(parser, words)
+    args = parse_words(parser, words)
     if args.invocation:
         if len(words) > 2:
             raise TwoSourcesError("--invocation cannot be given with other arguments", "Put them all in the file.")
-        args = _parse(parser, words := words_in(args.invocation, parser, ()))
+        args = parse_words(parser, words := words_in(args.invocation, parser, ()))
     if path := args.config_file:
         typed = {action.dest for action, _ in flags_in(parser, words)}
         typed |= {action.dest for action in parser._actions if _is_given(action, args)}
@@ -186,7 +187,7 @@ def with_files(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespace
         more = words_in(path, parser, typed - {"config_file"})
         if any(action.dest in ("config_file", "invocation") for action, _ in flags_in(parser, more)):
             raise UsageError("one file of flags cannot name another", "Put them all in one.", path)
-        args = _parse(parser, words := [*words, *more])
+        args = parse_words(parser, words := [*words, *more])
     return args, words
 
 
@@ -197,6 +198,7 @@ def flags_in(parser: Parser, words: Sequence[str]) -> Iterator[tuple[argparse.Ac
         name = word.partition("=")[0].replace("_", "-") if word.startswith("--") else word[:2]
         return parser._option_string_actions.get(name)
 
+    words = as_values(words)
     for position, word in enumerate(words):
         if action := action_of(word):
             has_value = "=" in word if word.startswith("--") else len(word) > 2
@@ -239,8 +241,8 @@ def long_name(action: argparse.Action) -> str:
     return next((name for name in action.option_strings if name.startswith("--")), "")
 
 
-def _parse(parser: Parser, words: Sequence[str]) -> argparse.Namespace:
-    dashed = [re.sub(r"^--[^=]+", lambda flag: flag[0].replace("_", "-"), word) for word in words]
+def parse_words(parser: Parser, words: Sequence[str]) -> argparse.Namespace:
+    dashed = [re.sub(r"^--[^=]+", lambda flag: flag[0].replace("_", "-"), word) for word in as_values(words)]
     args, unknown = parser.parse_known_intermixed_args(dashed)
     if unknown:
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
@@ -284,7 +286,7 @@ def words_in(path: Path, parser: Parser, typed: Iterable[str]) -> list[str]:
             continue
         try:
             own = _words_of(flag, action, value)
-            if _parse(parser, own).input_dir:
+            if parse_words(parser, own).input_dir:
                 raise UsageError("it has too many values")
         except (UsageError, argparse.ArgumentTypeError) as error:
             cause = f"{key} cannot be {value!r:.80}: {getattr(error, 'cause', error)}"

@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, whole, yes_or_no
+from bidsapp.inputs.named_folders import named_folders
 from bidsapp.recipes import xcpd
+from bidsapp.recipes.foreign.implied_flags import as_typed
+from bidsapp.recipes.foreign.registry import pasted_format
 
 if TYPE_CHECKING:
     from bidsapp.denoise.recipe import Recipe
@@ -34,7 +37,7 @@ def _radius(text: str) -> float | str:
 def add_choice_flags(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     names = ("--recipe", "--recipes", "--denoise-strategy")
-    add(*names, **LIST, metavar="NAME|FILE", help="presets or TOML files (default: scrubgsr)")
+    add(*names, **LIST, metavar="NAME|FILE", help="presets, TOML files or other tools' settings (default: scrubgsr)")
     add("-p", "--nuisance-regressors", dest="recipe", **LIST, type=xcpd.Strategy, help=argparse.SUPPRESS)
     add("--list-recipes", action="store_true", help="list the presets")
     add("--show-recipe", metavar="NAME", help="print a recipe as TOML, to save and change")
@@ -81,7 +84,13 @@ def run_action(args: argparse.Namespace) -> bool:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8 in any locale
         args.recipe = [args.show_recipe]  # so that flags such as --fd-thresh change it, as they would in a call
-        print(recipe_text(_chosen(args, {})[0], defaults=False), end="")
+        log.setLevel(logging.WARNING)  # lesser lines go to standard output, like the recipe
+        (recipe,), notes = _chosen(args, {})
+        if args.implied:
+            notes.append("These settings are no recipe keys. Give them beside this file:")
+        for text in (*notes, *(as_typed(flag, implied.values) for flag, implied in args.implied.items())):
+            print("#", "".join(letter if letter.isprintable() else " " for letter in text))
+        print(recipe_text(recipe, defaults=False), end="")
         return True
     for name in preset_names():
         print(f"{name:<14} {load_recipe(name).description}{' (the default)' * (name == DEFAULT_RECIPE)}")
@@ -92,7 +101,11 @@ def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
     """``defaults`` are the recipes that other flags imply, each with the changes that those ask for."""
     from bidsapp.recipes.consistency import idle_settings
 
-    chosen = _chosen(args, defaults)
+    chosen, notes = _chosen(args, defaults)
+    for text in notes:
+        log.info("%s", text)
+    for flag, implied in getattr(args, "implied", {}).items():
+        log.info("Recipe %s sets %s for the whole call.", implied.labels[0], as_typed(flag, implied.values))
     for recipe in chosen:
         for text in idle_settings(recipe):
             log.warning("Recipe %s: %s", recipe.label, text)
@@ -100,12 +113,17 @@ def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
     return chosen
 
 
-def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple["Recipe", ...]:
-    from bidsapp.recipes.loading import changed, load_recipe
+def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple[tuple["Recipe", ...], list[str]]:
+    """The recipes, and notes on how other tools' settings were read."""
+    from bidsapp.recipes.loading import changed, load_translated
 
     by_label: dict[str, Recipe] = {}
+    notes: list[str] = []
     for name in args.recipe or defaults or (DEFAULT_RECIPE,):
-        recipe = load_recipe(name)
+        recipe, translation = load_translated(name, named_folders(args.datasets))
+        notes += (f"Recipe {recipe.label}: {text}" for text in translation.notes)
+        for text in translation.warnings:
+            log.warning("Recipe %s: %s", recipe.label, text)
         if defaults.get(name):
             recipe = changed(recipe, defaults[name], f"recipe {recipe.label}, as the model changes it")
         changes = _changes(args, recipe)
@@ -114,8 +132,11 @@ def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
         if changes:
             recipe = changed(recipe, changes, f"recipe {recipe.label}, as the flags change it")
         if by_label.setdefault(recipe.label.lower(), recipe) != recipe:
-            raise UsageError(f"two different recipes would both be labelled {recipe.label}", "Rename one file.", name)
-    return tuple(by_label.values())
+            cause = f"two different recipes would both be labelled {recipe.label}"
+            if pasted_format(name):
+                raise UsageError(cause, "Put each pasted recipe in one pair of quotes, and any second one in a file.")
+            raise UsageError(cause, "Rename one file.", name)
+    return tuple(by_label.values()), notes
 
 
 def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:

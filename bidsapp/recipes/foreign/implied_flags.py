@@ -25,6 +25,9 @@ def implied_flags(
         from bidsapp.recipes.loading import label_of
 
         label = label_of(source.origin, translation.label)
+        for flag, cause in translation.undecided.items():
+            if not is_typed(flag):
+                raise UsageError(cause, f"Write out its value, or type {flag}.", source.origin)
         for flag, values in translation.flags.items():
             if any(map(is_typed, (flag, *translation.rivals.get(flag, ())))):
                 continue

@@ -37,5 +37,7 @@ class Translation:
     flags: Mapping[str, Sequence[str]] = field(default_factory=dict)
     #: For any of those flags, others that replace it when typed, as ``--glm`` replaces ``--event-string``.
     rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    #: Flags whose value cannot be told, each with the cause. The call is refused unless they are typed.
+    undecided: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
