@@ -17,6 +17,8 @@ from bidsapp.denoise.signals.censoring import Censoring, censor, fd_limit
 from bidsapp.denoise.signals.frame_traces import Traces
 from bidsapp.denoise.wording import Departure, listed
 from bidsapp.errors import DataError
+from bidsapp.inputs.frame_lists import read_kept
+from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run
 
 #: The mask that surface data count as.
@@ -51,6 +53,9 @@ class Draft:
         if run.kept:
             kept = run.kept.kept(run.n_frames, limit_mm)
             censoring = censoring.within(kept, f"being censored in {run.kept.paths[0].name}")
+        if options.keep:
+            path = path_for(options.keep, run)
+            censoring = censoring.within(read_kept(path, run.n_frames), f"a 0 in {path.name} (censor.keep)")
         return censoring
 
     @property

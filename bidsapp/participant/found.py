@@ -53,7 +53,8 @@ def _shared(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> Iterat
     """Files with a row for each frame that would serve more than one run."""
     for recipe in settings.recipes:
         of_ica = (path for step in recipe.steps if isinstance(step, steps.Ica) for path in (step.mixing, step.labels))
-        for path in (Path(pattern) for pattern in (*recipe.tables.values(), *of_ica) if pattern and "{" not in pattern):
+        patterns = (*recipe.tables.values(), *of_ica, recipe.censor.keep)
+        for path in (Path(pattern) for pattern in patterns if pattern and "{" not in pattern):
             served = [run for run in runs if path.is_file() and not other_owner(path, run)]
             is_anyones = f"sub-{runs[0].entities['sub']}" not in str(path)
             if len(served) > 1 or (served and is_anyones and len(dataset.subjects()) > 1):

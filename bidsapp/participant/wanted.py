@@ -94,7 +94,7 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
     yield from (path for role, path in run.files.items() if role not in ("events", "boldref"))
     yield from run.stored_files
     yield from (Path(mask) for mask in (recipe.smoothing.within, recipe.smoothing.limit_to) if Path(mask).is_absolute())
-    patterns = list(recipe.tables.values())
+    patterns = [*recipe.tables.values(), *recipe.mask_files(), *filter(None, [recipe.censor.keep])]
     for step in recipe.steps:
         if isinstance(step, steps.Ica):
             patterns += filter(None, (step.mixing, step.labels))

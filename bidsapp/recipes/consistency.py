@@ -57,7 +57,7 @@ def order_cautions(recipe: Recipe) -> list[str]:
     """Where the order of steps lets a later one put back what an earlier one removed."""
     cautions = []
     steps = [step for step in recipe.steps if "data" in step.to]
-    censors = _has_limits(recipe.censor)
+    censors = _has_limits(recipe.censor) or recipe.censor.keep
     for position, step in enumerate(steps):
         earlier = steps[:position]
         filters = [other for other in earlier if other.removes_frequencies]

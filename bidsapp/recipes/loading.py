@@ -156,7 +156,7 @@ def _resolve_foreign(source: Source, translation: Translation) -> dict[str, Any]
 
 def left_behind(translation: Translation) -> list[str]:
     """The warnings for one who takes the recipe alone from another tool's settings."""
-    flags = " ".join(as_typed(*pair) for pair in translation.flags.items())
+    flags = " ".join([*(as_typed(*pair) for pair in translation.flags.items()), *translation.undecided])
     return [*translation.warnings, *[f"Only the recipe is taken, and not what stands for {flags}."] * bool(flags)]
 
 
@@ -210,6 +210,10 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     for step in steps if isinstance(steps, list) else []:
         if isinstance(step, dict):
             places += [(step, key) for key in _PATH_KEYS[step["do"]] if key in step]
+    masks = table["mask"].values() if isinstance(table.get("mask"), dict) else ()
+    for holder, key in ((table.get("censor"), "keep"), *((mask, "file") for mask in masks)):
+        if isinstance(holder, dict) and key in holder:
+            places.append((holder, key))
     if isinstance(smoothing, dict):
         for key in {"within", "limit_to"} & set(smoothing):
             if str(smoothing[key]).lower() in _MASK_WORDS:

@@ -11,6 +11,7 @@ _DVARS = {
     "percent": "DVARS of percent signal change",
     "intensity": "DVARS in percent of mean intensity",
     "relative": "relative DVARS",
+    "confounds": "the confounds' DVARS",
 }
 _CENSORED_ROWS = {
     "nan": "are n/a in the time series",
@@ -81,6 +82,7 @@ def _censoring(options: CensorOptions, *, is_rest: bool) -> list[str]:
         (first, "the first frame" if first == 1 else f"the first {first} frames"),
         (options.first_s, f"the first {options.first_s:g} s"),
         (options.shortest_segment > 1, f"kept stretches shorter than {options.shortest_segment} frames"),
+        (options.keep, "the frames that a list for each run marks"),
     ]
     rules, more = ([words for applies, words in pairs if applies] for pairs in (tests, further))
     sentences = []

@@ -79,7 +79,7 @@ class Volume(Image):
     def regions(self, definitions: Mapping[str, Mask]) -> Regions:
         key = repr(definitions)
         if key not in self._regions:
-            self._regions[key] = Regions(definitions, self._run.anatomy, self.grid, self.brain_voxels)
+            self._regions[key] = Regions(definitions, self._run, self.bold, self.grid, self.brain_voxels)
         return self._regions[key]
 
     def mask(self, recipe: RecipeOptions, name: str, notes: list[str]) -> np.ndarray:

@@ -9,7 +9,10 @@ from bidsapp.denoise.schema.options import Mask, label_ranges
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid
-from bidsapp.inputs.run import Anatomy
+from bidsapp.images.volumes import has_fractions, read_volume
+from bidsapp.inputs.entities import split_entities
+from bidsapp.inputs.path_patterns import path_for
+from bidsapp.inputs.run import Bold, Run
 from bidsapp.spatial import tissue
 
 SEGMENTATION_REMEDY = (
@@ -34,8 +37,9 @@ class Region:
 class Regions:
     """``gm``, ``wm`` and ``csf`` exist even where no recipe defines them; the last two are then eroded once."""
 
-    def __init__(self, definitions: Mapping[str, Mask], anatomy: Anatomy, grid: Grid, brain: np.ndarray) -> None:
-        self._definitions, self._anatomy, self._grid = definitions, anatomy, grid
+    def __init__(self, definitions: Mapping[str, Mask], run: Run, bold: Bold, grid: Grid, brain: np.ndarray) -> None:
+        self._definitions, self._anatomy, self._grid = definitions, run.anatomy, grid
+        self._run, self._space = run, bold.space.get("space")
         self._made = {"brain": Region(brain)}
 
     def __getitem__(self, name: str) -> Region:
@@ -54,7 +58,7 @@ class Regions:
         mask = self._definitions[name]
         base = self._labelled(name, mask)
         plus, within, minus = ([self[part] for part in parts] for parts in (mask.plus, mask.within, mask.minus))
-        voxels = base.voxels
+        voxels = base.voxels | self._from_file(mask) if mask.file else base.voxels
         for part in plus:
             voxels = voxels | part.voxels
         for part in within:
@@ -64,6 +68,18 @@ class Regions:
         for _ in range(mask.erode):
             voxels = tissue.erode(voxels, mask.erode_by, clear_border=mask.clear_border)
         return Region(voxels, tuple(note for part in (base, *plus, *within, *minus) for note in part.notes))
+
+    def _from_file(self, mask: Mask) -> np.ndarray:
+        """No segmentation or column stands in for a file that the user names."""
+        path = path_for(mask.file, self._run)
+        space = split_entities(path.name.partition(".")[0])[0].get("space", self._space)
+        if self._space and space not in (self._space, "MNI"):
+            cause = f"this mask is named for the space {space}, and the run's volume is in {self._space}"
+            raise DataError(cause, "Give one in the run's space.", path)
+        if has_fractions(read_volume(path, self._grid)[0]):
+            remedy = "Voxels are not weighted by probability. Threshold it first, as with fslmaths -thr 0.5 -bin."
+            raise DataError("this mask holds fractions", remedy, path)
+        return tissue.label_mask(path, [(1, 2**16)], self._grid, whole=mask.resample == "whole")
 
     def _labelled(self, name: str, mask: Mask) -> Region:
         whole = mask.resample == "whole"

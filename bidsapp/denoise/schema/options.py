@@ -85,10 +85,11 @@ class CensorOptions(Table, frozen=True, kw_only=True):
     rms: Annotated[float, doc("The limit on frame-to-frame RMS motion in mm.", ge=0)] = 0
     std_dvars: Annotated[float, doc("The limit on fMRIPrep's standardised DVARS.", ge=0)] = 0
     dvars_kind: Annotated[
-        Literal["raw", "percent", "intensity", "relative"],
+        Literal["raw", "percent", "intensity", "relative", "confounds"],
         doc(
             "The DVARS for the next two limits: of the data; of the data in percent of each location's mean; of the "
-            "volume's bright voxels in percent of their mean; or of the volume relative to its robust null value."
+            "volume's bright voxels in percent of their mean; of the volume relative to its robust null value; or the "
+            "confounds' column `dvars`, in its own units."
         ),
     ] = "raw"
     dvars: Annotated[float, doc("The limit on that DVARS.", ge=0)] = 0
@@ -101,7 +102,10 @@ class CensorOptions(Table, frozen=True, kw_only=True):
     first_frames: Annotated[int, doc("Censor this many frames at the start.", ge=0)] = 0
     first_s: Annotated[float, doc("Censor the whole frames within this time at the start.", ge=0, le=1e6)] = 0
     omit: Annotated[int, doc("Censor this many frames at the start and leave them out of filters and fits.", ge=0)] = 0
-    shortest_segment: Annotated[int, doc("Lastly, censor kept stretches shorter than this.", ge=0)] = 0
+    shortest_segment: Annotated[int, doc("Then censor kept stretches shorter than this.", ge=0)] = 0
+    keep: Annotated[
+        str, doc("A path pattern of a file with a 0 or 1 for each input frame. Lastly, each 0 is censored.")
+    ] = ""
     min_frames: Annotated[int, doc("A run with fewer kept frames is marked excluded.", ge=0)] = 0
     min_frames_task: Annotated[int, doc("Another such number for runs that are not rest.", ge=0)] = 0
     min_time_s: Annotated[float, doc("A run with less kept time is marked excluded.", ge=0)] = 0
@@ -113,12 +117,13 @@ class CensorOptions(Table, frozen=True, kw_only=True):
 
 
 class Mask(Table, frozen=True, kw_only=True):
-    """A mask of the volume: its labels and `plus`, kept `within` some masks, `minus` others, then eroded."""
+    """A mask of the volume: its labels, `file` and `plus`, kept `within` some masks, `minus` others, then eroded."""
 
     labels: Annotated[
         dict[Literal["aparc+aseg", "aseg", "wmparc", "wmparc.2", "ribbon"], tuple[int | str, ...]],
         doc('Labels by segmentation, as numbers or ranges such as `"3000-3035"`.'),
     ] = {}  # noqa: RUF012 - msgspec copies it
+    file: Annotated[str, doc("A path pattern of a mask image in the run's space, on any grid.")] = ""
     plus: Annotated[tuple[str, ...], doc("Masks to add. `brain` is the run's brain mask.")] = ()
     within: Annotated[tuple[str, ...], doc("Masks to intersect with.")] = ()
     minus: Annotated[tuple[str, ...], doc("Masks to take away.")] = ()
@@ -319,6 +324,9 @@ class RecipeOptions(Table, frozen=True, kw_only=True):
         """The masks whose voxels the recipe may read."""
         read = (name for step in self.steps for name in step.masks_read)
         return {self.tissue.data_mask, *read} & {*self.mask, "brain"}
+
+    def mask_files(self) -> list[str]:
+        return [mask.file for mask in self.mask.values() if mask.file]
 
     def plugins(self) -> list[str]:
         return [name for step in self.steps for name in step.plugins]

@@ -188,7 +188,17 @@ class Traces:
             )
         return self._column("std_dvars")
 
+    def _listed_dvars(self) -> np.ndarray:
+        if "dvars" not in self._data.columns:
+            remedy = "Supply confounds that have it, or choose another censor.dvars_kind."
+            raise DataError(
+                "the recipe censors on the column dvars, which is missing", remedy, self._data.confounds_path
+            )
+        return self._column("dvars")[self._skip :]
+
     def _ask_dvars(self) -> Callable[[], np.ndarray]:
+        if self._recipe.censor.dvars_kind == "confounds":
+            return self._listed_dvars
         options, image, mask = self._recipe.censor, self._data.image, self._inside
         if options.dvars_kind == "raw":
             moments = image.scanner.ask(FrameMoments(mask, self._skip, spread=True))

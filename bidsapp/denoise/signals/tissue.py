@@ -46,7 +46,8 @@ class TissueSignals:
         """
         recipe, data, inside = self._recipe, self._data, self._draft.inside
         of_data = name == "global" and name not in recipe.mask and recipe.tissue.global_signal != "confounds"
-        if (stored := NAME_OF_MASK.get(name, "")) in data.stored and not of_data:
+        has_file = name in recipe.mask and recipe.mask[name].file
+        if (stored := NAME_OF_MASK.get(name, "")) in data.stored and not (of_data or has_file):
             if name in recipe.mask:
                 self._depart(f"The {name} signal is the one stored with the run, not the mean of the recipe's mask.")
             return self._column(stored, name)
