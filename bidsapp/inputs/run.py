@@ -61,6 +61,8 @@ class Anatomy:
     freesurfer: Path | None = None
     #: The images and segmentations in the anatomy's own space, for the report.
     own: Anatomy | None = None
+    #: The brain mask in the anatomy's own space, which has the brain's true size.
+    own_mask: Path | None = None
     #: The way from the run's volume to other spaces: to templates, and to ``space``.
     transforms: Transforms = field(default_factory=Transforms)
     #: Where the volumes lie, as ``transforms`` calls it. Empty where that is the space of the run's volume.

@@ -16,7 +16,8 @@ from bidsapp.inputs.text.decoding import read_json
 
 log = logging.getLogger("boldwash")
 
-_SHORT_NAMES = {
+#: pybids' names of entities, and those in file names.
+SHORT_NAMES = {
     "subject": "sub",
     "session": "ses",
     "acquisition": "acq",
@@ -31,7 +32,7 @@ _SHORT_NAMES = {
     "modality": "mod",
 }
 _IMAGE_KEYS = DERIVED_KEYS | {"suffix", "extension", "datatype"}
-_KNOWN_KEYS = sorted({*_SHORT_NAMES, *_SHORT_NAMES.values(), *_IMAGE_KEYS, "task", "run", "echo", "part", "chunk"})
+_KNOWN_KEYS = sorted({*SHORT_NAMES, *SHORT_NAMES.values(), *_IMAGE_KEYS, "task", "run", "echo", "part", "chunk"})
 _OTHER_QUERIES = re.compile(r"t1w|t2w|flair|fmap|sbref|roi|mask|dwi|pet|asl|anat.*|.*_xfm|.*_(surf|mask|dseg)")
 _SPECIAL = re.compile(r"<?Query\.(NONE|ANY|REQUIRED|OPTIONAL)(: \d>)?")
 
@@ -88,7 +89,7 @@ def read_filter_file(path: Path) -> dict[str, Wanted]:
         # Datasets may have entities of their own, so only a near miss of a known one is taken for a slip.
         if name not in _KNOWN_KEYS and difflib.get_close_matches(name, _KNOWN_KEYS, cutoff=0.75):
             raise UsageError(f"'{name}' is not an entity", did_you_mean(name, _KNOWN_KEYS), path)
-        wanted[_SHORT_NAMES.get(name, name)] = _parse_wanted(name, value, patterns, path)
+        wanted[SHORT_NAMES.get(name, name)] = _parse_wanted(name, value, patterns, path)
     wanted.pop("hemi", None)  # Both hemispheres are always read.
     return wanted
 

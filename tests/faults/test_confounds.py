@@ -132,4 +132,5 @@ def test_own_regressors_that_are_named_for_another_run_are_refused(study, tmp_pa
 
 def test_a_column_that_xcpd_would_keep_as_signal_is_not_regressed_out(study, tmp_path):
     np.savetxt(tmp_path / "own.tsv", np.sin(np.arange(300)), header="signal__faces", comments="")
-    study.refused("signal__faces", flags=("--custom-confounds", tmp_path / "own.tsv"))
+    study("--custom-confounds", tmp_path / "own.tsv")
+    assert "signal__faces" not in study.result("*_design.tsv")

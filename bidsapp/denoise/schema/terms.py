@@ -1,6 +1,9 @@
 """Regressor expressions, such as ``motion+d+sq``, ``sq(d(motion))`` and ``acompcor(wm, 5)``."""
 
+import fnmatch
 import re
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from bidsapp.errors import UsageError, did_you_mean
@@ -23,6 +26,11 @@ _FUNCTIONS = {
     "plugin": (r"\w+", "plugin(my_function)"),
 }
 _LONGEST = 500
+#: Around a regular expression: functions and a table's name before it, and their brackets and expansions after.
+_WITH_REGEX = re.compile(r"((?:\s*\w+\s*\()*\s*(?:\w+\.)?)(\^.*\$)([\w\s)+]*)", re.DOTALL)
+_IN_ITS_PLACE = "\0"
+#: Some versions of fMRIPrep have an underscore before these columns' numbers, which reading removes.
+_NUMBERED = re.compile(r"^(cosine|motion_outlier|non_steady_state_outlier)(?=\d)")
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,19 @@ def parse_term(text: str) -> Term:
 
     if len(text) > _LONGEST:
         raise wrong("is too long", "List each regressor on its own.")
-    atom, *expansions = (part.strip() for part in text.split("+"))
+    regex, rest = "", text
+    if found := _WITH_REGEX.fullmatch(text):
+        regex, rest = found[2], found[1] + _IN_ITS_PLACE + found[3]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                re.compile(regex, re.IGNORECASE)
+        except (re.error, OverflowError, RecursionError) as error:
+            raise wrong(f"is not a regular expression: {error}", "Correct it, or list the columns.") from None
+    elif text.lstrip().startswith("^"):
+        raise wrong(
+            "starts as a regular expression, and does not end as one", "End it with $, or with .*$ for any end."
+        )
+    atom, *expansions = (part.strip() for part in rest.split("+"))
     expansions = [expansion.lower() for expansion in expansions]
     for expansion in expansions:
         if expansion not in EXPANSIONS:
@@ -69,4 +89,19 @@ def parse_term(text: str) -> Term:
         return Term(function, tuple(arguments.split(",")), tuple(wrappers), tuple(expansions))
     if not atom or re.search(r"[(),]", atom):
         raise wrong("is not a name, a pattern or a function", 'List each on its own, as in ["motion+d", "csf"].')
-    return Term(atom, (), tuple(wrappers), tuple(expansions))
+    return Term(atom.replace(_IN_ITS_PLACE, regex), (), tuple(wrappers), tuple(expansions))
+
+
+def is_regex(pattern: str) -> bool:
+    return pattern.startswith("^") and pattern.endswith("$")
+
+
+def matching_columns(columns: Iterable[str], pattern: str) -> list[str]:
+    """The column of that name; else those that fit a shell pattern or a regular expression, in any letter case."""
+    columns = list(columns)
+    if pattern in columns:
+        return [pattern]
+    if is_regex(pattern):
+        fits = re.compile(pattern, re.IGNORECASE).match
+        return [name for name in columns if fits(name) or fits(_NUMBERED.sub(r"\1_", name))]
+    return [name for name in columns if fnmatch.fnmatchcase(name.lower(), pattern.lower())]

@@ -49,6 +49,13 @@ class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
     first_difference: Annotated[
         Literal["zero", "next"], doc("The undefined first value of a difference is 0, or a copy of the second.")
     ] = "zero"
+    one_table: Annotated[
+        bool,
+        doc(
+            "Take the columns as XCP-D's confound configs do: n/a is 0, one that is chosen twice is an error, and a "
+            "motion filter reaches those of motion in any table."
+        ),
+    ] = False
     to: Targets = ("data",)
 
     fitted_name = "regressors"
@@ -58,7 +65,8 @@ class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
         return [parse_term(text) for text in self.regressors]
 
     def bind(self, draft: Draft) -> Stage:
-        design = Regressors(draft, copy_second=self.first_difference == "next").design(self.terms)
+        regressors = Regressors(draft, copy_second=self.first_difference == "next", one_table=self.one_table)
+        design = regressors.design(self.terms)
         has_spikes = any(term.source.lower() == "spikes" for term in self.terms)
         frames = "all" if has_spikes else self.fit
         fit = draft.fit(self, design.values, frames, intercept=self.intercept != "none")
@@ -84,14 +92,19 @@ class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
         return replace(self, regressors=tuple(terms))
 
     def done(self) -> str:
-        terms = [_in_words(text) for text in self.regressors] or ["a constant"]
+        is_spared = re.compile(r"(\w+\.)?\^?signal__").match
+        spared = [text for text in self.regressors if is_spared(text) and (self.one_table or "^" in text)]
+        terms = [_in_words(text) for text in self.regressors if text not in spared] or ["a constant"]
+        ending = f", each made orthogonal to {listed(spared)}" if spared else ""
         frames = "all" if any(text.lower() == "spikes" for text in self.regressors) else self.fit
-        return f"regressed, in one fit to {frames} frames, on {listed(terms)}"
+        return f"regressed, in one fit to {frames} frames, on {listed(terms)}{ending}"
 
 
 def _in_words(text: str) -> str:
     term = parse_term(text)
-    words = _SOURCES.get(term.source.lower(), text.split("+")[0].strip() if not term.wrappers else term.source)
+    words = _SOURCES.get(term.source.lower(), term.source if term.wrappers else text.split("+")[0].strip())
+    if "^" in term.source and not term.arguments:
+        words = f"the columns that match {term.source}"
     if term.arguments and term.source in ("compcor", "acompcor"):
         mask, count = term.arguments
         amount = (

@@ -267,8 +267,12 @@ class FmriprepReader(Reader):
         volumes.sort(key=lambda file: comparable("res", file.space.get("res", "")) != res)
 
         unnamed = [file for file in anat if file.is_volume and not file.space]
+        # NiBabies names the anatomy's own space, as space-T2w.
+        named = [file for file in anat if file.is_volume and file.space.get("space") in _ANATOMICAL]
+        masks = (file.path for file in (*unnamed, *named) if (file.suffix, file.desc) == ("mask", "brain"))
         return replace(
             _of_volumes(volumes, is_recent),
+            own_mask=next(masks, None),
             midthickness=_midthickness(anat, bold),
             freesurfer=_freesurfer(self.root, entities),
             own=_of_volumes(unnamed, is_recent) if unnamed else None,
