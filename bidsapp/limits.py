@@ -13,6 +13,8 @@ LIMITS = {
     "bytes of text": 512 * 2**20,
     "bytes of a model": 32 * 2**20,
     "bytes of a table of frames": 32 * 2**20,
+    "members of a zip": 200_000,
+    "bytes of a zip's member": 64 * 2**30,
 }
 
 

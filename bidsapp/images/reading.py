@@ -7,15 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.errors import DataError
-from bidsapp.images.cifti import CiftiSeries
+from bidsapp.images.cifti import CiftiHeader, CiftiSeries
+from bidsapp.images.files import cut_off, open_image
 from bidsapp.images.geometry import Format, Locations, Vertices
 from bidsapp.images.gifti import gifti_frames
 from bidsapp.images.header import dtseries_header, gifti_headers
 from bidsapp.images.series import Budget, Series
-from bidsapp.images.store import Store, frame_slices
+from bidsapp.images.store import Scratch, Store, frame_slices
 from bidsapp.images.volumes import stored_frames, volume_header
+from bidsapp.images.zips import split_at_zip
 
 Frames = Generator[np.ndarray, None, None]
+_PIECE_BYTES = 2**22
 
 
 def open_series(paths: tuple[Path, ...], format: Format, budget: Budget, mask: np.ndarray | None = None) -> Series:
@@ -24,7 +27,8 @@ def open_series(paths: tuple[Path, ...], format: Format, budget: Budget, mask: n
     A volume keeps the voxels of ``mask`` (3D, on its own grid), or all of them. GIFTI ``paths`` are left, then right.
     """
     if format == "cifti":
-        return CiftiSeries(dtseries_header(paths[0]))
+        header = dtseries_header(paths[0])
+        return _Unpacked(header, budget) if split_at_zip(paths[0]) else CiftiSeries(header)
     if format == "gifti":
         return _open_gifti(paths, budget)
     return _open_nifti(paths[0], budget, mask)
@@ -61,6 +65,48 @@ def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
             yield np.concatenate(halves)
 
     return _Gathered(Locations("gifti", parts), sides[0].n_frames, budget, frames)
+
+
+class _Unpacked(Series):
+    """A CIFTI file in a zip. Blocks are read in any order, so its values go to a scratch file at the first read."""
+
+    def __init__(self, header: CiftiHeader, budget: Budget) -> None:
+        self.locations, self.n_frames = header.locations, header.n_rows
+        self._nifti, self._folder = header.nifti, budget.scratch_dir
+        self._series_bytes = self.n_frames * header.nifti.dtype.itemsize
+        self._scratch: Scratch | None = None
+        self._lock = threading.Lock()
+
+    def read(self, columns: slice) -> np.ndarray:
+        with self._lock:
+            scratch = self._scratch = self._scratch or self._unpack()
+        start, stop, _ = columns.indices(len(self.locations))
+        raw = scratch.read(start * self._series_bytes, max(stop - start, 0) * self._series_bytes)
+        stored = raw.view(self._nifti.dtype).reshape(-1, self.n_frames)
+        return self._nifti.real_values(stored).astype(np.float32, copy=False).T
+
+    def close(self) -> None:
+        with self._lock:
+            if self._scratch is not None:
+                self._scratch.close()
+            self._scratch = None
+
+    def _unpack(self) -> Scratch:
+        nifti, n_bytes = self._nifti, len(self.locations) * self._series_bytes
+        remedy = "Free some space, or choose another folder with --work-dir."
+        scratch = Scratch(self._folder, f"of {n_bytes / 2**20:,.0f} MB for {nifti.path.name}", remedy, n_bytes)
+        try:
+            with open_image(nifti.path) as file:
+                file.seek(nifti.offset)
+                for at in range(0, n_bytes, _PIECE_BYTES):
+                    if len(piece := file.read(wanted := min(_PIECE_BYTES, n_bytes - at))) < wanted:
+                        raise cut_off(nifti.path, "it became shorter while it was being read")
+                    scratch.write(at, piece)
+                file.seek(nifti.file_bytes)  # the checksum is tested only at the very end
+        except BaseException:
+            scratch.close()
+            raise
+        return scratch
 
 
 class _Gathered(Series):

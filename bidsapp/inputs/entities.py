@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.errors import DataError
+from bidsapp.inputs.packages import is_packaged, packaged_names
 
 SPACE_KEYS = ("space", "cohort", "res", "den")
 #: Entities that tell the derivatives of one acquisition apart. Every other entity names the acquisition.
@@ -111,7 +112,7 @@ def natural(text: str) -> list[tuple[str, int]]:
 def list_folder(folder: Path) -> list[str]:
     """The names in a folder, naturally sorted, without dot-names. None of them is opened or examined."""
     try:
-        names = os.listdir(folder)  # noqa: PTH208 (making a Path of each of 10,000 names is slow)
+        names = packaged_names(folder) or os.listdir(folder)  # noqa: PTH208 (a Path for each name is slow)
     except (FileNotFoundError, NotADirectoryError):
         return []
     except OSError as error:
@@ -121,12 +122,12 @@ def list_folder(folder: Path) -> list[str]:
 
 def is_there(path: Path) -> bool:
     """True also for a link whose target has not been fetched: it is reported when it is needed."""
-    return os.path.lexists(path)
+    return os.path.lexists(path) or is_packaged(path)
 
 
 def is_fetched(path: Path) -> bool:
-    return os.path.exists(path)  # noqa: PTH110 (Path.exists raises where permission is lacking)
+    return os.path.exists(path) or is_packaged(path)  # noqa: PTH110 (Path.exists raises where permission is lacking)
 
 
 def is_folder(path: Path) -> bool:
-    return os.path.isdir(path)  # noqa: PTH112
+    return os.path.isdir(path) or is_packaged(path, as_folder=True)  # noqa: PTH112

@@ -6,6 +6,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.header import Header, read_header
 from bidsapp.images.volumes import check_orientations
 from bidsapp.inputs.layouts.reader import Reader
+from bidsapp.inputs.packages import unzipped
 from bidsapp.inputs.run import Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, merged
 from bidsapp.inputs.timing import choose_tr, delay_time, differ, is_plausible, start_time
@@ -56,7 +57,7 @@ def _check_mask(bold: Bold, header: Header) -> None:
     if header.grid:
         check_orientations(mask.grid, header.grid, bold.mask)
     # A subject's own mask, which ciftify runs borrow, is resampled; a run's own must already fit.
-    is_own = bold.mask.parent == bold.paths[0].parent
+    is_own = unzipped(bold.mask).parent == unzipped(bold.paths[0]).parent
     if is_own and mask.grid and header.grid and not mask.grid.has_voxels_of(header.grid):
         sizes = [" x ".join(map(str, grid.shape)) for grid in (mask.grid, header.grid)]
         raise DataError(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
 from bidsapp.inputs.entities import is_folder, list_folder, only_label, parse_name, run_key, split_entities
+from bidsapp.inputs.packages import packages_of, unzipped
 from bidsapp.inputs.run import Run
 
 #: Entities that name an acquisition, whether or not a given run has them.
@@ -77,7 +78,7 @@ def other_owner(path: Path, run: Run) -> str:
 
 def _own_folders(path: Path, run: Run) -> list[str]:
     """The folders above a file that are not above the dataset too."""
-    folder = Path(os.path.normpath(path.absolute())).parent
+    folder = Path(os.path.normpath(unzipped(path.absolute()))).parent
     return list(folder.parts[len(Path(os.path.commonpath([folder, run.root.absolute()])).parts) :])
 
 
@@ -110,12 +111,12 @@ def _native_others(parts: list[str], run: Run) -> Iterator[str]:
     image = run.bold.paths[0]
     if not (run.native_name and image.parent.name == run.native_name and image.is_relative_to(run.root)):
         return
-    _, below, *_ = image.relative_to(run.root).parts
+    _, below, *_ = unzipped(image).relative_to(run.root).parts
     runs = sorted(list_folder(image.parent.parent), key=len, reverse=True)
     for part in parts:
         word = part if is_folder(run.root / part) else re.split(r"[_.]", part)[0]
         is_own = word in image.parts or only_label(word.removeprefix("sub-")) == run.entities["sub"]
-        if not is_own and is_folder(run.root / word / below):
+        if not is_own and (is_folder(run.root / word / below) or packages_of(run.root / word)):
             yield word
         named = next((name for name in runs if re.search(rf"(^|_){re.escape(name)}([_.]|$)", part)), run.native_name)
         if not run.native_name.startswith(named):

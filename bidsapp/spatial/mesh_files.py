@@ -9,6 +9,7 @@ import numpy as np
 from bidsapp.errors import DataError
 from bidsapp.images.files import check_file
 from bidsapp.images.geometry import Vertices
+from bidsapp.images.zips import split_at_zip
 from bidsapp.spatial.mesh import Mesh
 from bidsapp.spatial.templates import template_surface
 
@@ -48,7 +49,7 @@ def _read(path: Path, *_version: int) -> Mesh:
 
     remedy = "Replace it with a whole .surf.gii file."
     try:
-        image = GiftiImage.from_filename(path)
+        image = GiftiImage.from_bytes(path.read_bytes()) if split_at_zip(path) else GiftiImage.from_filename(path)
         (points,), (faces,) = (image.get_arrays_from_intent(intent) for intent in ("pointset", "triangle"))
         coordinates, triangles = np.asarray(points.data, np.float64), np.asarray(faces.data, np.int32)
     except Exception as error:  # nibabel lets through whatever its XML, base64 and zlib parsers raise

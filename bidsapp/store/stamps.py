@@ -11,7 +11,8 @@ from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 
-from bidsapp.errors import TemporaryError
+from bidsapp.errors import DataError, TemporaryError
+from bidsapp.images.zips import member_at, through_zip
 
 _CHUNK = 2**22
 
@@ -49,7 +50,10 @@ def status_of(path: Path) -> tuple[int, int] | None:
 
 @lru_cache(maxsize=256)
 def content_hash(path: Path, status: tuple[int, int]) -> str:
-    """XXH3, which is faster than the page cache delivers. Empty if the file cannot be read."""
+    """XXH3, which is faster than the page cache delivers. Empty if the file cannot be read.
+
+    A zip's member is not unpacked for it: its start is hashed with its CRC, which alone has too few bits for a cohort.
+    """
     import xxhash
 
     hasher, buffer = xxhash.xxh3_128(), memoryview(bytearray(min(status[0] + 1, _CHUNK)))
@@ -57,7 +61,10 @@ def content_hash(path: Path, status: tuple[int, int]) -> str:
         with path.open("rb", buffering=0) as file:
             while count := file.readinto(buffer):
                 hasher.update(buffer[:count])
-    except OSError:
+                if status[0] > _CHUNK and (member := member_at(path)):
+                    hasher.update(f"{member.CRC} {member.file_size}".encode())
+                    break
+    except (OSError, DataError):
         return ""
     return hasher.hexdigest()
 
@@ -93,7 +100,7 @@ class Folders:
 
     def _paths(self, stamp: Stamp) -> Iterable[Path]:
         base, texts = (self.output, stamp.places) if stamp.places else (self.input, (stamp.name,))
-        return (base / os.fsdecode(unquote_to_bytes(text)) for text in texts)
+        return (through_zip(base / os.fsdecode(unquote_to_bytes(text))) for text in texts)
 
 
 class InputFiles:

@@ -30,11 +30,11 @@ def sweep(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> list[str]:
 
 
 def _forget_refusals(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> None:
-    """Those of runs that have left the input, unless they say that a result is outdated."""
+    """Those of a whole subject, and of runs that have left the input, unless they say that a result is outdated."""
     repeated = {record.id for record in wanted}
     for refusal in ledger.refusals(owner):
         has_left = any(not ledger.folders.is_broken_link(stamp) for stamp in ledger.gone(refusal))
-        if has_left and refusal.id not in repeated and not refusal.outdates:
+        if (has_left or refusal.source.keys() == {"sub"}) and refusal.id not in repeated and not refusal.outdates:
             ledger.delete(refusal.id)
 
 

@@ -11,6 +11,7 @@ from bidsapp.inputs.entities import list_folder
 from bidsapp.inputs.events.fidl import parse_fidl
 from bidsapp.inputs.events.tables import UNIT, Events, read_events_table, read_three_columns
 from bidsapp.inputs.events.timeline import place_on_timeline
+from bidsapp.inputs.packages import located
 from bidsapp.inputs.path_patterns import CONDITION, RUN_KEYS, fill_pattern, other_owner, own_file
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.decoding import read_text
@@ -222,7 +223,7 @@ def _rest_of_name(path: Path, run: Run) -> str:
 
 
 def _listing(folder: Path) -> list[Path]:
-    return sorted(folder / name for name in list_folder(folder))
+    return [located(folder / name) for name in sorted(list_folder(folder))]
 
 
 def _inherited(run: Run, root: Path, endings: str = "tsv") -> Path | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from bidsapp.errors import InvalidDatasetError
 from bidsapp.inputs.entities import is_folder, list_folder
 from bidsapp.inputs.layouts.registry import READERS
+from bidsapp.inputs.packages import packaged_folder, packages_of
 
 #: Each layout's title, by its name.
 LAYOUTS = {name: reader.title for name, reader in READERS.items()}
@@ -14,18 +15,19 @@ _MOST_FOLDERS_SEARCHED = 200
 
 
 def named_folders(root: Path, label: str) -> list[Path]:
-    """The folders that a participant label can mean, found without listing ``root``."""
+    """The folders that a participant label can mean, found without listing ``root`` unless they are in zips."""
     label = label.removeprefix("sub-")
     if not label or "/" in label or label.startswith(".") or "\0" in label:
         return []
     names = dict.fromkeys(name for reader in READERS.values() for name in reader.folder_names(label))
-    return [root / name for name in names if is_folder(root / name)]
+    folders = [root / name for name in names]
+    return list(filter(is_folder, folders)) or list(filter(packages_of, folders))
 
 
 def subject_folders(root: Path, layout: str | None = None) -> Iterable[Path]:
     """Every subject's folder, lazily."""
     holds_runs = READERS[layout].has_runs if layout else has_runs
-    for name in list_folder(root):
+    for name in dict.fromkeys(packaged_folder(name) or name for name in list_folder(root)):
         if name.startswith("sub-"):
             if is_folder(root / name):
                 yield root / name

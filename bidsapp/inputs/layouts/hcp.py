@@ -19,6 +19,7 @@ from bidsapp.inputs.entities import (
 )
 from bidsapp.inputs.layouts.fmriprep import FmriprepReader
 from bidsapp.inputs.layouts.reader import Reader
+from bidsapp.inputs.packages import has_usual_package, located, package_notes, packages_of, unzipped, with_packages
 from bidsapp.inputs.run import Anatomy, Bold, Run, Selection
 from bidsapp.inputs.sidecars import Sidecars
 
@@ -67,11 +68,12 @@ def _resolution_label(voxel_mm: float) -> str:
 class HcpReader(Reader):
     title = "HCP"
     input_types = ("hcp", "dcan", "abcd", "ciftify")
-    looks_like = "HCP's subject folders (with MNINonLinear/Results)"
+    looks_like = "HCP's subject folders (with MNINonLinear/Results) or zips"
 
     @classmethod
     def has_runs(cls, folder: Path) -> bool:
-        return any(results_folders(folder))
+        # Zips go by their names here, so that a damaged one refuses its own subject alone.
+        return any(results_folders(folder)) or any("Structural" not in each.name for each in packages_of(folder))
 
     @staticmethod
     def folder_names(label: str) -> list[str]:
@@ -95,7 +97,12 @@ class HcpReader(Reader):
 
     def acquisitions(self) -> list[Acquisition]:
         found = []
-        for subject_folder in self.folders:
+        folders = list(self.folders)
+        if any(_VISIT.fullmatch(folder.name) for folder in folders):  # one visit may be unpacked, and another not
+            folders += filter(packages_of, (self.root / name for name in self.folder_names(self.subject)))
+        elif has_usual_package(self.root / self.subject):
+            folders.append(self.root / self.subject)
+        for subject_folder in map(with_packages, dict.fromkeys(folders)):
             for session, results in results_folders(subject_folder):
                 entities = _subject_entities(subject_folder.name) | ({"ses": session} if session else {})
                 runs = [_acquisition(results / name, entities) for name in list_folder(results)]
@@ -127,6 +134,7 @@ class HcpReader(Reader):
             notes.append(f"The image was already smoothed by {smoothed[1]} mm.")
         if _is_joined(acquisition):
             notes.append("This seems to be several runs joined. Filters will cross the joins; prefer the single runs.")
+        notes += package_notes(self.root / unzipped(folder).relative_to(self.root).parts[0])
 
         volumes = [other for other in acquisition.images if other.bold.format == "nifti"]
         volumes.sort(key=lambda other: (other != image, not is_fetched(other.bold.paths[0])))
@@ -227,7 +235,7 @@ def _acquisition(folder: Path, subject: Mapping[str, str]) -> Acquisition:
 
     masks = [match for name in names if (match := _MASK.fullmatch(name))]
     voxel_mm = float(masks[0][1]) if masks else 1.6 if "7T" in entities.get("acq", "") else 2.0
-    mask = folder / masks[0][0] if masks else None
+    mask = located(folder / masks[0][0]) if masks else None
     if mask is None and is_ciftify:
         mask = _present(folder.parent.parent, {"mask": "brainmask_fs.nii.gz"}).get("mask")
     images = []
@@ -238,10 +246,10 @@ def _acquisition(folder: Path, subject: Mapping[str, str]) -> Acquisition:
             continue
         if ending["atlas"]:
             density = "170k" if "1.6mm" in ending["atlas"] else "91k"
-            bold = Bold("cifti", (folder / name,), {"space": "fsLR", "den": density})
+            bold = Bold("cifti", (located(folder / name),), {"space": "fsLR", "den": density})
         else:
             space = {"space": "MNI152NLin6Asym", "res": _resolution_label(voxel_mm)}
-            bold = Bold("nifti", (folder / name,), space, mask, skull_stripped=not is_ciftify)
+            bold = Bold("nifti", (located(folder / name),), space, mask, skull_stripped=not is_ciftify)
         images.append(Image(bold, {"suffix": "bold", "extension": ending["extension"]}, *_variant(ending)))
     return Acquisition(entities, tuple(images), folder, folder.name)
 
@@ -269,7 +277,7 @@ def _repeats_others(run: Acquisition, runs: Sequence[Acquisition]) -> bool:
 
 
 def _present(folder: Path, names: Mapping[str, str]) -> dict[str, Path]:
-    return {role: folder / name for role, name in names.items() if is_there(folder / name)}
+    return {role: located(folder / name) for role, name in names.items() if is_there(folder / name)}
 
 
 def _components(folder: Path) -> dict[str, Path]:
@@ -291,11 +299,11 @@ def _anatomy(folder: Path, image: Image) -> Anatomy:
         for name in list_folder(surfaces):
             for side, structure in (("L", "CORTEX_LEFT"), ("R", "CORTEX_RIGHT")):
                 if name.endswith(f".{side}.{kind}.32k_fs_LR.surf.gii"):
-                    midthickness[structure] = surfaces / name
+                    midthickness[structure] = located(surfaces / name)
 
     def structural(kind: str) -> Path | None:
         paths = (folder / f"{kind}{ending}.nii.gz" for ending in ("_restore", "_restore.2", "_restore_brain", ""))
-        return next(filter(is_there, paths), None)
+        return next(map(located, filter(is_there, paths)), None)
 
     native = folder.parent / "T1w"
     freesurfer = next((native / name for name in list_folder(native) if is_folder(native / name / "label")), None)

@@ -11,6 +11,7 @@ from typing import Any
 
 from bidsapp.errors import DataError
 from bidsapp.images.files import check_not_pointer, explained
+from bidsapp.images.zips import through_zip
 from bidsapp.limits import check_limit
 
 log = logging.getLogger("boldwash")
@@ -35,7 +36,7 @@ _SAVE_AS_TEXT = "Save it as plain text in UTF-8."
 
 def read_text(path: str | Path, limit: str = "bytes of text") -> str:
     """The text of a file, without a byte-order mark and with every line ending in a line feed alone."""
-    path = Path(path)
+    path = through_zip(Path(path))
     data = _read_bytes(path, limit)
     check_not_pointer(data[:64], len(data), path)
     for start, kind in _NOT_TEXT.items():
