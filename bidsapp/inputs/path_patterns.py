@@ -9,6 +9,7 @@ from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mea
 from bidsapp.inputs.entities import is_folder, list_folder, only_label, parse_name, run_key, split_entities
 from bidsapp.inputs.packages import packages_of, unzipped
 from bidsapp.inputs.run import Run
+from bidsapp.inputs.table_queries import QUERY, queried_table
 
 #: Entities that name an acquisition, whether or not a given run has them.
 RUN_KEYS = ("sub", "ses", "task", "acq", "dir", "run")
@@ -34,7 +35,9 @@ def path_for(pattern: str, run: Run) -> Path:
     """A recipe's file for a run. A folder is searched for the one table whose entities are exactly the run's."""
     fields = _fields(run)
     path = Path(_FIELD.sub(lambda match: fields.get(match[1], match[0]), pattern))
-    if path.is_dir():
+    if path.name.startswith(QUERY):
+        path = queried_table(path, run)
+    elif path.is_dir():
         subject = f"sub-{run.entities['sub']}"
         nearby = [*path.glob(f"{subject}_*.tsv"), *(path / subject).rglob(f"{subject}_*.tsv")]
         found = sorted(file for file in nearby if _is_named_for(file, run))

@@ -62,11 +62,12 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
     )
     atlases = settings.for_run(run).atlases
     spaces = [(bold.format, bold.space) for bold in (run.bold, run.volume) if bold]
+    skipped = {"choice of connectomes": "none"} if "connectivity" in settings.analyses.skipped else {}
     parcels = {
         atlas.label: product.child(
             "parcels",
             method={f"atlas {atlas.label}": atlas.fingerprint, "--min-coverage": f"{settings.min_coverage:g}"},
-            given=atlas.own_contents,
+            given={**atlas.own_contents, **skipped},
             inputs=[*atlas.own_paths, *own_files(atlas, anatomy), *unpinned_files(atlas, spaces)],
             atlas=atlas.label,
         )
@@ -93,6 +94,7 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
     yield from (*run.bold.paths, run.bold.mask, run.confounds, run.confounds and run.confounds.with_suffix(".json"))
     yield from (path for role, path in run.files.items() if role not in ("events", "boldref"))
     yield from run.stored_files
+    yield run.anatomy.own_mask if recipe.motion.radius_mm == "auto" else None
     yield from (Path(mask) for mask in (recipe.smoothing.within, recipe.smoothing.limit_to) if Path(mask).is_absolute())
     patterns = [*recipe.tables.values(), *recipe.mask_files(), *filter(None, [recipe.censor.keep])]
     for step in recipe.steps:
@@ -114,7 +116,8 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
 def run_bundle(wanted: WantedRun, settings: Settings) -> Bundle[CleanedRun]:
     """What only some inputs allow comes first, so that a refusal wastes little."""
     works: list[Work[CleanedRun]] = []
-    if settings.task.condition_connectomes and not wanted.run.is_rest:
+    skipped = settings.analyses.skipped
+    if settings.task.condition_connectomes and not wanted.run.is_rest and "connectivity" not in skipped:
         from bidsapp.tasks import connectomes as by_condition
 
         works += by_condition.works(wanted, settings.task, settings.analyses)

@@ -115,12 +115,16 @@ def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
 
 def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple[tuple["Recipe", ...], list[str]]:
     """The recipes, and notes on how other tools' settings were read."""
+    from bidsapp.recipes.foreign.translation import Translation
     from bidsapp.recipes.loading import changed, load_translated
+    from bidsapp.recipes.xcpd_strategies import strategy
 
     by_label: dict[str, Recipe] = {}
     notes: list[str] = []
+    datasets = named_folders(args.datasets)
     for name in args.recipe or defaults or (DEFAULT_RECIPE,):
-        recipe, translation = load_translated(name, named_folders(args.datasets))
+        theirs = strategy(name, datasets) if args.of_mode else None
+        recipe, translation = (theirs, Translation({})) if theirs else load_translated(name, datasets)
         notes += (f"Recipe {recipe.label}: {text}" for text in translation.notes)
         for text in translation.warnings:
             log.warning("Recipe %s: %s", recipe.label, text)
@@ -136,6 +140,9 @@ def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
             if pasted_format(name):
                 raise UsageError(cause, "Put each pasted recipe in one pair of quotes, and any second one in a file.")
             raise UsageError(cause, "Rename one file.", name)
+    for label, recipe in by_label.items():
+        if recipe.smoothing.makes_copies and (other := by_label.get(f"{label}+smoothed")):
+            raise UsageError(f"the label {other.label} is that of {recipe.label}'s smoothed copies", "Rename its file.")
     return tuple(by_label.values()), notes
 
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("boldwash")
 
-_FOR_THAT = 'For that, write a recipe with extends = "36P" and'
+_FOR_THAT = 'For that, give -p with a --mode such as linc, or write a recipe with extends = "36P" and'
 _AROMA = (
     "In XCP-D it fits fMRIPost-AROMA's regressors, with FD censoring and a 0.01-0.08 Hz band-pass. "
     "Here listed or newly found components are removed first, and there is no censoring and no band-pass."
@@ -38,6 +38,12 @@ def tell_of_name(name: str) -> None:
         log.warning("Recipe %s is not XCP-D's. %s", name, text)
 
 
+def _is_theirs_in_a_mode(name: str) -> bool:
+    plain = re.sub(r"[_+-]", "", name.lower())
+    is_ours_too = re.fullmatch(r"(24|27|36)p|acompcor(gsr)?|gsronly|.*\.ya?ml", plain)
+    return bool(is_ours_too) or (isinstance(name, Strategy) and plain in _STRATEGIES)
+
+
 def tell_of_flags(args: argparse.Namespace, recipes: Sequence["Recipe"]) -> None:
     """Warnings in a call that was written for XCP-D, and plain lines in any other."""
     is_theirs = args.mode or any(isinstance(name, Strategy) for name in args.recipe or ())
@@ -61,7 +67,7 @@ def _of_call(args: argparse.Namespace) -> Iterator[str]:
             "--despike squashes toward a running median. XCP-D runs AFNI's 3dDespike, which gives other numbers."
             + " A mode's numbers are XCP-D's only with --despike n, there and here." * bool(args.mode)
         )
-    if args.of_mode and (own := [name for name in args.recipe if not isinstance(name, Strategy)]):
+    if args.of_mode and (own := [name for name in args.recipe if not _is_theirs_in_a_mode(name)]):
         yield (
             f"The mode's flags replace the settings of {', '.join(own):.200}, as typed flags would; type a flag to "
             "keep its value. A recipe's band-pass is its own, and not XCP-D's."

@@ -27,10 +27,10 @@ def translate(source: Source) -> Translation:
         remedy = "Under confounds, give each table a name of any kind, and below it dataset, query and columns."
         raise UsageError("confounds must hold at least one named entry", remedy, source.origin)
     name, description = (_text(config.get(key) or "", key, source) for key in ("name", "description"))
-    return with_confounds(entries, source, name, " ".join(description.split()))
+    return _translation(entries, source, name, " ".join(description.split()))
 
 
-def with_confounds(entries: Mapping[Any, Any], source: Source, label: str, description: str) -> Translation:
+def _translation(entries: Mapping[Any, Any], source: Source, label: str, description: str) -> Translation:
     tables: dict[str, str] = {}
     regressors: list[str] = []
     for name, given in entries.items():
