@@ -17,11 +17,11 @@ from tests.written import about, only, table
 FLAGS = ["--atlas", DLABEL, "--recipe", "gsr", "scrubgsr", "--dense", "--combine-runs"]
 SUBJECTS = ["01", "02", "03", "04"]
 #: Counting file operations, not seconds, makes the moments fall on writing however fast the machine is.
+#: For each count that it reads, it forks a call, so that the imports are paid for once, and prints how that ended.
 KILLED = """
 import os, sys
+import bidsapp.participant.call, jinja2, nibabel, PIL.Image, scipy.linalg
 from bidsapp.cli import main
-
-left = int(sys.argv[1])
 
 def count(event, arguments):
     global left
@@ -30,8 +30,12 @@ def count(event, arguments):
         if not left:
             os.kill(os.getpid(), 9)
 
-sys.addaudithook(count)
-main(sys.argv[2:])
+for left in map(int, sys.stdin):
+    if not os.fork():
+        os.dup2(2, 1)
+        sys.addaudithook(count)
+        os._exit(main(sys.argv[1:]))
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
 """
 
 
@@ -85,11 +89,12 @@ def cohort(tmp_path_factory):
 def test_killed_at_twenty_moments_and_run_again(cohort, tmp_path):
     source, clean = cohort
     moments = random.Random(0)
-    for _ in range(20):
-        words = command(source, tmp_path, "--nprocs", 1)[3:]
-        killed = subprocess.run([sys.executable, "-c", KILLED, str(moments.randint(1, 120)), *words], check=False)
-        assert killed.returncode == -signal.SIGKILL
-        assert_whole(tmp_path, clean)
+    words = [sys.executable, "-c", KILLED, *command(source, tmp_path, "--nprocs", 1)[3:]]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as calls:
+        for _ in range(20):
+            print(moments.randint(1, 120), file=calls.stdin, flush=True)
+            assert int(calls.stdout.readline()) == -signal.SIGKILL
+            assert_whole(tmp_path, clean)
     assert list(tmp_path.glob("sub-*.html")), "the kills never reached the end of a subject"
     subprocess.run(command(source, tmp_path, "--nprocs", 1), check=True, capture_output=True)
     assert_same(tmp_path, clean)
