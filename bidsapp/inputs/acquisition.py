@@ -26,6 +26,8 @@ class Image:
     variant: str = ""
     #: 0 for an image that is only preprocessed; higher for each further cleaning.
     cleaning: int = 0
+    #: Of images that are cleaned alike, a layout may prefer some: lower is better.
+    rank: int = 0
 
     def __str__(self) -> str:
         space = as_name(self.bold.space) or "no named space"
@@ -41,6 +43,8 @@ class Acquisition:
     native_name: str = ""
     #: Why it is found and not processed, as in "it has no image". Empty for one that is processed.
     left_out: str = ""
+    #: How to get a kind of image that it lacks.
+    remedy: str = ""
 
 
 def parse_space(text: str) -> dict[str, str]:
@@ -66,9 +70,10 @@ def choose_image(acquisition: Acquisition, selection: Selection) -> tuple[Image,
         flags = {"--file-format": selection.file_format, "--space": selection.space}
         flags["--hcp-variant"] = selection.hcp_variant
         asked = " ".join(f"{flag} {value}" for flag, value in flags.items() if value not in (None, "auto"))
+        remedy = "Ask for one of those, or leave the run out with --task-id or --bids-filter-file."
         raise NothingSelectedError(
             f"{as_name(acquisition.entities)} has no image for {asked}; it has {_listed(acquisition.images)}",
-            "Ask for one of those, or leave the run out with --task-id or --bids-filter-file.",
+            f"{remedy} {acquisition.remedy}".strip(),
             acquisition.folder,
         )
     best, *rest = sorted(images, key=lambda image: (preference(image), not is_fetched(image.bold.paths[0])))
@@ -101,6 +106,7 @@ def preference(image: Image) -> tuple[Any, ...]:
     # Without res-, a volume has the voxels that were acquired; 1 mm costs eight times the memory and adds nothing.
     return (
         image.cleaning,
+        image.rank,
         kind,
         place,
         {"2": 0, "": 1, "1": 3}.get(res, 2),

@@ -6,6 +6,7 @@ from bidsapp.inputs.layouts.reader import Reader
 
 #: In the order in which a folder is tried.
 _ENTRIES = (
+    "bidsapp.inputs.layouts.abcc:AbccReader",
     "bidsapp.inputs.layouts.fmriprep:FmriprepReader",
     "bidsapp.inputs.layouts.hcp:HcpReader",
 )
