@@ -68,6 +68,7 @@ def find_runs(
     file_format: str = "auto",
     space: str | None = None,
     hcp_variant: str | None = None,
+    raw_dir: FilePath | None = None,
 ) -> list[Run]:
     """The runs in a folder of HCP or fMRIPrep derivatives. One that cannot be used is left out with a warning."""
     asked = {"sub": participant, "ses": session, "task": task}
@@ -79,7 +80,10 @@ def find_runs(
     if file_format not in formats:
         raise UsageError(f"'{file_format}' is not a file format", did_you_mean(file_format, formats))
     participants, sessions, tasks = (read_labels(given.get(key), key) for key in asked)
-    selection = Selection(participants, sessions, tasks, file_format=file_format, space=space, hcp_variant=hcp_variant)
+    raw = None if raw_dir is None else Path(raw_dir).expanduser().absolute()
+    selection = Selection(
+        participants, sessions, tasks, file_format=file_format, space=space, hcp_variant=hcp_variant, raw_dir=raw
+    )
     dataset = open_dataset(Path(input_dir), selection)
     problems: list[str] = []
     found = [run for subject in dataset.subjects() for run in dataset.runs(subject, notes=problems)]
@@ -114,6 +118,7 @@ def denoise_run(
         raise UsageError(f"min_coverage is {min_coverage!r}", "Give a fraction from 0 to 1, such as 0.5.")
     settings = Settings(
         input_dir=run.root,
+        selection=Selection(raw_dir=run.raw_dir),
         output_dir=Path(),
         recipes=(loaded,),
         atlases=(find_atlas(str(atlas), None),),

@@ -15,6 +15,7 @@ from bidsapp.denoise.schema.options import MotionOptions, RecipeOptions
 from bidsapp.denoise.signals.computed_confounds import ComputedConfounds
 from bidsapp.denoise.signals.head_size import head_radius_mm
 from bidsapp.denoise.signals.motion import backward_difference, framewise_displacement
+from bidsapp.denoise.signals.steady_state import count_unsteady
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
 from bidsapp.images.reading import open_series
@@ -22,6 +23,7 @@ from bidsapp.images.series import Budget, Series
 from bidsapp.inputs.confounds import Confounds, read_confounds
 from bidsapp.inputs.motion import read_frame_values, read_motion
 from bidsapp.inputs.run import Bold, Motion, Run
+from bidsapp.spatial.realignment import realignment_motion
 
 _FD = "framewise_displacement"
 #: From the number of dummy frames and a response shape: column names, frames x k, and notes.
@@ -136,6 +138,8 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
 
     @cached_property
     def motion(self) -> Motion:
+        if self.run.bold.resampling:
+            return realignment_motion(self.run.bold, self.run.n_frames)
         return read_motion(self.run, self.table)
 
     @cached_property
@@ -162,7 +166,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         problem = "this run has no volume"
         try:
             if volume := self.volume():
-                return ComputedConfounds(volume, self.run.tr_s)
+                return ComputedConfounds(volume, self.run.tr_s, self.n_unsteady if volume.bold.resampling else None)
         except DataError as error:
             if self.run.bold.format == "nifti":
                 raise
@@ -203,6 +207,8 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
     @cached_property
     def n_unsteady(self) -> int:
         """How many frames at the start are marked as not yet in a steady state."""
+        if self.run.bold.resampling:
+            return count_unsteady(self.run.bold.paths[0])
         return (self.table or Confounds(self.confounds_path, dict(self.stored))).n_dummy
 
     def n_dummy(self, recipe: RecipeOptions) -> int:

@@ -49,7 +49,7 @@ def _open_nifti(path: Path, budget: Budget, mask: np.ndarray | None) -> Series:
         for chunk in stored_frames(header):
             yield from header.real_values(chunk.take(voxels, axis=1, mode="clip"))  # "clip" skips the bounds check
 
-    return _Gathered(Locations.in_mask(keep, grid), n_frames, budget, frames)
+    return Gathered(Locations.in_mask(keep, grid), n_frames, budget, frames)
 
 
 def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
@@ -64,7 +64,7 @@ def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
         for halves in zip(*each_side, strict=True):
             yield np.concatenate(halves)
 
-    return _Gathered(Locations("gifti", parts), sides[0].n_frames, budget, frames)
+    return Gathered(Locations("gifti", parts), sides[0].n_frames, budget, frames)
 
 
 class _Unpacked(Series):
@@ -109,7 +109,7 @@ class _Unpacked(Series):
         return scratch
 
 
-class _Gathered(Series):
+class Gathered(Series):
     """An image that lies on disk frame by frame, and so goes through a store on its way to blocks."""
 
     def __init__(self, locations: Locations, n_frames: int, budget: Budget, frames: Callable[[], Frames]) -> None:

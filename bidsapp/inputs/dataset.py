@@ -20,7 +20,8 @@ from bidsapp.inputs.headers import with_headers
 from bidsapp.inputs.layouts.detection import LAYOUTS, detect_layout, named_folders, subject_folders
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.layouts.registry import READERS, variant_of
-from bidsapp.inputs.run import Run, Selection, Unusable, is_rest
+from bidsapp.inputs.raw_runs import RawRuns
+from bidsapp.inputs.run import RESAMPLED, Run, Selection, Unusable, is_rest
 from bidsapp.inputs.run_selection import Wanted, read_filter_file, select, without_repeats
 from bidsapp.inputs.timing import PLAUSIBLE_TR_S, is_plausible
 
@@ -69,7 +70,8 @@ class Dataset:
             return run
         reader = self._reader(run.entities["sub"])
         acquisitions = without_repeats(reader.acquisitions())
-        own = next(image for found in acquisitions for image in found.images if image.bold.paths == run.bold.paths)
+        known_by = (run.bold.resampling.motion,) if run.bold.resampling else run.bold.paths
+        own = next(image for found in acquisitions for image in found.images if image.bold.paths == known_by)
         direction = run.entities.get("dir")
         candidates = [
             (found, image)
@@ -118,7 +120,14 @@ class Dataset:
         run = replace(reader.pair(acquisition, image), variant=variant_of(image.bold.paths[0].name))
         if not read_headers:
             return run
+        if run.bold.resampling:
+            run, sidecars = self._raw_runs.complete(replace(run, variant=RESAMPLED))
+            return replace(with_headers(run, reader, sidecars, self.selection.tr_s), start_time_s=0.0)
         return with_headers(run, reader, reader.sidecars(acquisition, image), self.selection.tr_s)
+
+    @cached_property
+    def _raw_runs(self) -> RawRuns:
+        return RawRuns(self.root, self.selection.raw_dir)
 
 
 def open_dataset(root: str | Path, selection: Selection | None = None) -> Dataset:

@@ -82,4 +82,5 @@ def selection(args: argparse.Namespace) -> Selection:
         hcp_variant=args.hcp_variant,
         input_type=INPUT_TYPES.get(args.input_type),
         tr_s=args.tr,
+        raw_dir=args.raw_dir and args.raw_dir.expanduser().absolute(),
     )

@@ -17,13 +17,13 @@ _MESHES = {10_242: {"space": "fsaverage5"}, 40_962: {"space": "fsaverage6"}, 32_
 def with_headers(run: Run, reader: Reader, sidecars: Sidecars, flag_tr_s: float | None) -> Run:
     bold, path, metadata = run.bold, run.bold.paths[0], merged(sidecars)
     from_header = metadata.get("RepetitionTime") is None and flag_tr_s is None
-    if from_header:
+    if from_header and not bold.resampling:
         reader.check_header_tr(run)
     header = read_header(bold.paths, bold.format)
     if header.n_frames < 2:
         raise DataError("The image has a single frame, so it is not a time series", "Check the file.", path)
     if bold.mask is not None:
-        _check_mask(bold, header)
+        _check_mask(bold, read_header((bold.grid_file,), "nifti") if bold.resampling else header)
 
     header_tr_s = header.tr_s
     notes: list[str] = []
@@ -57,7 +57,7 @@ def _check_mask(bold: Bold, header: Header) -> None:
     if header.grid:
         check_orientations(mask.grid, header.grid, bold.mask)
     # A subject's own mask, which ciftify runs borrow, is resampled; a run's own must already fit.
-    is_own = unzipped(bold.mask).parent == unzipped(bold.paths[0]).parent
+    is_own = unzipped(bold.mask).parent == unzipped(bold.grid_file).parent
     if is_own and mask.grid and header.grid and not mask.grid.has_voxels_of(header.grid):
         sizes = [" x ".join(map(str, grid.shape)) for grid in (mask.grid, header.grid)]
         raise DataError(

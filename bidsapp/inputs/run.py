@@ -30,6 +30,38 @@ def is_rest(entities: Mapping[str, str]) -> bool:
     return bool(_REST.match(entities.get("task", "")))
 
 
+#: The variant of an image that has a ``Resampling``.
+RESAMPLED = "resampled from the raw run"
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How a raw run is realigned and undistorted while it is read."""
+
+    #: An undistorted image, on whose grid the run is sampled.
+    reference: Path
+    #: An ITK affine for each frame, and the image that they were estimated for.
+    motion: Path
+    motion_reference: Path
+    #: The anatomy's name among the run's transforms, and its brain mask if the run has none of its own.
+    anatomy_space: str
+    anatomy_mask: Path | None = None
+    #: The ITK affine that takes the reference to the field map, and the field in Hz: its B-splines, or one image.
+    to_field_map: Path | None = None
+    field_map: tuple[Path, ...] = ()
+    is_spline: bool = False
+    #: The raw image's axis along which the field shifts it, and how far.
+    phase_axis: int = 0
+    voxels_per_hz: float = 0.0
+    #: The dataset in which the raw run was found.
+    raw_dir: Path | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        further = (self.anatomy_mask, self.to_field_map, *self.field_map)
+        return [self.motion, self.reference, self.motion_reference, *filter(None, further)]
+
+
 @dataclass(frozen=True)
 class Bold:
     """One image of a run: a NIfTI or CIFTI file, or the left and right GIFTI files."""
@@ -42,6 +74,13 @@ class Bold:
     mask: Path | None = None
     #: True where voxels outside the brain are 0, as in HCP.
     skull_stripped: bool = False
+    #: Where ``paths`` is a raw run.
+    resampling: Resampling | None = None
+
+    @property
+    def grid_file(self) -> Path:
+        """The image whose header gives a volume's grid."""
+        return self.resampling.reference if self.resampling else self.paths[0]
 
 
 @dataclass(frozen=True)
@@ -129,7 +168,20 @@ class Run:
 
     @property
     def stored_files(self) -> list[Path]:
-        return [path for source in (self.motion, *self.signals, self.kept) if source for path in source.paths]
+        stored = [path for source in (self.motion, *self.signals, self.kept) if source for path in source.paths]
+        return [*stored, *self.resampling_files]
+
+    @property
+    def resampling_files(self) -> list[Path]:
+        """All that goes with a raw image into its resampled frames and their mask."""
+        if not (how := self.bold.resampling):
+            return []
+        to_anatomy = self.anatomy.transforms.find(how.anatomy_space) or ()
+        return [*how.files, *(step.link.path for step in to_anatomy), *self.sidecars]
+
+    @property
+    def raw_dir(self) -> Path | None:
+        return self.bold.resampling.raw_dir if self.bold.resampling else None
 
     @property
     def frame_files(self) -> list[Path]:
@@ -191,3 +243,5 @@ class Selection:
     input_type: str | None = None
     #: Replaces the header's TR. A sidecar that contradicts it refuses the run.
     tr_s: float | None = None
+    #: Where the raw images are, for runs that have no preprocessed one.
+    raw_dir: Path | None = None

@@ -27,8 +27,13 @@ def merged(sidecars: Sidecars) -> dict[str, Any]:
     return dict(ChainMap(*sidecars.values()))
 
 
-def inherited_sidecars(image: BidsFile, nearby: Sequence[BidsFile], root: Path) -> Sidecars:
-    """``nearby`` are the files of the subject's folders. The nearest and most specific sidecar wins."""
+def inherited_sidecars(
+    image: BidsFile, nearby: Sequence[BidsFile], root: Path, *, all_needed: bool = False
+) -> Sidecars:
+    """``nearby`` are the files of the subject's folders. The nearest and most specific sidecar wins.
+
+    One that cannot be read is passed over if a nearer one gives the TR, unless they are ``all_needed``.
+    """
     entities = run_key(image.entities)
     applicable = [
         file
@@ -44,7 +49,7 @@ def inherited_sidecars(image: BidsFile, nearby: Sequence[BidsFile], root: Path) 
         try:
             found[file.path] = read_sidecar(file.path)
         except DataError as error:
-            if "RepetitionTime" not in merged(found):
+            if all_needed or "RepetitionTime" not in merged(found):
                 raise
             logging.getLogger("boldwash").warning("%s is not used: %s.", file.path, error.cause.rstrip("."))
     return found

@@ -165,6 +165,7 @@ def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
         *files,
         ("mask", run.bold.mask),
         ("volume", volume),
+        *(("resampling", path) for path in run.resampling_files),
         ("confounds", run.confounds),
         *(("motion", path) for path in (run.motion.paths if run.motion else [run.files.get("motion")])),
         *(("signals", path) for source in run.signals for path in source.paths),

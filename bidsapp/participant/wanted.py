@@ -57,7 +57,7 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
             *anatomy.tissue_files,
             *anatomy.midthickness.values(),
         ],
-        watched=run.sidecars,
+        watched=() if run.bold.resampling else run.sidecars,
         runs=(run.name,),
     )
     atlases = settings.for_run(run).atlases
@@ -103,7 +103,7 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
         elif isinstance(step, steps.Scale) and step.reference == "rest" and not run.is_rest:
             with contextlib.suppress(BoldwashError):
                 rest = settings.rest_run(run)
-                yield from (*rest.bold.paths, rest.bold.mask)
+                yield from (*rest.bold.paths, rest.bold.mask, *rest.resampling_files)
                 if not isinstance(recipe.censor.dummy_frames, int):
                     yield from (rest.confounds, *(path for each in rest.signals for path in each.paths))
     if any(map(fits_events, recipe.steps)):

@@ -102,7 +102,12 @@ def _methods(result: CleanedRun) -> str:
 
     space = space_label(run.bold.space) or "native"
     atlases = listed([f"the {atlas.label} atlas{citing(atlas.references)}" for atlas in result.opened.atlases])
+    through = "head motion and the field map" if (how := run.bold.resampling) and how.field_map else "head motion"
     sentences = [
+        f"Each raw frame was resampled once by cubic splines, through fMRIPrep's estimates of {through}, "
+        "without slice-timing correction."
+        if how
+        else "",
         f"BOLD data in {space} space were processed with boldwash {__version__}, "
         f"recipe {recipe.label}{citing(recipe.references)}.",
         *describe_recipe(recipe, is_rest=run.is_rest, file_format=run.bold.format),

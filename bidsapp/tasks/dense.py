@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsapp.cores import spread
 from bidsapp.errors import DataError
-from bidsapp.images.geometry import Locations, Vertices
+from bidsapp.images.geometry import Locations, Vertices, Voxels
 from bidsapp.images.series import Series
 from bidsapp.tasks.fit.estimates import Estimates, Sink, estimate, pieces, sample
 from bidsapp.tasks.fit.glm import BoundModel
@@ -17,10 +17,19 @@ from bidsapp.tasks.fit.glm import BoundModel
 class Common:
     """The locations of the maps, which of them are ``fitted``, and each run's series at those."""
 
-    def __init__(self, series: Sequence[Series], covered: Sequence[np.ndarray], path: Path) -> None:
+    def __init__(
+        self, series: Sequence[Series], covered: Sequence[np.ndarray], path: Path, paired: Sequence[np.ndarray] = ()
+    ) -> None:
+        """``paired`` gives each run's column for each of the first's, or -1, where their voxels do not correspond."""
         self._series = series
         first = series[0].locations
-        if first.format == "nifti":
+        if alike := bool(paired):
+            assert first.grid is not None
+            in_all = np.all([mask[own] & (own >= 0) for own, mask in zip(paired, covered, strict=True)], axis=0)
+            self._picks = [own[in_all] for own in paired]
+            self.locations = Locations("nifti", (Voxels("OTHER", first.parts[0].indices[in_all]),), first.grid)
+            self.fitted = np.arange(in_all.sum())
+        elif first.format == "nifti":
             # Each run has a mask of its own.
             assert first.grid is not None
             alike = all(each.locations.grid and first.grid.matches(each.locations.grid) for each in series)
@@ -41,8 +50,8 @@ class Common:
         blocks = []
         for series, picks in zip(self._series, self._picks, strict=True):
             wanted = picks[columns]
-            block = series.read(slice(int(wanted[0]), int(wanted[-1]) + 1))
-            blocks.append(block if block.shape[1] == len(wanted) else block[:, wanted - wanted[0]])
+            block = series.read(slice(int(wanted.min()), int(wanted.max()) + 1))
+            blocks.append(block if (np.diff(wanted) == 1).all() else block[:, wanted - wanted.min()])
         return blocks
 
     def of_run(self, run: int, values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.store import Store
 from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.spatial.resampling import PAIRED_RUNS, are_apart, paired_columns
 from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.cleaned_run import WantedRun, made_of
 from bidsapp.store.images import save_series
@@ -220,7 +221,15 @@ class Fit:
     def _by_location(self, bound: Bound) -> tuple[list[Estimates], Common, list[Store]]:
         first, _ = self._cleanings[0], self._asked
         series = [cleaned.dense.series(bound.stop) for cleaned in self._cleanings]
-        common = Common(series, [each.coverage.covered for each in self._cleanings], first.run.bold.paths[0].parent)
+        runs, paired = [each.run for each in self._cleanings], []
+        if are_apart(runs):
+            paired = [
+                paired_columns(run, each.locations, first.run, series[0].locations)
+                for run, each in zip(runs, series, strict=True)
+            ]
+            bound.notes.append(PAIRED_RUNS.format(first.run.name))
+        covered = [each.coverage.covered for each in self._cleanings]
+        common = Common(series, covered, first.run.bold.paths[0].parent, paired)
         budget = first.data.context.budget
         stores = [
             self._stack.enter_context(contextlib.closing(Store(common.locations, len(run.fitted), budget)))

@@ -37,7 +37,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--glm-regressors", metavar="FILE", help="a table of your own regressors, a row for each joined frame")
     add("--glm-residuals", action="store_true", help="also write the model's residuals")
-    add("--raw-dir", type=Path, metavar="DIR", help="the raw BIDS dataset that holds the events.tsv files")
+    add("--raw-dir", type=Path, metavar="DIR", help="the raw BIDS dataset: events, and runs of --level minimal")
     add(
         "--events",
         "--fidl",

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import bidsapp
-from tests.benchmarks import calibration, glm, group, participant, shuffles, smoothing
+from tests.benchmarks import calibration, glm, group, minimal, participant, shuffles, smoothing
 
 PARTS = {
     "cifti": participant.cifti,
@@ -14,6 +14,7 @@ PARTS = {
     "scaling": participant.scaling,
     "nifti": participant.nifti,
     "hcp": participant.hcp,
+    "minimal": minimal.measure,
     "smoothing": smoothing.measure,
     "glm": glm.measure,
     "group": group.measure,

@@ -126,7 +126,7 @@ def test_subjects_are_sorted_naturally_and_nothing_else_is_one(tmp_path):
         (["sub-1/func/sub-1_task-a_bold.nii.gz"], "", "raw BIDS.*Run fMRIPrep"),
         (["sub-1/func/sub-1_task-a_bold.nii", "derivatives/p/sub-1/func/sub-1_bold.dtseries.nii"], "", "derivatives/p"),
         (["fmriprep/sub-1/func/sub-1_task-a_bold.dtseries.nii", "freesurfer/sub-1/mri/x"], "", "/fmriprep instead"),
-        (["sub-1/func/sub-1_task-a_desc-hmc_boldref.nii.gz"], "", "--level full"),
+        (["sub-1/func/sub-1_task-a_desc-hmc_boldref.nii.gz"], "", "desc-hmc_xfm.txt"),
         (["sub-1/func/sub-1_task-a_bold.dtseries.nii"], "sub-1/func", "--participant-label 1"),
         (["100307/MNINonLinear/Results/x"], "100307", "--participant-label 100307"),
         ([], "", "it is empty"),

@@ -17,7 +17,9 @@ from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.volumes import has_fractions, nearest, read_volume, volume_frames
 from bidsapp.inputs.run import Bold, Run
+from bidsapp.spatial.resampling import resampled_frames, resampled_series
 from bidsapp.spatial.tissue import dilate
+from bidsapp.spatial.transforms.chains import read_onto
 
 
 class Image:
@@ -45,7 +47,7 @@ class Volume(Image):
 
     def __init__(self, bold: Bold, run: Run, recipes: Sequence[RecipeOptions], budget: Budget) -> None:
         self.bold, self._run = bold, run
-        grid = read_header(bold.paths, "nifti").grid
+        grid = read_header((bold.grid_file,), "nifti").grid
         assert grid is not None
         self.grid: Grid = grid
         self._regions: dict[str, Regions] = {}
@@ -60,7 +62,10 @@ class Volume(Image):
             if bold.paths == run.bold.paths and recipe.smoothing.is_on:
                 with contextlib.suppress(DataError):
                     needed |= np.logical_or(*self.smoothing_voxels(recipe.smoothing))
-        super().__init__(open_series(bold.paths, "nifti", budget, needed))
+        if bold.resampling:
+            super().__init__(resampled_series(bold, budget, needed))
+        else:
+            super().__init__(open_series(bold.paths, "nifti", budget, needed))
         self._stored = np.flatnonzero(needed.T)
 
     def at_locations(self, voxels: np.ndarray) -> np.ndarray:
@@ -116,11 +121,17 @@ class Volume(Image):
 
     @cached_property
     def _first_frame(self) -> np.ndarray:
+        if self.bold.resampling:
+            everywhere = Locations.in_mask(np.ones(self.grid.shape, bool), self.grid)
+            with contextlib.closing(resampled_frames(self.bold, everywhere)()) as resampled:
+                return next(resampled).reshape(self.grid.shape, order="F")
         with contextlib.closing(volume_frames(self.bold.paths[0])) as frames:  # type: ignore[type-var]
             return np.nan_to_num(next(frames))
 
     def _read_brain(self) -> np.ndarray:
-        if self.bold.mask is None:
+        if (how := self.bold.resampling) and how.anatomy_mask:
+            brain = read_onto(how.anatomy_mask, self._run.anatomy.transforms.to(how.anatomy_space), self.grid) > 0
+        elif self.bold.mask is None:
             brain = self._first_frame != 0
         else:
             values, grid = self._read_mask(self.bold.mask)

@@ -15,6 +15,8 @@ from bidsapp.errors import DataError
 from bidsapp.inputs.run import Motion
 
 _LISTED_COMPONENTS = 10
+_LISTED_VARIANCE = 0.5
+_STAND_IN = "White matter and CSF are the anatomy's, eroded by a voxel of the run. They stand in for fMRIPrep's masks."
 COMPCOR_PREFIXES = {"combined": "a", "csf": "c", "wm": "w"}
 NAME_OF_MASK = {"wm": "white_matter", "csf": "csf", "global": "global_signal", "gm": "gray_matter"}
 #: The column in which a layout may store the DVARS of ``dvars_kind = "intensity"``, at the default ``bright_floor``.
@@ -25,8 +27,9 @@ _TISSUE_COLUMNS = {"csf": "csf", "wm": "white_matter"}
 class ComputedConfounds:
     """Making one queues its sums on ``image``, so that they share a pass with whatever else is asked."""
 
-    def __init__(self, image: Image, tr_s: float) -> None:
-        self.image, self._tr_s = image, tr_s
+    def __init__(self, image: Image, tr_s: float, n_unsteady: int | None = None) -> None:
+        """``n_unsteady`` is given for a raw run, whose table marks those frames and lists fMRIPrep's components."""
+        self.image, self._tr_s, self._n_unsteady = image, tr_s, n_unsteady
         self.notes: list[str] = []
         self._tissues = self._find_tissues(image) if isinstance(image, Volume) else {}
         ask = image.scanner.ask
@@ -35,7 +38,9 @@ class ComputedConfounds:
         self._standard_dvars = ask(StandardDvars(image.brain, 0))
         self._means = {_TISSUE_COLUMNS[name]: ask(FrameMoments(mask, 0)) for name, mask in self._tissues.items()}
         self._grams: dict[int, dict[str, Callable[[], np.ndarray]]] = {}
-        self._ask_grams(0)
+        self._ask_grams(n_unsteady or 0)
+        if self._tissues and n_unsteady is not None:
+            self.notes.append(_STAND_IN)
 
     def _find_tissues(self, volume: Volume) -> dict[str, np.ndarray]:
         try:
@@ -73,6 +78,19 @@ class ComputedConfounds:
     def tissue_means(self) -> dict[str, np.ndarray]:
         return {name: moments().mean for name, moments in self._means.items() if moments().count}
 
+    def _of_steady_frames(self) -> dict[str, np.ndarray]:
+        """Components and cosines, which are 0 in the unsteady frames, and a column that marks each of those."""
+        skip, n_frames, table = self._n_unsteady or 0, self.image.series.n_frames, {}
+        for mask, prefix in COMPCOR_PREFIXES.items():
+            components, shares = self.components(mask, skip, _LISTED_COMPONENTS if self._n_unsteady is None else None)
+            if self._n_unsteady is not None:
+                components = components[:, : np.searchsorted(np.array(shares, float).cumsum(), _LISTED_VARIANCE) + 1]
+            table.update({f"{prefix}_comp_cor_{k:02d}": column for k, column in enumerate(components.T)})
+        drift = drift_cosines(n_frames - skip, self._tr_s)
+        table.update(zip(drift.names, drift.values.T, strict=True))
+        marks = {f"non_steady_state_outlier{k:02d}": column for k, column in enumerate(np.eye(skip, n_frames))}
+        return {name: np.pad(column, (skip, 0)) for name, column in table.items()} | marks
+
     def columns(
         self, motion: Motion | None, supplied: dict[str, np.ndarray], stored: Mapping[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
@@ -101,11 +119,7 @@ class ComputedConfounds:
                 from_second["rmsd"] = motion.rms_mm
         table.update({name: np.r_[np.nan, values[1:]] for name, values in from_second.items()})
 
-        for mask, prefix in COMPCOR_PREFIXES.items():
-            components, _ = self.components(mask, 0, _LISTED_COMPONENTS)
-            table.update({f"{prefix}_comp_cor_{k:02d}": column for k, column in enumerate(components.T)})
-        drift = drift_cosines(len(whole.mean), self._tr_s)
-        table.update(zip(drift.names, drift.values.T, strict=True))
+        table |= self._of_steady_frames()
         looking_back = {*from_second, "framewise_displacement", INTENSITY_DVARS}
         return table | {
             name: np.r_[np.nan, values[1:]] if name in looking_back else values for name, values in stored.items()

@@ -18,6 +18,8 @@ from bidsapp.denoise.steps.base import BaseStep, Targets
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.inputs.run import Run
+from bidsapp.spatial.resampling import PAIRED_RUNS, paired_columns
+from bidsapp.spatial.transforms.chains import stamp
 
 #: Two rest runs, one for each phase direction, serve all the task runs of a subject.
 _REMEMBERED = 2
@@ -49,6 +51,8 @@ class Scale(BaseStep, frozen=True, kw_only=True, tag="scale"):
         if self.to != ("data",):
             raise DataError("only the data can be scaled by a rest run", 'Set to = ["data"] in the scale step.')
         by_rest, draft.at_rest, draft.rest_run = _scaling_by_rest(draft.data, draft.recipe, self.method)
+        if draft.rest_run.bold.resampling:
+            draft.notes.append(PAIRED_RUNS.format(draft.rest_run.name))
         return Stage(self, by_rest)
 
     def done(self) -> str:
@@ -71,7 +75,12 @@ def _scaling_by_rest(data: RunData, recipe: RecipeOptions, method: str) -> tuple
             "the recipe scales by a rest run, and none was given", 'Set reference = "self" in its scale step.'
         )
     rest = data.context.rest_run(data.run)
-    key = (rest.bold.paths, rest.bold.paths[0].stat().st_mtime_ns, recipe.censor.dummy_frames, repr(recipe.mask))
+    key = (
+        repr(rest.bold),
+        stamp(rest.bold.paths[0], *rest.resampling_files),
+        recipe.censor.dummy_frames,
+        repr(recipe.mask),
+    )
     if key not in _recent:
         with RunData(rest, [recipe], data.context) as other:
             found = other.image.locations, other.image.scanner.ask(LocationLevels(other.n_dummy(recipe)))()
@@ -81,7 +90,10 @@ def _scaling_by_rest(data: RunData, recipe: RecipeOptions, method: str) -> tuple
     locations, levels = _recent[key]
 
     image, arrays = data.image, [levels.covered, levels.mean, levels.sd]
-    if isinstance(image, Volume) and locations.grid is not None and locations.grid.matches(image.grid):
+    if rest.bold.resampling:
+        paired = paired_columns(rest, locations, data.run, image.locations)
+        arrays = [levels.covered[paired] & (paired >= 0), levels.mean[paired], levels.sd[paired]]
+    elif isinstance(image, Volume) and locations.grid is not None and locations.grid.matches(image.grid):
         for i, values in enumerate(arrays):  # the two runs have masks of their own
             grid = np.zeros(image.grid.shape, values.dtype)
             grid[tuple(locations.parts[0].indices.T)] = values

@@ -2,7 +2,6 @@
 
 import glob
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from bidsapp.inputs.events.tables import UNIT, Events, read_events_table, read_t
 from bidsapp.inputs.events.timeline import place_on_timeline
 from bidsapp.inputs.packages import located
 from bidsapp.inputs.path_patterns import CONDITION, RUN_KEYS, fill_pattern, other_owner, own_file
+from bidsapp.inputs.raw_runs import likely_raw_dirs
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.decoding import read_text
 
@@ -65,7 +65,7 @@ def find_events(run: Run, sources: EventSources) -> EventFiles:
     if sources.raw_dir:
         remedy = "Give the top folder of the raw dataset, or name the files with --events."
         raise NoEventsError(f"No events.tsv here applies to {run.name}", remedy, sources.raw_dir)
-    for root in _likely_raw_dirs(run.root):
+    for root in likely_raw_dirs(run.root):
         if table := _inherited(run, root):
             return EventFiles(table=table)
     remedy = "Give the raw BIDS dataset with --raw-dir, or name the files with --events."
@@ -248,12 +248,3 @@ def _inherited(run: Run, root: Path, endings: str = "tsv") -> Path | None:
         if best:
             return best[0]
     return None
-
-
-def _likely_raw_dirs(root: Path) -> Iterator[Path]:
-    """The input itself, then the two places where BIDS keeps the raw data of derivatives."""
-    yield root
-    yield root / "sourcedata" / "raw"
-    for parent in list(root.absolute().parents)[:2]:
-        if parent.name == "derivatives" and (parent.parent / "dataset_description.json").exists():
-            yield parent.parent

@@ -73,7 +73,8 @@ def _n_frames(path: Path, run: Run, conc: Path) -> int:
 
 def _runs_of(run: Run, *, same_task: bool) -> list[Run]:
     subject = run.entities["sub"]
-    selection = Selection(participants=(subject,), tr_s=run.tr_s, tasks=(run.entities["task"],) if same_task else ())
+    tasks = (run.entities["task"],) if same_task else ()
+    selection = Selection(participants=(subject,), tr_s=run.tr_s, tasks=tasks, raw_dir=run.raw_dir)
     runs = {run.name: run}
     order = []
     for other in open_dataset(run.root, selection).runs(subject):

@@ -23,9 +23,10 @@ from bidsapp.inputs.entities import (
     parse_name,
     run_key,
 )
+from bidsapp.inputs.layouts.fmriprep_minimal import is_realignment, resampled_bold, run_entities, unresampled
 from bidsapp.inputs.layouts.fmriprep_transforms import transforms_of
 from bidsapp.inputs.layouts.reader import Reader
-from bidsapp.inputs.run import Anatomy, Bold, Run
+from bidsapp.inputs.run import RESAMPLED, Anatomy, Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, inherited_sidecars, merged, read_sidecar
 
 log = logging.getLogger("boldwash")
@@ -59,7 +60,8 @@ class FmriprepReader(Reader):
 
     @classmethod
     def has_runs(cls, folder: Path) -> bool:
-        return folder.name.startswith("sub-") and any(map(_is_bold, cls(folder.parent, cls.subject_label(folder)).func))
+        files = cls(folder.parent, cls.subject_label(folder)).func if folder.name.startswith("sub-") else []
+        return any(_is_bold(file) or is_realignment(file) for file in files)
 
     @classmethod
     def why_no_runs(cls, folder: Path, remedy: str) -> tuple[str, str] | None:
@@ -69,7 +71,7 @@ class FmriprepReader(Reader):
             return cause, remedy or "Run fMRIPrep on it first, and give fMRIPrep's output folder."
         if any(file.suffix in ("boldref", "xfm") or file.desc == "confounds" for file in files):
             cause = f"{folder.name} has fMRIPrep's transforms or confounds but no preprocessed BOLD image"
-            return cause, "That is what --level minimal or resampling writes. Run fMRIPrep with --level full."
+            return cause, "Restore the images, or for --level minimal each run's *_desc-hmc_xfm.txt."
         return None
 
     @staticmethod
@@ -85,11 +87,15 @@ class FmriprepReader(Reader):
         found = [
             Acquisition(files[0].source, tuple(self._images(files)), files[0].path.parent) for files in groups.values()
         ]
-        for files in self._by_run.values():
+        # A run that has a preprocessed image, if only of one echo, is never resampled.
+        imaged = {run_key(each.entities, _SHARED_OVER) for each in found}
+        found += [each for each in unresampled(self.func) if run_key(each.entities, _SHARED_OVER) not in imaged]
+        known = {run_key(each.entities, _SHARED_OVER) for each in found}
+        for key, files in self._by_run.items():
             traces = [
                 file for file in files if _is_confounds(file) or (file.suffix == "boldref" and "task" in file.entities)
             ]
-            if traces and not any(map(_is_bold, files)):
+            if traces and key not in known:
                 why = "it has confounds or a reference image but no preprocessed BOLD image"
                 found.append(Acquisition(traces[0].source, (), traces[0].path.parent, left_out=why))
         return found
@@ -99,6 +105,8 @@ class FmriprepReader(Reader):
         entities = self._by_path[path].source
         if entities.get("sub") != self.subject:
             raise DataError(f"This file lies in the folder of sub-{self.subject}", "Move or rename it.", path)
+        if image.variant == RESAMPLED:
+            return self._unresampled(self._by_path[path])
         if bold.format == "gifti" and len(bold.paths) != 2:
             raise MissingInputError("The other hemisphere's file is missing", "Both hemispheres are needed.", path)
         if bold.format == "nifti" and bold.mask is None and not bold.skull_stripped:
@@ -135,6 +143,22 @@ class FmriprepReader(Reader):
             anatomy=self._linked(self._anatomy(entities, bold, volume, confounds), entities, volume),
             notes=tuple(notes),
         )
+
+    def _unresampled(self, motion: BidsFile) -> Run:
+        entities, known_by = run_entities(motion), Bold("nifti", (motion.path,), {})
+        anatomy = self._linked(self._anatomy(entities, known_by, known_by, None), entities, known_by)
+        _, own_space = transforms_of(entities, {}, self.anat, self.func, motion.path.parent)
+        t1w = anatomy.own and anatomy.own.t1w
+        masks = [
+            file.path
+            for file in _of_session(self.anat, entities.get("ses"))
+            if (file.suffix, file.desc, file.space) == ("mask", "brain", {})
+            and (not t1w or file.path.parent == t1w.parent)
+        ]
+        subject = self.root / f"sub-{self.subject}"
+        bold, notes = resampled_bold(motion, self.func, subject, own_space, next(iter(masks), None))
+        files = {"boldref": bold.grid_file, **self._components(entities)}
+        return Run(entities, self.root, bold, 0.0, 0, volume=bold, files=files, anatomy=anatomy, notes=tuple(notes))
 
     def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
         nearby = [file for file in self.func if file.suffix == "bold" and file.extension.endswith(".json")]
@@ -254,9 +278,10 @@ class FmriprepReader(Reader):
 
         return min(volumes, key=rank).bold if volumes else None
 
-    def _anatomy(self, entities: Mapping[str, str], bold: Bold, volume: Bold | None, confounds: Path) -> Anatomy:
+    def _anatomy(self, entities: Mapping[str, str], bold: Bold, volume: Bold | None, confounds: Path | None) -> Anatomy:
         # Only from 20.2, which renamed the confounds, is dseg sure to number the tissues as BIDS does.
-        is_recent = self.version >= (20, 2) if self.version else confounds.name.endswith("_timeseries.tsv")
+        is_renamed = confounds is None or confounds.name.endswith("_timeseries.tsv")
+        is_recent = self.version >= (20, 2) if self.version else is_renamed
         of_run = self._matching(entities, lambda file: file.suffix == "dseg")
         anat = _of_session(self.anat, entities.get("ses"))
         space = volume.space if volume else {"space": "MNI152NLin6Asym"} if bold.space.get("space") == "fsLR" else {}
