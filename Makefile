@@ -15,8 +15,11 @@ help:
 demo: .venv/has-boldwash
 	$(BIN)/boldwash --demo demo
 
+# Many tests start the command. Where PYTHONDONTWRITEBYTECODE is set, each would compile it anew.
+# There are three processes for two cores, as the tests of batch systems mostly wait.
 test: .venv/has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(TESTS)
+	$(BIN)/python -m compileall -q bidsapp
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile $(TESTS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
