@@ -22,6 +22,7 @@ from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.volumes import volume_frames
 from bidsapp.images.writing import extension, pieces
+from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.cleaned_run import WantedRun, made_of
 from bidsapp.store.frame_tables import write_masks, write_outliers
 from bidsapp.store.images import save_series
@@ -103,6 +104,7 @@ class _Join:
 
     def series(self, first: OpenRun, atlas: str) -> list[ParcelSeries]:
         if self._latest is None or self._latest.parcels.label != atlas:
+            check_same_parcels(self._parts, atlas)
             runs = []
             for part, table in zip(self._parts, self._frames, strict=True):
                 x = read_matrix(part.path("timeseries", atlas=atlas))[1]

@@ -25,8 +25,6 @@ class OpenRun(contextlib.AbstractContextManager["OpenRun"]):
     @cached_property
     def targets(self) -> list[Target]:
         run = self.run
-        for atlas in self.atlases:
-            atlas.check()
         images = [run.bold, *([run.volume] if run.bold.format == "gifti" and run.volume else [])]
         spaces = [(image.format, image.space) for image in images]
         needs_volume = [check_atlas(atlas, spaces, run.anatomy) for atlas in self.atlases]

@@ -33,7 +33,7 @@ INPUT = CASES / "fmriprep"
         ([INPUT, "OUT", "participant", "--lower-bpf", "0.01"], 64, "no Butterworth filter"),
         ([INPUT, "OUT", "participant", "--band-stop-min", "12"], 64, "does not filter motion"),
         ([INPUT, "OUT", "participant", "--mode", "abcd"], 64, "needs --motion-filter-type"),
-        ([INPUT, "OUT", "participant", "-d", "custom=x"], 64, "--custom-confounds"),
+        ([INPUT, "OUT", "participant", "-d", "custom=x"], 66, "not a folder"),
         ([INPUT, INPUT / "sub-900001" / "x", "participant"], 64, "one of its subjects"),
         ([INPUT, INPUT, "participant"], 64, "is the input"),
         ([INPUT, "OUT", "participant", "-w", INPUT / "sub-900001" / "x"], 64, "--work-dir is the input or lies"),

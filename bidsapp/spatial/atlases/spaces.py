@@ -34,6 +34,8 @@ def space_name(space: Mapping[str, str]) -> str:
 
 def choose(part: Part, spaces: Sequence[Space], anatomy: Anatomy | None) -> Choice:
     """The source for a run's images. With ``anatomy`` None, the subject's own files are taken to exist."""
+    if part.fault:
+        raise part.fault
     image_format, space = spaces[0]
     on_surface = image_format != "nifti" and any(source.surface for source in part.sources)
     target = int(image_format == "gifti")
