@@ -161,8 +161,9 @@ class Bundle:
     def _subcortex(self) -> None:
         values, grid = self._labels("ciftify", f"{_GRAYORDINATES}/Atlas_ROIs.2.nii.gz")
         name_of = {label: name for name, label in _STRUCTURES.items()}
-        for labels in (list(name_of), list(_MICAPIPE_STRUCTURES)):
-            name, keys = f"Subcortex{len(labels)}", np.zeros(values.max() + 1, int)
+        orders = {"Subcortex19": list(name_of), "Subcortex14": list(_MICAPIPE_STRUCTURES), "HCP": sorted(name_of)}
+        for name, labels in orders.items():
+            keys = np.zeros(values.max() + 1, int)
             keys[labels] = np.arange(1, len(labels) + 1)
             self._table(name, "ciftify", name=[name_of[label] for label in labels], freesurfer=labels)
             self._volume(name, MNI6, keys[values], grid, "ciftify")

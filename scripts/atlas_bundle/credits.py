@@ -76,6 +76,14 @@ _DIFUMO = (
     "Dadi K et al. (2020). Fine-grain atlases of functional modes for fMRI analysis. NeuroImage 221:117126. "
     "doi:10.1016/j.neuroimage.2020.117126"
 )
+_MIDB = (
+    "Hermosillo RJM et al. (2024). A precision functional atlas of personalized network topography and probabilities. "
+    "Nature Neuroscience 27:1000-1013. doi:10.1038/s41593-024-01596-5"
+)
+_MYERS = (
+    "Myers MJ et al. (2024). Functional parcellation of the neonatal cortical surface. Cerebral Cortex 34:bhae047. "
+    "doi:10.1093/cercor/bhae047"
+)
 MICAPIPE = (
     "Cruces RR et al. (2022). Micapipe: a pipeline for multimodal neuroimaging and connectome analysis. NeuroImage "
     "263:119612. doi:10.1016/j.neuroimage.2022.119612"
@@ -113,5 +121,7 @@ CREDITS = {
     "buckner": Credit("CC BY-ND", (_BUCKNER,)),
     "mdtb": Credit("CC BY-ND", (_KING,)),
     "harvard-oxford": Credit("FSL's terms for its atlases", (_DESIKAN,)),
+    "midb": Credit(_UNSTATED, (_MIDB,)),
+    "myerslabonte": Credit(_UNSTATED, (_MYERS,)),
     "difumo": Credit("Non-commercial use only", (_DIFUMO,)),
 }

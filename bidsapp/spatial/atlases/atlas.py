@@ -4,18 +4,19 @@ import glob
 import hashlib
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from bidsapp.errors import BoldwashError, DataError, MissingInputError, UsageError, did_you_mean
+from bidsapp.errors import BoldwashError, DataError, MissingInputError, UsageError
 from bidsapp.images.files import check_file, explained
 from bidsapp.images.geometry import Vertices
 from bidsapp.inputs.path_patterns import fill_pattern
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.text.decoding import read_text
 from bidsapp.spatial.atlases import file_names
-from bidsapp.spatial.atlases.catalogue import Part, catalogue_names, named_part
+from bidsapp.spatial.atlases.catalogue import Part, named_part, unknown_atlas
 from bidsapp.spatial.atlases.file_names import FIELD
 from bidsapp.spatial.atlases.parcellation import Source
 from bidsapp.spatial.atlases.readers import read_source
@@ -62,13 +63,8 @@ class Atlas:
         return [path for source in sources for path in (*source.paths, source.table) if path]
 
     def for_run(self, run: Run) -> "Atlas":
-        """With the files that serve this run. Where they are missing or damaged, ``check`` says so."""
+        """With the files that serve this run. Where they are missing or damaged, placing it raises why."""
         return Atlas(tuple(_for_run(part, run) for part in self.parts))
-
-    def check(self) -> None:
-        for part in self.parts:
-            if part.fault:
-                raise part.fault
 
     @property
     def description(self) -> str:
@@ -84,9 +80,13 @@ class Atlas:
         return "; ".join(dict.fromkeys(part.license for part in self.parts))
 
 
-def find_atlas(spec: str, cache_dir: Path | None = None) -> Atlas:
-    """The atlas that ``spec`` describes. A user's files are read now, so that a fault shows before any run starts."""
-    parts = tuple(_find_part(piece, cache_dir) for piece in split_spec(spec))
+def find_atlas(spec: str, cache_dir: Path | None = None, held: Callable[[str], Part | None] = lambda _: None) -> Atlas:
+    """The atlas that ``spec`` describes. A user's files are read now, so that a fault shows before any run starts.
+
+    ``held`` gives the atlases of datasets, which come before those of the catalogue.
+    """
+    pieces = [spec] if held(spec) else split_spec(spec)
+    parts = tuple(held(piece.strip()) or _find_part(piece, cache_dir) for piece in pieces)
     if len({part.pattern or part.fingerprint for part in parts}) < len(parts):
         raise UsageError(f"'{spec}' joins an atlas to itself", "Name each atlas once; a pair of hemispheres is one.")
     for part in parts:
@@ -97,7 +97,7 @@ def find_atlas(spec: str, cache_dir: Path | None = None) -> Atlas:
 
 def mask_as_atlas(path: Path) -> Atlas:
     """An image that stands for one region, so that fractions in it are weights whatever their size."""
-    return Atlas((_file_part([path], is_mask=True),))
+    return Atlas((file_part([path], is_mask=True),))
 
 
 def split_spec(spec: str) -> list[str]:
@@ -147,9 +147,8 @@ def _find_part(piece: str, cache_dir: Path | None) -> Part:
     if "." not in piece and os.sep not in piece:
         if part := named_part(piece.strip(), cache_dir):
             return part
-        remedy = f"{did_you_mean(piece, catalogue_names())} `boldwash --list-atlases` shows them all."
-        raise UsageError(f"there is no atlas called '{piece}'", remedy)
-    return _file_part(_paths(piece))
+        raise unknown_atlas(piece.strip())
+    return file_part(_paths(piece))
 
 
 def _own_annot(name: str) -> Part:
@@ -185,10 +184,11 @@ def _own_part(folder: Path, patterns: list[str], run: Run) -> Part:
         if not os.path.lexists(path):
             cause = f"the atlas of sub-{run.entities['sub']} does not exist"
             raise MissingInputError(cause, "Supply it, or correct the pattern of --atlas.", path)
-    return _file_part(paths, label="own")
+    return file_part(paths, label="own")
 
 
-def _file_part(given: list[Path], *, is_mask: bool = False, label: str = "") -> Part:
+def file_part(given: list[Path], *, is_mask: bool = False, label: str = "", column: str | None = None) -> Part:
+    """``column`` is for a dlabel that comes with a table: see ``Source.column``."""
     for path in given:
         check_file(path)
     source = _describe(given)
@@ -196,7 +196,9 @@ def _file_part(given: list[Path], *, is_mask: bool = False, label: str = "") -> 
     for path in (*source.paths, *([source.table] if source.table else [])):
         with explained(path), path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
-    source = replace(source, digest=digest.hexdigest(), is_mask=is_mask)
+    source = replace(
+        source, digest=digest.hexdigest(), is_mask=is_mask, column=column if source.kind == "cifti" else None
+    )
     content = read_source(source)
     parts = content.dense_maps[1].parts if content.dense_maps else ()
     surface = bool(content.surfaces) or any(isinstance(part, Vertices) for part in parts)

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 import orjson
 
-from bidsapp.errors import BoldwashError
+from bidsapp.errors import BoldwashError, UsageError, did_you_mean
 from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.parcellation import Download, Source
 
@@ -31,7 +32,7 @@ class Part:
     references: tuple[str, ...] = ()
     #: Where the files depend on the run, this gives the part that has them, and there are no sources until then.
     find: Callable[[Run], "Part"] | None = None
-    #: Why ``find`` gave nothing. It is raised when the run is opened.
+    #: Why ``find`` gave nothing. It is raised when a source is to be chosen.
     fault: BoldwashError | None = None
     #: Of a part that differs between subjects: its path pattern, and what stands for the contents of the run's files.
     #: The fingerprint is then the same for all subjects, so that they can be pooled.
@@ -86,6 +87,18 @@ def named_part(name: str, cache_dir: Path | None = None) -> Part | None:
     )
 
 
+def unknown_atlas(name: str) -> UsageError:
+    if re.fullmatch(r"4S([1-9]|10)56(Parcels)?", name, re.IGNORECASE):
+        label = f"4S{name[2:].lower().removesuffix('parcels')}Parcels"
+        return UsageError(
+            f"{name} is one of AtlasPack's atlases, which boldwash neither bundles nor downloads",
+            "Get them from https://github.com/PennLINC/AtlasPack with `datalad get`, or copy .cache/xcp_d/AtlasPack "
+            f"out of XCP-D's container. Then give --datasets atlaspack=PATH --atlas {label}.",
+        )
+    remedy = f"{did_you_mean(name, catalogue_names())} `boldwash --list-atlases` shows them all, also of --datasets."
+    return UsageError(f"there is no atlas called '{name}'", remedy)
+
+
 def _source(fields: dict[str, Any], cache: Path) -> Source:
     downloads = []
 
@@ -106,6 +119,8 @@ def _download(file: dict[str, Any], cache: Path) -> Download:
     if "sha256" in file:
         # Releases share file names, so the hash is part of the path.
         return Download(file["url"], cache / file["sha256"][:16] / name, file["bytes"], file["sha256"])
+    if "templateflow" not in file["url"]:
+        return Download(file["url"], cache / "unpinned" / name)
     relative = Path(name.partition("_")[0], name)
     home = os.environ.get("TEMPLATEFLOW_HOME")
     # TemplateFlow keeps an empty file in place of each that it has not fetched.

@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from bidsapp.errors import BoldwashError, CannotCreateError, DataError, TemporaryError, UsageError, did_you_mean
+from bidsapp.errors import BoldwashError, CannotCreateError, DataError, TemporaryError, UsageError
+from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.volumes import volume_frames
-from bidsapp.spatial.atlases.catalogue import Part, cache_folder, catalogue_names, named_part
+from bidsapp.spatial.atlases.catalogue import Part, cache_folder, catalogue_names, named_part, unknown_atlas
 from bidsapp.spatial.atlases.parcellation import Download
 
 MIRROR_VARIABLE = "BOLDWASH_ATLAS_MIRROR"
@@ -101,7 +102,7 @@ def fetch(download: Download, say: Say = lambda _: None) -> bool:
 def _part(name: str, cache_dir: Path | None) -> Part:
     part = named_part(name, cache_dir)
     if part is None:
-        raise UsageError(f"there is no atlas called '{name}' to fetch", did_you_mean(name, catalogue_names()))
+        raise unknown_atlas(name)
     return part
 
 
@@ -196,9 +197,10 @@ def _check(download: Download, partial: Path) -> None:
     if download.sha256 is not None:
         if _sha256(partial) != download.sha256:
             raise TemporaryError(f"{name} does not have the sha256 that the catalogue pins", remedy)
-    elif name.endswith(".nii.gz"):
+    elif name.endswith((".nii.gz", ".dlabel.nii")):
         try:
-            for _ in volume_frames(partial):  # reading to the end tests gzip's own checksum
+            # Reading to the end tests a CIFTI file's length, and gzip's own checksum.
+            for _ in volume_frames(partial) if name.endswith(".gz") else read_cifti_maps(partial).values:
                 pass
         except BoldwashError as error:
             raise TemporaryError(f"{name} did not arrive whole: {error.cause}", remedy) from None

@@ -1,6 +1,8 @@
 """The flags that choose, list and fetch atlases."""
 
 import argparse
+import logging
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +12,9 @@ from bidsapp.inputs.named_folders import named_folders
 
 if TYPE_CHECKING:
     from bidsapp.spatial.atlases.atlas import Atlas
+    from bidsapp.spatial.atlases.datasets import Holding
+
+log = logging.getLogger("boldwash")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -49,11 +54,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
     """The atlases asked for, each once."""
     from bidsapp.spatial.atlases.atlas import DEFAULT_ATLAS, find_atlas
+    from bidsapp.spatial.atlases.datasets import held_part
+    from bidsapp.spatial.atlases.parcellation import listed
 
-    named_folders(args.datasets)
+    holdings = _holdings(args)
+    held = partial(held_part, holdings if args.atlas else [])
     found: dict[str, Atlas] = {}
     for spec in args.atlas or [DEFAULT_ATLAS]:
-        atlas = find_atlas(spec, args.atlas_cache)
+        atlas = find_atlas(spec, args.atlas_cache, held)
         paired = any(source.kind in ("annot", "gifti") for source in atlas.parts[0].sources[:1])
         if paired and any(other.fingerprint == atlas.fingerprint for other in found.values()):
             continue  # the other hemisphere, as a shell pattern gives it
@@ -64,7 +72,18 @@ def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
                 f"two atlases have the label '{atlas.label}', so their outputs would overwrite each other",
                 "Begin a file's name with atlas-NAME_ to give it a label of its own.",
             )
+    asked = {part.label for atlas in found.values() for part in atlas.parts if part.find}
+    for name in dict.fromkeys(each.dataset for each in holdings):
+        labels = [each.label for each in holdings if each.dataset == name]
+        if asked.isdisjoint(labels):
+            log.warning("No atlas of the dataset %s is used, as --atlas names none of them: %s.", name, listed(labels))
     return tuple(found.values())
+
+
+def _holdings(args: argparse.Namespace) -> list["Holding"]:
+    from bidsapp.spatial.atlases.datasets import holdings_in
+
+    return holdings_in(named_folders(args.datasets))
 
 
 def run_action(args: argparse.Namespace) -> bool:
@@ -74,8 +93,17 @@ def run_action(args: argparse.Namespace) -> bool:
 
         fetch_atlases(args.fetch_atlases or args.atlas or [], args.atlas_cache, lambda line: print(line, flush=True))
     if args.list_atlases:
-        print(_listing(args.atlas_cache))
+        print(_listing(args.atlas_cache) + _dataset_listing(args))
     return args.list_atlases or args.fetch_atlases is not None
+
+
+def _dataset_listing(args: argparse.Namespace) -> str:
+    holdings, lines = _holdings(args), []
+    width = max((len(each.label) for each in holdings), default=0)
+    for name, folder in named_folders(args.datasets).items():
+        rows = [f"{each.label:<{width}}  {', '.join(each.spaces)}" for each in holdings if each.dataset == name]
+        lines += ["", f"In the dataset {name} ({folder}), whose names come first:", *(rows or ["no atlas"])]
+    return "".join(f"\n{line}" for line in lines)
 
 
 def _listing(cache_dir: Path | None) -> str:

@@ -1,7 +1,7 @@
 """The text files of an atlas: tables of names in their usual layouts, and tables of spheres."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,8 @@ from bidsapp.limits import check_limit
 from bidsapp.spatial.atlases.parcellation import Label, Parcellation, listed, numbered
 
 DEFAULT_RADIUS_MM = 5.0
+#: The column in which the table of a BIDS atlas gives the names that its parcels have in a dlabel file.
+CIFTI_NAMES = "cifti_label"
 _INDEX = ("index", "id", "label_id", "roi_id", "roi_label", "key", "value", "number", "no", "no.", "mics", "component")
 _NAME = ("name", "label_name", "roi_name", "region_name", "parcel_name", "difumo_names", "names", "labels")
 #: These head a column of indices in some tables and of names in others.
@@ -52,6 +54,28 @@ def read_labels(path: Path, present: Sequence[int], notes: list[str] | None = No
             raise DataError(cause, "Give each parcel an index of its own.", path)
     check_limit("parcels", len(labels), path)
     return labels
+
+
+def indices_by_name(path: Path, labels: Mapping[int, Label], names: Collection[str]) -> dict[str, int]:
+    """The index in a table of each of a dlabel's names. Empty if the table has other names, and is joined by index.
+
+    One table serves a dataset's volumes and its dlabel, which may number the parcels differently.
+    """
+    try:
+        table = read_table(path)
+    except DataError:  # names in another of the forms that read_labels takes
+        return {}
+    theirs = {index: label.name for index, label in labels.items()}
+    # AtlasPack's dlabel files have Schaefer's full names for the cortex, and the table's own elsewhere.
+    if (column := table.find(CIFTI_NAMES, "label_7network")) and (index := table.find(*_INDEX)):
+        pairs = zip(_indices(table, index), table.text(column), strict=True)
+        theirs |= {key: name for key, name in pairs if name not in ("", "n/a")}
+    indices = {name: key for key, name in theirs.items()}
+    absent = [name for name in names if name not in indices]
+    if absent and table.find(CIFTI_NAMES):
+        cause = f"the column {CIFTI_NAMES} lacks names that the dlabel file has: {listed(absent)}"
+        raise DataError(cause, "Give each parcel's name there as the file has it, or remove the column.", path)
+    return {} if absent or len(indices) < len(theirs) else indices
 
 
 def read_spheres(path: Path) -> Parcellation:

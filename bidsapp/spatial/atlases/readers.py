@@ -15,7 +15,7 @@ from bidsapp.images.volumes import has_fractions, read_volume, volume_frames, vo
 from bidsapp.inputs.text.tables import read_table
 from bidsapp.limits import check_limit
 from bidsapp.spatial.atlases import surface_labels
-from bidsapp.spatial.atlases.label_tables import read_labels, read_spheres
+from bidsapp.spatial.atlases.label_tables import indices_by_name, read_labels, read_spheres
 from bidsapp.spatial.atlases.parcellation import (
     HEMISPHERES,
     Label,
@@ -182,6 +182,13 @@ def _read_cifti(source: Source) -> Parcellation:
         return replace(content, volume_maps=None, dense_maps=(weights, maps.locations))
     keys = whole_numbers(maps.values[0], path)
     labels, notes = (own, []) if own and source.table is None else _names(source, keys_in([keys]))
+    if source.column and source.table and own:
+        named = {key: own.get(key, Label("")).name for key in keys_in([keys])}
+        if len(set(named.values())) == len(named) and (
+            indices := indices_by_name(source.table, labels, named.values())
+        ):
+            found, inverse = np.unique(keys, return_inverse=True)
+            keys = np.array([key and indices[named[key]] for key in found.tolist()], np.int32)[inverse]
     if source.networks is not None and source.networks.is_file():
         table = read_labels(source.networks, [])
         labels = {key: replace(label, network=table.get(key, label).network) for key, label in labels.items()}

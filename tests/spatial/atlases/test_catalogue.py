@@ -287,8 +287,9 @@ def test_the_other_downloads_are_in_templateflows_list_of_files():
     with zipfile.ZipFile(package / "conf/templateflow-skel.zip") as skeleton:
         listed = set(skeleton.namelist())
     unpinned = [(source, download) for source, download in all_downloads() if not download.sha256]
-    assert len(unpinned) > 30
-    for source, download in unpinned:
+    of_xcpd = [pair for pair in unpinned if "/xcp_d/f3f42669a0054299cfb593fa3fdb6514245cb07a/" in pair[1].url]
+    assert len(unpinned) > 30 and len(of_xcpd) == 2
+    for source, download in (pair for pair in unpinned if pair not in of_xcpd):
         assert download.url.split("/", 3)[3] in listed
         assert source.paths[0].name.startswith(f"tpl-{source.space}_")
 

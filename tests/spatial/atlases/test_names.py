@@ -264,6 +264,7 @@ def test_only_corrected_atlases_have_a_new_fingerprint():
     """The digest is that of release 0.1.0's fingerprints of all the others."""
     atlases = [Atlas((named_part(name),)) for name in catalogue_names()]
     assert not any(is_withdrawn(atlas.label, atlas.fingerprint) for atlas in atlases)
+    atlases = [atlas for atlas in atlases if atlas.label not in ("MIDB", "MyersLabonte", "Tian", "HCP")]  # added since
     kept = [atlas.fingerprint for atlas in atlases if not is_withdrawn(atlas.label, atlas.fingerprint[:16])]
     assert (len(atlases) - len(kept), hashlib.sha256(" ".join(kept).encode()).hexdigest()[:16]) == (
         6,
