@@ -12,6 +12,8 @@ LIMITS = {
     "regressors": 20_000,
     "bytes of text": 512 * 2**20,
     "bytes of a model": 32 * 2**20,
+    "characters of a script": 2**19,
+    "operations": 200,
     "characters of YAML": 2**18,
     "levels of YAML": 20,
     "aliases in YAML": 20,

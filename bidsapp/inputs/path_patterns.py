@@ -20,6 +20,10 @@ _FIELD = re.compile(r"\{(\w+)\}")
 def _fields(run: Run) -> dict[str, str]:
     names = {"run_name": run.name, "native_name": run.native_name, "name": run.native_name or run.name}
     long = {long: run.entities[key] for long, key in (("subject", "sub"), ("session", "ses")) if key in run.entities}
+    subject, above = run.entities.get("sub", ""), run.bold.paths[0].parent.parts
+    folders = (name for name in reversed(above) if only_label(name.removeprefix("sub-")) == subject)
+    names["subject_folder"] = next(folders, f"sub-{subject}")
+    names["run_id"] = run.native_name or re.sub(r"^sub-[^_]+_(ses-[^_]+_)?", "", run.name)
     return {**run.entities, **long, "input": str(run.root), **names}
 
 
