@@ -18,10 +18,12 @@ from bidsapp.connectivity.options import Options
 from bidsapp.denoise.open_run import OpenRun
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
-from bidsapp.images.reading import open_series
+from bidsapp.images.reading import Frames, Gathered, open_series
 from bidsapp.images.series import Budget, Series
-from bidsapp.images.volumes import volume_frames
+from bidsapp.images.volumes import volume_frames, volume_header
 from bidsapp.images.writing import extension, pieces
+from bidsapp.inputs.run import Run
+from bidsapp.spatial.resampling import PAIRED_RUNS, are_apart, paired_columns
 from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.cleaned_run import WantedRun, made_of
 from bidsapp.store.frame_tables import write_masks, write_outliers
@@ -123,7 +125,13 @@ class _Join:
     def write_image(self, first: OpenRun, *, smoothed: bool = False) -> None:
         about, data = {**self._about, "CensoredFrames": self._censored_frames}, first.data
         names, *parts = (smoothed_copies.names(each) if smoothed else each for each in (self._names, *self._parts))
-        _join_images(names, parts, data.image.locations, self._tr_s, data.context.budget, about)
+        like, budget = data.image.locations, data.context.budget
+        if not are_apart(self._runs):
+            _join_images(names, parts, like, self._tr_s, budget, about)
+            return
+        about["Notes"] = [*about["Notes"], PAIRED_RUNS.format(first.run.name)]
+        with contextlib.closing(_paired_images(self._runs, parts, like, budget)) as joined:
+            save_series(names, joined, self._tr_s, budget, about)
 
 
 class _Joined(Series):
@@ -132,6 +140,20 @@ class _Joined(Series):
 
     def read(self, columns: slice) -> np.ndarray:
         return np.vstack([part.read(columns) for part in self._parts])
+
+
+def _paired_images(runs: Sequence[Run], parts: Sequence[Names], like: Locations, budget: Budget) -> Series:
+    """The runs' cleaned volumes, one after the other, at the first run's voxels."""
+    paths = [part.path("bold", ext=extension(like, "series")) for part in parts]
+
+    def frames() -> Frames:
+        for run, path in zip(runs, paths, strict=True):
+            grid = volume_header(path)[1]
+            paired = paired_columns(run, Locations.in_mask(np.ones(grid.shape, bool), grid), runs[0], like)
+            for frame in volume_frames(path):
+                yield np.where(paired >= 0, frame.T.ravel()[paired], 0)
+
+    return Gathered(like, sum(volume_header(path)[2] for path in paths), budget, frames)
 
 
 def _join_images(
