@@ -22,6 +22,7 @@ from bidsapp.errors import NothingSelectedError, UsageError
 from bidsapp.execution import flags as resource_flags
 from bidsapp.group import flags as group_flags
 from bidsapp.inputs import flags as selection_flags
+from bidsapp.participant.flags import export_settings
 from bidsapp.quality import flags as report_flags
 from bidsapp.recipes import flags as recipe_flags
 from bidsapp.spatial.atlases import flags as atlas_flags
@@ -165,6 +166,7 @@ def settings_of(args: argparse.Namespace, words: Sequence[str]) -> "Settings":
         min_coverage=args.min_coverage,
         dense=args.dense,
         exports=exports,
+        export_settings=export_settings(args),
         combine_runs=args.combine_runs,
         plugins=plugins,
         overwrite=args.overwrite,

@@ -12,7 +12,7 @@ from bidsapp.denoise.plan import Stage
 from bidsapp.denoise.plugins import StepContext
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.scan.image import Image, Volume
-from bidsapp.denoise.schema.options import RecipeOptions, StepOptions
+from bidsapp.denoise.schema.options import STORED, RecipeOptions, StepOptions
 from bidsapp.denoise.signals.censoring import Censoring, censor, fd_limit
 from bidsapp.denoise.signals.frame_traces import Traces
 from bidsapp.denoise.wording import Departure, listed
@@ -49,12 +49,16 @@ class Draft:
         limit_mm = fd_limit(options, is_rest=run.is_rest)
         if run.kept and run.kept.applies_fd_limit:
             options = replace(options, fd=0, fd_task=0)
+        path = path_for(options.keep, run) if options.keep_pattern else run.scrubbed if options.keep else None
+        if options.keep == STORED and path:
+            options = replace(options, fd=0, fd_task=0, fd_boxplot=False, rms=0, std_dvars=0, dvars=0, dvars_ratio=0)
+        elif options.keep == STORED:
+            self.notes.append("The run has no stored list of good frames, so the recipe's limits flag them.")
         censoring = censor(options, self.traces, self.n_frames, self.tr_s, is_rest=run.is_rest, n_dummy=self.n_dummy)
         if run.kept:
             kept = run.kept.kept(run.n_frames, limit_mm)
             censoring = censoring.within(kept, f"being censored in {run.kept.paths[0].name}")
-        if options.keep:
-            path = path_for(options.keep, run)
+        if path:
             censoring = censoring.within(read_kept(path, run.n_frames), f"a 0 in {path.name} (censor.keep)")
         return censoring
 

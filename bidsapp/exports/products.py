@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from bidsapp.exports.format import Format, Options
 from bidsapp.exports.parts import Together
@@ -10,8 +11,11 @@ from bidsapp.inputs.run_groups import run_order
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names
-from bidsapp.store.records import Product, common_method
+from bidsapp.store.records import Product, common_method, digest
 from bidsapp.store.work import Bundle, Work
+
+if TYPE_CHECKING:
+    from bidsapp.tasks.fits import Fit
 
 
 def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
@@ -33,6 +37,19 @@ def _export(format: Format, options: Options, atlas: str | None, result: Cleaned
         format.export_atlas(result, options, atlas)
     else:
         format.export_run(result, options)
+
+
+def fit_works(model: Product, runs: Sequence[WantedRun], options: Options) -> Iterator[Work["Fit"]]:
+    for name in options.formats:
+        format: Format = find_format(name)
+        if format.export_fit and format.accepts(runs[0].recipe):
+            given = {"export's settings": digest(options.settings, [format.rests_on(run, options)[0] for run in runs])}
+            yield Work(model.child("export", given=given, format=name), partial(_export_fit, format, options))
+
+
+def _export_fit(format: Format, options: Options, fit: "Fit") -> None:
+    if fit.bound and format.export_fit:
+        format.export_fit(fit, options)
 
 
 def gathered_bundles(ledger: Ledger, runs: Sequence[WantedRun], options: Options) -> Iterator[Bundle[None]]:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from bidsapp.exports.format import Format
 
 #: Each is a module of this package, imported only when it is asked for.
-FORMATS = ("mindy", "dcan", "micapipe", "xml")
+FORMATS = ("mindy", "dcan", "micapipe", "qunex", "xml")
 
 
 def find_format(name: str) -> "Format":

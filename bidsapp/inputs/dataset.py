@@ -98,7 +98,9 @@ class Dataset:
     def nothing_selected(self) -> NothingSelectedError:
         """The error for when no subject has a selected run. It says what the first subject does have."""
         subject = min(self._folders, key=natural)
-        names = [as_name(found.entities) for found in self._reader(subject).acquisitions() if not found.left_out]
+        reader = self._reader(subject)
+        reader.selection = replace(self.selection, entities={"run": ("any",)})  # so that the layout chooses none itself
+        names = [as_name(found.entities) for found in reader.acquisitions() if not found.left_out]
         held = f"sub-{subject} has {_some(sorted(names, key=natural))}" if names else f"sub-{subject} has no BOLD image"
         remedy = "Check --task-id, --session-label, the other entity flags and the filter file."
         return NothingSelectedError(f"No run matches the selection; {held}", remedy, self.root)
@@ -106,18 +108,26 @@ class Dataset:
     @cached_property
     def _folders(self) -> dict[str, list[Path]]:
         folders = _selected_folders(self.root, self.selection) or subject_folders(self.root, self.layout)
+        reader, labels = READERS[self.layout], {label.removeprefix("sub-") for label in self.selection.participants}
+        if labels and not reader.named_by_subject:
+            theirs = (each for each in subject_folders(self.root, self.layout) if reader.subject_label(each) in labels)
+            folders = dict.fromkeys([*folders, *theirs])
         by_label: dict[str, list[Path]] = {}
         for folder in folders:
-            by_label.setdefault(READERS[self.layout].subject_label(folder), []).append(folder)
+            by_label.setdefault(reader.subject_label(folder), []).append(folder)
         return by_label
 
     def _reader(self, subject: str) -> Reader:
-        folders = self._folders.get(subject) if self.selection.participants else None
+        is_listed = self.selection.participants or not READERS[self.layout].named_by_subject
+        folders = self._folders.get(subject) if is_listed else None
         folders = folders or named_folders(self.root, subject) or self._folders.get(subject, [])
-        return READERS[self.layout](self.root, subject, folders)
+        reader = READERS[self.layout](self.root, subject, folders)
+        reader.selection = self.selection
+        return reader
 
     def _run(self, reader: Reader, acquisition: Acquisition, image: Image, read_headers: bool) -> Run:
-        run = replace(reader.pair(acquisition, image), variant=variant_of(image.bold.paths[0].name))
+        run = reader.pair(acquisition, image)
+        run = replace(run, variant=run.variant or variant_of(image.bold.paths[0].name))
         if not read_headers:
             return run
         if run.bold.resampling:
@@ -147,6 +157,8 @@ def open_dataset(root: str | Path, selection: Selection | None = None) -> Datase
         layout = detect_layout(root, folders, selection.input_type)
     except DataError as error:
         raise InvalidDatasetError(error.cause, error.remedy, error.path) from None
+    for other in (reader for name, reader in READERS.items() if name != layout):
+        selection = other.elsewhere(selection, root)
     return Dataset(root, layout, READERS[layout].checked(selection, root), query)
 
 

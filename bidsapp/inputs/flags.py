@@ -18,6 +18,11 @@ _ENTITY_FLAGS = {
     "ce": ("--ceagent-label", "--ce-label"),
     "echo": ("--echo-index", "--echo-idx"),
 }
+#: What a batch file says of a QuNex study's files, under its keys' names. Other layouts have no use for most.
+_QUNEX_FLAGS = (
+    *("bolds", "boldname", "cifti_tail", "nifti_tail", "bold_variant", "img_suffix"),
+    *("event_file", "batchfile", "needs_nuisance"),
+)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -61,6 +66,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="minimal, msmall, fix, msmallfix, [msmall]rclean or [msmall]tclean (default: the least cleaned)",
     )
     add("--tr", type=float, metavar="SECONDS", help="repetition time of runs whose sidecar has none")
+    add("--check-tr", action="store_true", help=argparse.SUPPRESS)
+    for key in _QUNEX_FLAGS:
+        add(f"--{key.replace('_', '-')}", help=argparse.SUPPRESS)
 
 
 def selection(args: argparse.Namespace) -> Selection:
@@ -71,6 +79,8 @@ def selection(args: argparse.Namespace) -> Selection:
             "Run the command once for each. The outputs can share a folder.",
         )
     entities = {key: read_labels(getattr(args, f"{key}_filter"), key) for key in _ENTITY_FLAGS}
+    own = {key: text for key in (*_QUNEX_FLAGS, "conc") if (text := getattr(args, key, None)) is not None}
+    own |= {key: str(Path(own[key]).expanduser().absolute()) for key in ("batchfile", "conc") if own.get(key)}
     return Selection(
         participants=read_labels(args.participant_label, "sub"),
         sessions=read_labels(args.session_label, "ses"),
@@ -82,5 +92,7 @@ def selection(args: argparse.Namespace) -> Selection:
         hcp_variant=args.hcp_variant,
         input_type=INPUT_TYPES.get(args.input_type),
         tr_s=args.tr,
+        checks_tr=args.check_tr,
+        own=own,
         raw_dir=args.raw_dir and args.raw_dir.expanduser().absolute(),
     )

@@ -27,8 +27,13 @@ def with_headers(run: Run, reader: Reader, sidecars: Sidecars, flag_tr_s: float 
 
     header_tr_s = header.tr_s
     notes: list[str] = []
-    if from_header and run.volume not in (None, bold):
+    checks_tr = reader.selection.checks_tr and metadata.get("RepetitionTime") is None
+    if (from_header or checks_tr) and run.volume not in (None, bold):
         header_tr_s, notes = _compare_with_volume(run, header_tr_s)
+    # Settings give a TR to the millisecond.
+    if checks_tr and flag_tr_s and header_tr_s and is_plausible(header_tr_s) and abs(header_tr_s - flag_tr_s) > 6e-4:
+        cause = f"The recipe's settings have a tr of {flag_tr_s:g} s, but the header has {header_tr_s:g} s"
+        raise DataError(cause, "Correct them or, if the header is wrong, give the true TR with --tr.", path)
     tr_s, disagreements = choose_tr(metadata, header_tr_s, flag_tr_s, path)
     if from_header and reader.expects_sidecars:
         doubt = ", which is also what programs write when they do not know it. Check it" if tr_s == 1 else ""

@@ -120,6 +120,19 @@ class Anatomy:
 
 
 @dataclass(frozen=True)
+class Joint:
+    """Runs that their layout lists as one model on one time line, whatever their tasks."""
+
+    #: Stands for the task in the names of the model's results.
+    label: str = ""
+    #: In order. Empty for a run that the lists of its session leave out.
+    images: tuple[Path, ...] = ()
+    #: The file that lists them, and that of their events.
+    conc: Path | None = None
+    fidl: Path | None = None
+
+
+@dataclass(frozen=True)
 class Run:
     """The files of one acquisition. Making one reads names, sidecars and headers, never image data."""
 
@@ -163,6 +176,9 @@ class Run:
     signals: tuple[Stored, ...] = ()
     #: Censors after all of a recipe's rules.
     kept: StoredMask | None = None
+    #: The layout's own list of good frames. It censors only under a recipe that asks for it.
+    scrubbed: Path | None = None
+    joint: Joint | None = None
     #: How to get what the run lacks, in the layout's own terms, by ``motion``.
     remedies: Mapping[str, str] = field(default_factory=dict)
 
@@ -243,5 +259,9 @@ class Selection:
     input_type: str | None = None
     #: Replaces the header's TR. A sidecar that contradicts it refuses the run.
     tr_s: float | None = None
+    #: Whether a header that contradicts ``tr_s`` refuses the run too.
+    checks_tr: bool = False
+    #: Settings that one layout alone understands, by their names there.
+    own: Mapping[str, str] = field(default_factory=dict)
     #: Where the raw images are, for runs that have no preprocessed one.
     raw_dir: Path | None = None

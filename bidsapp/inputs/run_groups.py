@@ -17,6 +17,24 @@ def runs_by_task(runs: Sequence[Run]) -> list[list[Run]]:
     return list(groups.values())
 
 
+def runs_by_model(runs: Sequence[Run]) -> list[list[Run]]:
+    """The runs that are fitted together: those that their layout lists as one, and the others by task."""
+    listed: dict[object, list[Run]] = {}
+    for run in filter(is_listed, runs):
+        listed.setdefault(run.joint, []).append(run)
+    return [*listed.values(), *runs_by_task([run for run in runs if not is_listed(run)])]
+
+
+def is_listed(run: Run) -> bool:
+    return bool(run.joint and run.joint.images)
+
+
+def model_entities(runs: Sequence[Run]) -> dict[str, str]:
+    """What names a model of these runs."""
+    joint = runs[0].joint
+    return task_entities(runs[0].entities) | {"task": joint.label} if joint and joint.images else joined_entities(runs)
+
+
 def run_order(entities: Mapping[str, str]) -> list[list[tuple[str, int]]]:
     """By run number before phase direction: HCP's REST1_LR, REST1_RL, REST2_LR, REST2_RL.
 

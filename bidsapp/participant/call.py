@@ -14,7 +14,7 @@ from bidsapp.inputs.dataset import Dataset, open_dataset
 from bidsapp.inputs.entities import only_label
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Selection, Unusable
-from bidsapp.inputs.run_groups import joined_entities, runs_by_task
+from bidsapp.inputs.run_groups import model_entities, runs_by_model
 from bidsapp.participant.found import found_runs
 from bidsapp.participant.jobs import finish_subject, fit_task, process_run
 from bidsapp.participant.page import make_page
@@ -124,8 +124,8 @@ class _Call:
                 for run in subject.runs
             }
             fits = {}
-            for runs in runs_by_task(subject.runs) if settings.task.wants_glm else ():
-                names = Names(root, joined_entities(runs), runs[0].bold.space)
+            for runs in runs_by_model(subject.runs) if settings.task.wants_glm else ():
+                names = Names(root, model_entities(runs), runs[0].bold.space)
                 fits[Job(f"{names.run_name} (GLM)", fit_task, (runs, settings))] = Product("glm", names)
             subject.stages = [stage for stage in (cleanings, fits) if stage]
             subject.n_jobs += len(cleanings) + len(fits)

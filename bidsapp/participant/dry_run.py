@@ -13,7 +13,7 @@ from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import as_name
 from bidsapp.inputs.layouts.detection import LAYOUTS
 from bidsapp.inputs.run import Run, Unusable
-from bidsapp.inputs.run_groups import joined_entities, runs_by_task
+from bidsapp.inputs.run_groups import model_entities, runs_by_model
 from bidsapp.participant import upgrade
 from bidsapp.participant.call import check_labels
 from bidsapp.participant.found import found_runs
@@ -81,10 +81,10 @@ class _Outlook:
                 self._losses.refused(run.error)
                 self._maker.refuse(Product("run", Names(settings.output_dir, run.entities)), run.error)
             yield as_name(run.entities), [("all", run.error)] if isinstance(run, Unusable) else self._of_run(run)
-        for group in runs_by_task(runs):
+        for group in runs_by_model(runs):
             upgrade.check_fits(self._ledger, group, settings)
             if settings.task.wants_glm and (findings := list(self._of_task(group))):
-                yield f"{as_name(joined_entities(group))} (GLM)", findings
+                yield f"{as_name(model_entities(group))} (GLM)", findings
         for first, joined in joined_bundles(runs, settings, self._ledger):
             if joined:
                 upgrade.adopt(self._ledger, joined, first.run, settings)
@@ -173,7 +173,7 @@ def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
     ]:
         if path:
             yield role, _shown(path, run)
-    if settings.task.wants_glm and not run.is_rest:
+    if settings.task.wants_glm and (run.joint or not run.is_rest):
         yield from (("events", _shown(path, run)) for path in settings.task.event_files(run))
     yield "timing", f"{run.n_frames} frames, TR {run.tr_s:g} s"
     for note in run.notes:

@@ -2,9 +2,21 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from bidsapp.exports.registry import FORMATS
-from bidsapp.flag_values import LIST, yes_or_no
+from bidsapp.flag_values import LIST, amount, yes_or_no
+
+#: What a batch file says of --export qunex. The limits are those of the .scrub flags that the recipe does not use.
+_QUNEX_EXPORT: dict[str, dict[str, Any]] = {
+    "glm_results": {"nargs": "+", "choices": ("c", "r", "z", "p", "se", "none")},
+    "glm_matrix": {"nargs": 1, "choices": ("none", "text", "image", "both")},
+    "scrub_limits": {"nargs": 3, "type": amount},
+}
+
+
+def export_settings(args: argparse.Namespace) -> dict[str, str]:
+    return {key: " ".join(map(str, values)) for key in _QUNEX_EXPORT if (values := getattr(args, key))}
 
 
 def add_flags(group: argparse._ArgumentGroup) -> None:
@@ -22,6 +34,8 @@ def add_flags(group: argparse._ArgumentGroup) -> None:
         metavar="y|n",
         help="also join each task's cleaned runs",
     )
+    for key, form in _QUNEX_EXPORT.items():
+        add(f"--{key.replace('_', '-')}", **form, help=argparse.SUPPRESS)
     add("--plugin", **LIST, type=Path, metavar="FILE.py", help="Python functions for recipes")
     add("--dry-run", action="store_true", help="show what would be used or refused, and write nothing")
     add("--stop-on-first-crash", action="store_true", help="stop at the first refusal")

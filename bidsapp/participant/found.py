@@ -43,7 +43,7 @@ def _apart(found: Sequence[Run | Unusable], runs: Sequence[Run], settings: Setti
     for run in found:
         group = largest.get(as_name(task_entities(run.entities)))
         if group and run not in group:
-            uses = ["joined"] * joins + ["fitted"] * bool(settings.task.model_for(group[0]))
+            uses = ["joined"] * joins + ["fitted"] * bool(settings.task.model_for(group[0]) and not group[0].joint)
             why = "it is refused" if isinstance(run, Unusable) else "its image has another format or space"
             if uses:
                 yield f"{as_name(run.entities)} is not {' or '.join(uses)} with the other runs of its task, as {why}."
@@ -53,7 +53,7 @@ def _shared(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> Iterat
     """Files with a row for each frame that would serve more than one run."""
     for recipe in settings.recipes:
         of_ica = (path for step in recipe.steps if isinstance(step, steps.Ica) for path in (step.mixing, step.labels))
-        patterns = (*recipe.tables.values(), *of_ica, recipe.censor.keep)
+        patterns = (*recipe.tables.values(), *of_ica, recipe.censor.keep_pattern)
         for path in (Path(pattern) for pattern in patterns if pattern and "{" not in pattern):
             served = [run for run in runs if path.is_file() and not other_owner(path, run)]
             is_anyones = f"sub-{runs[0].entities['sub']}" not in str(path)

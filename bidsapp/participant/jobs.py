@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from bidsapp.errors import BoldwashError, DataError, TemporaryError, WriteError
 from bidsapp.inputs.entities import as_name
 from bidsapp.inputs.run import Run
-from bidsapp.inputs.run_groups import joined_entities, runs_by_task
+from bidsapp.inputs.run_groups import model_entities, runs_by_task
 from bidsapp.participant import upgrade
 from bidsapp.participant.page import make_page
 from bidsapp.participant.settings import Settings
@@ -108,13 +108,13 @@ def fit_task(runs: list[Run], settings: Settings) -> Account:
     """Fit the model to one subject's runs of a task under each recipe."""
     from bidsapp.tasks.fits import OpenTask
 
-    model, name = settings.task.model_for(runs[0]), as_name(joined_entities(runs))
+    model, name = settings.task.model_for(runs[0]), as_name(model_entities(runs))
     if model is None:
         level = logging.INFO if runs[0].is_rest else logging.WARNING
         log.log(level, "%s: no model is for this task, so none is fitted.", name)
         return Account()
     maker = _maker(runs[0].entities["sub"], settings)
-    maker.forget_refusal(Product("glm", Names(settings.output_dir, joined_entities(runs), runs[0].bold.space)))
+    maker.forget_refusal(Product("glm", Names(settings.output_dir, model_entities(runs), runs[0].bold.space)))
     upgrade.check_fits(maker.ledger, runs, settings)
     with maker.ledger.lock(f"sub-{runs[0].entities['sub']}"):
         bundles = list(fit_bundles(runs, settings, maker.ledger))

@@ -35,6 +35,7 @@ class Settings:
     min_coverage: float = 0.5
     dense: bool = False
     exports: tuple[str, ...] = ()
+    export_settings: dict[str, str] = field(default_factory=dict)
     combine_runs: bool = False
     plugins: tuple[Path, ...] = ()
     overwrite: bool = False

@@ -11,12 +11,13 @@ from bidsapp.denoise import steps
 from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.plugins import plugin_digests
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema.options import STORED
 from bidsapp.denoise.signals.frame_traces import motion_method
 from bidsapp.errors import BoldwashError
 from bidsapp.images.header import was_misread
 from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run
-from bidsapp.inputs.run_groups import joined_entities, run_order, runs_by_task
+from bidsapp.inputs.run_groups import joined_entities, model_entities, run_order, runs_by_task
 from bidsapp.participant.settings import Settings
 from bidsapp.quality import products as quality
 from bidsapp.recipes.consistency import fits_events
@@ -96,7 +97,8 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
     yield from run.stored_files
     yield run.anatomy.own_mask if recipe.motion.radius_mm == "auto" else None
     yield from (Path(mask) for mask in (recipe.smoothing.within, recipe.smoothing.limit_to) if Path(mask).is_absolute())
-    patterns = [*recipe.tables.values(), *recipe.mask_files(), *filter(None, [recipe.censor.keep])]
+    patterns = [*recipe.tables.values(), *recipe.mask_files(), *filter(None, [recipe.censor.keep_pattern])]
+    yield run.scrubbed if recipe.censor.keep == STORED else None
     for step in recipe.steps:
         if isinstance(step, steps.Ica):
             patterns += filter(None, (step.mixing, step.labels))
@@ -138,7 +140,7 @@ def _if_cleaned(work: Work[CleanedRun]) -> Work[CleanedRun]:
 def _export_options(settings: Settings) -> "ExportOptions":
     from bidsapp.exports.format import Options
 
-    return Options(settings.exports, settings.atlas_cache, settings.task)
+    return Options(settings.exports, settings.atlas_cache, settings.task, settings.export_settings)
 
 
 def fit_bundles(
@@ -150,10 +152,16 @@ def fit_bundles(
     model, implied_by = settings.task.model_for(runs[0]), settings.task.implied_by
     for recipe in settings.recipes:
         if model and (not implied_by or recipe.label in implied_by):
-            names = Names(settings.output_dir, joined_entities(runs), runs[0].bold.space, recipe.label)
+            names = Names(settings.output_dir, model_entities(runs), runs[0].bold.space, recipe.label)
             every = [wanted_run(run, recipe, settings) for run in runs]
             fitted = (_finished(every, ledger) if ledger else None) or every
-            yield recipe, fit_bundle(names, fitted, model, settings.task, dense=settings.dense)
+            bundle = fit_bundle(names, fitted, model, settings.task, dense=settings.dense)
+            if settings.exports:
+                from bidsapp.exports.products import fit_works
+
+                exports = fit_works(bundle.root, fitted, _export_options(settings))
+                bundle = replace(bundle, works=[*exports, *bundle.works])
+            yield recipe, bundle
 
 
 def joined_bundles(

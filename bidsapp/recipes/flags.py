@@ -162,6 +162,8 @@ def _changes(args: argparse.Namespace, recipe: "Recipe") -> dict[str, Any]:
             "fd_boxplot": None if args.fd_thresh is None else False,
             **({} if args.dvars_thresh is None else {"std_dvars": args.dvars_thresh, "dvars": 0, "dvars_ratio": 0}),
             "min_time_s": args.min_time,
+            # A typed limit wins over a stored list, which would take its place.
+            "keep": None if (args.fd_thresh, args.dvars_thresh) == (None, None) else recipe.censor.keep_pattern,
             "shortest_segment": args.censor_between and args.censor_between + 1,
         },
         "motion": {

@@ -10,6 +10,7 @@ from typing import Any, get_args
 import msgspec
 
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.schema.options import STORED
 from bidsapp.denoise.steps import Step
 from bidsapp.errors import BoldwashError, UsageError, did_you_mean
 from bidsapp.inputs.text.decoding import read_toml
@@ -212,7 +213,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             places += [(step, key) for key in _PATH_KEYS[step["do"]] if key in step]
     masks = table["mask"].values() if isinstance(table.get("mask"), dict) else ()
     for holder, key in ((table.get("censor"), "keep"), *((mask, "file") for mask in masks)):
-        if isinstance(holder, dict) and key in holder:
+        if isinstance(holder, dict) and key in holder and (key, holder[key]) != ("keep", STORED):
             places.append((holder, key))
     if isinstance(smoothing, dict):
         for key in {"within", "limit_to"} & set(smoothing):

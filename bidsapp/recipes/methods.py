@@ -82,12 +82,14 @@ def _censoring(options: CensorOptions, *, is_rest: bool) -> list[str]:
         (first, "the first frame" if first == 1 else f"the first {first} frames"),
         (options.first_s, f"the first {options.first_s:g} s"),
         (options.shortest_segment > 1, f"kept stretches shorter than {options.shortest_segment} frames"),
-        (options.keep, "the frames that a list for each run marks"),
+        (options.keep_pattern, "the frames that a list for each run marks"),
     ]
     rules, more = ([words for applies, words in pairs if applies] for pairs in (tests, further))
     sentences = []
     if rules:
         sentences.append(f"Frames with {listed(rules, 'or' if options.combine == 'any' else 'and')} were censored.")
+    if options.keep and not options.keep_pattern:
+        sentences.append("Where a run had a stored list of good frames, that list alone flagged frames.")
     if more:
         sentences.append(f"Censoring {'also ' if rules else ''}took {listed(more)}.")
     return sentences

@@ -13,6 +13,8 @@ from bidsapp.store.work import Account
 log = logging.getLogger("boldwash")
 
 _MOST_NAMED = 10
+#: The part of ``given`` of a product whose runs a list chose, so that others of their task are not missed in it.
+LISTED = "list of runs"
 #: How the parts of a method start that hold a label, which means one thing whatever the task.
 _LABELLED = ("recipe ", "atlas ", "seed ", "plug-in ")
 
@@ -84,7 +86,7 @@ def made_without(current: Sequence[Record], kinds: Collection[str]) -> dict[str,
             together += run.runs
             beside[repr((run.runs[0], run.recipe, run.space, by_task))] = together
     found = {}
-    for record in (each for each in current if each.kind in kinds):
+    for record in (each for each in current if each.kind in kinds and LISTED not in each.given):
         keys = (repr((name, record.recipe, record.space, "task" in record.source)) for name in record.runs)
         together = next((beside[key] for key in keys if key in beside), [])
         if later := sorted(set(together) - set(record.runs)):

@@ -73,6 +73,10 @@ def regressor_files(runs: Sequence[Run], options: Options) -> list[Path]:
 
 def read_inputs(runs: Sequence[Run], model: Model, options: Options) -> TaskInputs:
     notes, events, conditions = list(model.notes), list[Events](), list[Condition]()
+    images = [run.bold.paths[0] for run in runs]
+    if (joint := runs[0].joint) and (lacking := [path for path in joint.images if path not in images]):
+        cause = f"{lacking[0].name} is listed for this model, but is missing, refused or not selected"
+        raise DataError(cause, "Restore it, or list the runs without it.", joint.conc or lacking[0])
     if not model.custom_only:
         runs, events = _in_order(runs, model, options, notes)
         conditions = bind_conditions(model, events)
@@ -232,7 +236,8 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaning, stop: int, notes
     if inputs.model.node:
         nuisance.append(model_confounds(inputs.model.node, inputs.events[index], run, plan.n_dummy, filtered))
     unit = _UNITS[cleaned.recipe.motion.rotation_unit]
-    return RunColumns(fitted, plan.omit, plan.n_dummy, Design.join(nuisance, n_frames), events, custom, unit)
+    regions = tuple(mask.column for mask in cleaned.recipe.mask.values() if mask.is_column)
+    return RunColumns(fitted, plan.omit, plan.n_dummy, Design.join(nuisance, n_frames), events, custom, unit, regions)
 
 
 def _fitted_earlier(plan: Plan, stop: int, model: Model) -> list[Design]:

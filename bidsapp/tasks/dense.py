@@ -47,12 +47,16 @@ class Common:
             raise DataError(f"{cause}, so no dense model can be fitted", "Run without --dense.", path)
 
     def read(self, columns: slice) -> list[np.ndarray]:
-        blocks = []
-        for series, picks in zip(self._series, self._picks, strict=True):
-            wanted = picks[columns]
-            block = series.read(slice(int(wanted.min()), int(wanted.max()) + 1))
-            blocks.append(block if (np.diff(wanted) == 1).all() else block[:, wanted - wanted.min()])
-        return blocks
+        return [self.read_run(run, columns) for run in range(len(self._series))]
+
+    def read_run(self, run: int, columns: slice) -> np.ndarray:
+        wanted = self.in_run(run, columns)
+        block = self._series[run].read(slice(int(wanted.min()), int(wanted.max()) + 1))
+        return block if (np.diff(wanted) == 1).all() else block[:, wanted - wanted.min()]
+
+    def in_run(self, run: int, columns: slice) -> np.ndarray:
+        """Which of a run's own locations some of the fitted ones are."""
+        return self._picks[run][columns]
 
     def of_run(self, run: int, values: np.ndarray) -> np.ndarray:
         """From a value for each of a run's own locations, those that are fitted."""

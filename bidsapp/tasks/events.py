@@ -44,7 +44,9 @@ def nuisance_events(run: Run, options: Options, n_dummy: int, shape: str) -> tup
     named = [replace(condition, name=PREFIX + condition.name) for condition in conditions]
     design = with_derivatives(named, [column[n_dummy:] for column in columns])
     filled = np.flatnonzero(design.values.any(axis=0))
-    if not len(filled):
+    if not len(filled) and run.joint and len(run.joint.images) > 1:
+        notes.append("No event of the model falls within this run.")
+    elif not len(filled):
         raise DataError(
             "the recipe regresses events, but none falls within this run, or all have a duration of zero",
             "Check that onsets are in seconds. For events without a duration, use events(doublegamma).",

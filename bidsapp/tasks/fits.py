@@ -18,6 +18,7 @@ from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.spatial.resampling import PAIRED_RUNS, are_apart, paired_columns
 from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.cleaned_run import WantedRun, made_of
+from bidsapp.store.doubts import LISTED
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names
 from bidsapp.store.records import Product, digest
@@ -51,6 +52,7 @@ def fit_bundle(
     given = {"--condition-column": options.sources.condition_column}
     given |= options.corrections(every) | options.places_among_events(every)
     given |= {"design matrix": digest(model.matrix)} if model.matrix else {}
+    given |= {LISTED: " ".join(path.name for path in every[0].joint.images)} if every[0].joint else {}
     root = made_of("glm", names, runs, model_method(model), given=given, guarded=("model",), inputs=files)
 
     fits: dict[str | None, Product] = {}
@@ -119,7 +121,7 @@ class Fit:
         stack: contextlib.ExitStack,
         residuals: bool,
     ) -> None:
-        self._names, self._inputs, self.bound, self._stack, self._keeps_residuals = (
+        self.names, self._inputs, self.bound, self._stack, self._keeps_residuals = (
             names,
             inputs,
             bound,
@@ -138,7 +140,7 @@ class Fit:
         del metadata["Estimator"]
         groups = [[names] for names in self._runs] if analysis.separate else [self._runs]
         for runs, design in zip(groups, analysis.designs, strict=True):
-            write_design(self._names, runs, design, metadata)
+            write_design(self.names, runs, design, metadata)
         return Remarks(list(dict.fromkeys(self.bound.notes)))
 
     def write_estimates(self, atlas: str | None) -> None:
@@ -146,7 +148,7 @@ class Fit:
         if not self.bound:
             return
         (results, where, _), metadata = self._fit(self.bound, atlas), self._metadata(self.bound, atlas)
-        levels = [(self._names, metadata), *((names, {**metadata, "Runs": [names.run_name]}) for names in self._runs)]
+        levels = [(self.names, metadata), *((names, {**metadata, "Runs": [names.run_name]}) for names in self._runs)]
         for (names, about), estimates in zip(levels, results, strict=False):
             if atlas:
                 write_parcel_estimates(names, estimates, self._parcels(atlas), where, about)
@@ -170,6 +172,13 @@ class Fit:
                 write_matrix(names.path("residuals", atlas=atlas), columns, values, about={**about, "Atlas": atlas})
             else:
                 save_series(names, values, cleaned.run.tr_s, cleaned.data.context.budget, about, kind="residual_bold")
+
+    def by_location(self, *, residuals: bool) -> tuple[Estimates, Common, list[Store]]:
+        """The dense fit, for an export. Ask before anything is written, so that one fit serves all."""
+        assert self.bound
+        self._keeps_residuals |= residuals
+        results, common, stores = self._fit(self.bound, None)
+        return results[0], common, stores
 
     def _parcels(self, atlas: str) -> Parcels:
         return next(iter(self._opened.values())).parcels[atlas]

@@ -56,7 +56,7 @@ def options(args: argparse.Namespace) -> "Options":
 
     if args.raw_dir is not None and not args.raw_dir.expanduser().is_dir():
         raise MissingInputError("--raw-dir is not a folder", "Give the top folder of the raw dataset.", args.raw_dir)
-    if args.conc and not args.events:
+    if args.conc and not (args.events or args.event_file):
         raise UsageError("--conc orders the runs of a .fidl file, and none is given", "Add --events FILE.fidl.")
     models, implied_by = _models(args)
     for flag in ("contrast", "noise_model", "glm_mode", "glm_residuals"):

@@ -59,10 +59,12 @@ class Options:
         return changes
 
     def model_for(self, run: Run) -> Model | None:
-        """The model that names the run's task, else the one for every task but rest."""
-        task = run.entities.get("task", "").lower()
+        """The model that names the run's task, else the one for every task but rest. A list makes rest a task."""
+        if run.joint and not run.joint.images:
+            return None
+        task = (run.joint.label if run.joint else run.entities.get("task", "")).lower()
         named = (model for model in self.models if task in map(str.lower, model.tasks))
-        general = (model for model in self.models if not model.tasks and not run.is_rest)
+        general = (model for model in self.models if not model.tasks and (run.joint or not run.is_rest))
         return next(named, None) or next(general, None)
 
     def event_files(self, run: Run) -> list[Path]:

@@ -10,6 +10,8 @@ Axis = Literal["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 MOTION_AXES: tuple[str, ...] = get_args(Axis)
 #: Masks that exist without being defined.
 STANDARD_MASKS = ("brain", "gm", "wm", "csf")
+#: As ``censor.keep``: the list that the run's layout stores.
+STORED = "stored"
 #: Regressors that are functions of time alone.
 BASES = ("poly", "legendre", "dct", "trend")
 Target = Literal["data", "motion", "tissue", "confounds", "events", "spikes"]
@@ -104,7 +106,11 @@ class CensorOptions(Table, frozen=True, kw_only=True):
     omit: Annotated[int, doc("Censor this many frames at the start and leave them out of filters and fits.", ge=0)] = 0
     shortest_segment: Annotated[int, doc("Then censor kept stretches shorter than this.", ge=0)] = 0
     keep: Annotated[
-        str, doc("A path pattern of a file with a 0 or 1 for each input frame. Lastly, each 0 is censored.")
+        str,
+        doc(
+            "A path pattern of a file with a 0 or 1 for each input frame. Lastly, each 0 is censored. `stored` is "
+            "QuNex's `.scrub`, which replaces the limits in a run that has one."
+        ),
     ] = ""
     min_frames: Annotated[int, doc("A run with fewer kept frames is marked excluded.", ge=0)] = 0
     min_frames_task: Annotated[int, doc("Another such number for runs that are not rest.", ge=0)] = 0
@@ -114,6 +120,10 @@ class CensorOptions(Table, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if isinstance(self.dummy_frames, int) and self.dummy_frames < 0:
             raise ValueError("dummy_frames cannot be negative")
+
+    @property
+    def keep_pattern(self) -> str:
+        return "" if self.keep == STORED else self.keep
 
 
 class Mask(Table, frozen=True, kw_only=True):
@@ -144,7 +154,12 @@ class Mask(Table, frozen=True, kw_only=True):
         Literal["refuse", "gm", "wm", "csf", "brain", "nothing"],
         doc("What replaces the labels where a run lacks their segmentation: that tissue from any other one."),
     ] = "refuse"
-    column: Annotated[str, doc("The confounds column that replaces the mask's mean where no mask can be made.")] = ""
+    column: Annotated[str, doc("The confounds column that replaces the mask's mean where no mask is made.")] = ""
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it is a region that only a stored signal stands for."""
+        return bool(self.column) and self == Mask(column=self.column)
 
     def __post_init__(self) -> None:
         for labels in self.labels.values():
@@ -242,6 +257,13 @@ class OutputOptions(Table, frozen=True, kw_only=True):
         bool, doc("Write 51 masks for FD limits of 0 to 0.5 mm, with and without outliers, and exact DVARS after.")
     ] = False
     mask_shortest_segment: Annotated[int, doc("The shortest stretch that those masks keep.", ge=0)] = 5
+    export_suffix: Annotated[
+        str,
+        doc(
+            "What `--export qunex` adds to names, such as `_s_hpss_res-mVWMWB1d_lpss`. Empty spells the steps.",
+            pattern=r"^[A-Za-z0-9_.+-]{0,200}\Z",
+        ),
+    ] = ""
 
     def __post_init__(self) -> None:
         band = self.trace_bandstop_hz

@@ -46,6 +46,12 @@ class TissueSignals:
         """
         recipe, data, inside = self._recipe, self._data, self._draft.inside
         of_data = name == "global" and name not in recipe.mask and recipe.tissue.global_signal != "confounds"
+        if name in recipe.mask and recipe.mask[name].is_column:
+            if (column := recipe.mask[name].column) not in data.columns:
+                held = ", ".join(data.stored) or "none"
+                cause = f"the recipe needs the stored signal '{column}', which this run lacks (it has: {held})"
+                raise DataError(cause, "Correct the name, or leave that regressor out.", data.path_of("csf"))
+            return self._column(column, name)
         has_file = name in recipe.mask and recipe.mask[name].file
         if (stored := NAME_OF_MASK.get(name, "")) in data.stored and not (of_data or has_file):
             if name in recipe.mask:

@@ -58,6 +58,8 @@ class EventFiles:
 def find_events(run: Run, sources: EventSources) -> EventFiles:
     if any(fill_pattern(pattern, run) not in sources.passed_over for pattern in sources.patterns):
         return _given(run, sources)
+    if run.joint and run.joint.fidl:
+        return EventFiles(fidl=run.joint.fidl, conc=run.joint.conc)
     if sources.raw_dir and (table := _inherited(run, sources.raw_dir)):
         return EventFiles(table=table)
     if "events" in run.files and (files := _in_folder(run.files["events"], run, notes := list[str]())):
@@ -163,6 +165,7 @@ def _given(run: Run, sources: EventSources) -> EventFiles:
     if fidls:
         beside = fidls[0].with_suffix(".conc")
         conc = own_file(fill_pattern(sources.conc, run), run) if sources.conc else beside if beside.exists() else None
+        conc = run.joint.conc if run.joint and run.joint.conc else conc
         return EventFiles(fidl=fidls[0], conc=conc, notes=tuple(notes))
     return EventFiles(table=next(iter(tables), None), three_columns=tuple(columns), sift=sift, notes=tuple(notes))
 

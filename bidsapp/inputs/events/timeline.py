@@ -25,6 +25,12 @@ class Place:
 
 def place_on_timeline(run: Run, conc: Path | None) -> Place:
     """By a .conc, or else by the order of all the task's runs, whichever of them were selected."""
+    if run.joint and run.joint.images:
+        position = run.joint.images.index(run.bold.paths[0])
+        first_frame = sum(read_header((path,), run.bold.format).n_frames for path in run.joint.images[:position])
+        return Place(position, first_frame, position == len(run.joint.images) - 1)
+    if run.joint:
+        raise NotListedError(f"No .conc lists {run.name}", "Add it to one, or leave the run out.", run.bold.paths[0])
     if conc is None:
         runs = _runs_of(run, same_task=True)
         position = [other.name for other in runs].index(run.name)

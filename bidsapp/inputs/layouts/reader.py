@@ -21,6 +21,10 @@ class Reader(ABC):
     looks_like: ClassVar[str]
     #: Whether a TR that no sidecar gives deserves a note.
     expects_sidecars: ClassVar[bool] = False
+    #: Whether ``folder_names`` finds all of a subject's folders. If not, the dataset is listed.
+    named_by_subject: ClassVar[bool] = True
+    #: What the call asks for. The dataset sets it.
+    selection = Selection()
 
     def __init__(self, root: Path, subject: str, folders: Sequence[Path] = ()) -> None:
         self.root, self.subject, self.folders = root, subject, folders
@@ -67,6 +71,11 @@ class Reader(ABC):
         if selection.hcp_variant:
             cause = f"--hcp-variant is for HCP's layout, and this folder has {cls.title}'s"
             raise UsageError(cause, "Leave it out.", root)
+        return selection
+
+    @classmethod
+    def elsewhere(cls, selection: Selection, root: Path) -> Selection:
+        """What this layout's part of ``Selection.own`` comes to in a dataset of another layout."""
         return selection
 
     @classmethod

@@ -23,7 +23,9 @@ class Format(NamedTuple):
 
 FORMATS = (
     Format("rsdenoise", (".py",), r"\A\s*\[|\bOperations\s*=\s*\[", "operations"),
-    Format("qunex", (".txt",), r"\bbold[_-](actions|nuisance)=", "batch"),
+    Format(
+        "qunex", (".txt",), r"\b(bold[_-](actions|nuisance)|bpp[an]|doIt|rgss)=|--bold[_-](actions|nuisance)\s", "batch"
+    ),
     Format("xcpd", (".yml", ".yaml")),
 )
 _FLAGS = ("--recipe", "--recipes", "--denoise-strategy", "--show-recipe")

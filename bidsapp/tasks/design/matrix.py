@@ -21,7 +21,7 @@ _MOTION = {"trans_x": "dx", "trans_y": "dy", "trans_z": "dz", "rot_x": "X", "rot
 _TISSUES = {"csf": "V", "white_matter": "WM", "global_signal": "WB"}
 #: fMRIPrep's endings in the order of QuNex's groups, with its own ending and what it puts before the run's number.
 _ENDINGS = {"": ("", "_"), "_derivative1": ("_1d", "."), "_power2": ("_Sq", "_"), "_derivative1_power2": ("_1dSq", ".")}
-_SIGNAL = re.compile(rf"({'|'.join([*_MOTION, *_TISSUES, 'gray_matter'])})((?:_(?:derivative1|power2|lag\d))*)")
+_EXPANSIONS = r"((?:_(?:derivative1|power2|lag\d))*)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,8 @@ class RunColumns:
     events: Design
     custom: Design
     rotation_unit: str = "rad"
+    #: The names of tissue signals beside the usual ones.
+    regions: tuple[str, ...] = ()
 
 
 class _Column(NamedTuple):
@@ -110,14 +112,14 @@ def build_design(runs: Sequence[RunColumns], model: Model) -> TaskDesign:
 
 def _columns(index: int, run: RunColumns, model: Model) -> list[_Column]:
     n_frames, mode = len(run.fitted), model.run_mode
-    columns = []
+    columns, signals = [], "|".join(map(re.escape, [*_MOTION, *_TISSUES, "gray_matter", *run.regions]))
     if model.noise != "film":
         columns.append(_Column(index, "baseline", "baseline", np.ones(n_frames), (0, 0)))
     if model.trend:
         trend = np.r_[np.zeros(run.omit), np.linspace(-0.5, 0.5, n_frames - run.omit)]
         columns.append(_Column(index, "trend", "baseline", trend, (0, 0)))
     for name, values in zip(run.nuisance.names, run.nuisance.values.T, strict=True):
-        if found := _SIGNAL.fullmatch(name):
+        if found := re.fullmatch(f"({signals}){_EXPANSIONS}", name):
             signal, ending = found.groups()
             rank = [*_ENDINGS, ending].index(ending)
             column = _Column(index, name, "nuisance", values, (1 if signal in _MOTION else 2, rank), mode == "r2")
