@@ -45,7 +45,7 @@ _NOTED: dict[str, tuple[dict[str, Any], str]] = {
     "--linc-qc": (_SWITCH, "XCP-D's linc_qc table is not written, and every run gets boldwash's *_qc.tsv"),
     "--abcc-qc": (
         _SWITCH,
-        "no executive summary and no HDF5 file is written. See the subject's page; --export dcan has the FD masks",
+        "no executive summary and no HDF5 file is written. See the subject's page, and output.threshold_masks",
     ),
     "--warp-surfaces-native2std": (_SWITCH, "no surface is warped or written. Take fMRIPrep's fsLR surfaces"),
     "--output-run-wise-correlations": (_SWITCH, "each run's connectome is written unless --skip connectivity is given"),
@@ -104,7 +104,7 @@ def resolve(args: argparse.Namespace, typed: Collection[str]) -> None:
     defaults = _MODES.get(args.mode, {})
     for dest in dict.fromkeys((*_MAY_BE_AUTO, *_MAY_BE_NEGATIVE)):
         text = getattr(args, dest)
-        if text == "auto" and not defaults:
+        if text == "auto" and not defaults and args.analysis_level != "group":
             raise UsageError(f"{_flag(dest)} auto is a mode's value", "Give a number, or a --mode other than none.")
         if isinstance(text, str) and text != "auto":
             if not args.mode:
@@ -172,6 +172,8 @@ def tell(args: argparse.Namespace) -> None:
         log.info("--mode %s sets: %s.", args.mode, " ".join(args.of_mode))
         if not args.atlas and "parcellation" not in args.skip:
             log.info("The atlas is boldwash's default, where XCP-D uses all 16 of its own. Name others with --atlases.")
+    if args.mode and args.smoothing:
+        log.info("Smoothing makes copies of the image and of ALFF (desc-*+smoothed), and reaches nothing else.")
     for flag, (_, instead) in _NOTED.items():
         given = getattr(args, flag[2:].replace("-", "_"))
         is_implied = given is None and args.of_mode and args.mode in ("abcd", "hbcd") and flag[2:6] in ("abcc", "warp")
@@ -179,6 +181,8 @@ def tell(args: argparse.Namespace) -> None:
             log.info("%s%s changes no number: %s.", flag, " (on in this mode)" * bool(is_implied), instead)
     if "parcellation" in args.skip and args.atlas:
         log.warning("--atlas is not used, as parcellation is skipped.")
+    if "parcellation" in args.skip and args.export:
+        log.warning("--export writes no file of parcels, as parcellation is skipped.")
     if args.skip & {"parcellation", "connectivity"}:
         for dest in ("connectivity", "exact_time", "condition_connectomes"):
             if getattr(args, dest):

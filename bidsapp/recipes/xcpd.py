@@ -77,6 +77,13 @@ def _of_call(args: argparse.Namespace) -> Iterator[str]:
             "--smoothing reaches the parcels' time series and connectomes. XCP-D takes them from unsmoothed data; "
             "for that, add --mode none."
         )
+    if args.smoothing and args.mode:
+        yield (
+            "The smoothed copies are smoothed within the brain mask and along the midthickness. "
+            "XCP-D smooths a volume without a mask, and the cortex along a sphere."
+        )
+    if args.mode and "alff" in (args.maps or ()) and "alff" not in args.skip:
+        yield "ALFF is an amplitude density. XCP-D's is about 2 / sqrt(the run's seconds) times as large."
     if args.combine_runs:
         yield "--combine-runs scales each run to unit variance for the joined connectome. XCP-D joins them unscaled."
     if args.head_radius not in (None, 50) or args.motion_filter_type not in (None, "none"):

@@ -142,7 +142,7 @@ def neighbour_sums(locations: Locations, usable: np.ndarray, midthickness: Mappi
     for columns, part in locations:
         kernel: SurfaceKernel | VolumeKernel | None = None
         if isinstance(part, Vertices):
-            mesh, _ = find_mesh(part, midthickness, "ReHo", "leave reho out of the maps")
+            mesh, _ = find_mesh(part, midthickness, "ReHo", "leave reho out of the maps (--skip reho)")
             ring = (mesh.neighbours + sparse.eye_array(len(mesh), dtype=bool)).astype(np.float32)
             kernel = SurfaceKernel([Patch(np.arange(len(mesh)), np.arange(len(mesh)), ring)], part)
         elif len(part.indices) and locations.grid:
