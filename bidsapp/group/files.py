@@ -3,11 +3,13 @@
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
-from bidsapp.group.statistics.edges import edge_ends, to_matrix
+from bidsapp.group.statistics.edges import to_matrix
 from bidsapp.store.atomic import atomic_file
 from bidsapp.store.names import entities_text, sidecar
 from bidsapp.store.tables import number_lines, safe_text, write_json, write_matrix, write_rows
@@ -77,6 +79,12 @@ def write_statmap(
     _describe(path, metadata)
 
 
+@lru_cache(maxsize=1)
+def _edges_header(parcels: tuple[str, ...]) -> bytes:
+    header = ["participant_id", *map(EDGE_JOINER.join, combinations(parcels, 2))]
+    return "\t".join(map(safe_text, header)).encode() + b"\n"
+
+
 def write_edges(
     path: Path,
     subjects: Sequence[str],
@@ -85,10 +93,8 @@ def write_edges(
     metadata: Mapping[str, object],
 ) -> None:
     """A subjects x edges table, from rows that may be made one at a time."""
-    ends = zip(*(end.tolist() for end in edge_ends(len(parcels))), strict=True)
-    header = ["participant_id", *(f"{parcels[first]}{EDGE_JOINER}{parcels[second]}" for first, second in ends)]
     with atomic_file(path) as file:
-        file.write("\t".join(map(safe_text, header)).encode() + b"\n")
+        file.write(_edges_header(tuple(parcels)))
         for subject, row in zip(subjects, rows, strict=True):
             file.writelines([f"sub-{subject}\t".encode(), number_lines(row[None])[0], b"\n"])
     _describe(path, {**metadata, "EdgeOrder": "The entries above the diagonal, in row order", "Nodes": parcels})

@@ -1,6 +1,7 @@
 """Reading participant outputs for the group level."""
 
 import contextlib
+import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,9 +58,12 @@ def _quick_edges(path: Path, parcels: Sequence[str]) -> np.ndarray | None:
         if header.split("\t")[1:] != list(parcels) or (characters[ends[:, -1]] != ord("\n")).any():
             return None
         text = b"\t".join(content[ends[row, row] + 1 : ends[row, -1]] for row in range(1, n))
-        values = orjson.loads(b"[%b]" % text.replace(b"\t", b",").replace(MISSING.encode(), b"null"))
-        return np.array(values, np.float32).reshape(n * (n - 1) // 2)
-    except (OSError, ValueError, TypeError):
+        text, n_edges = b"[%b]" % text.replace(b"\t", b","), n * (n - 1) // 2
+        if b"n" in text:
+            return np.array(orjson.loads(text.replace(MISSING.encode(), b"null")), np.float32).reshape(n_edges)
+        # struct unboxes a list of floats three times as fast as NumPy.
+        return np.frombuffer(struct.Struct(f"{n_edges}d").pack(*orjson.loads(text))).astype(np.float32)
+    except (OSError, ValueError, TypeError, struct.error):
         return None
 
 

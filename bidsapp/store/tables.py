@@ -17,7 +17,6 @@ from bidsapp.store.names import sidecar
 
 MISSING = "n/a"
 _VALUES_AT_ONCE = 2**18
-_COMMA_TO_TAB = bytes.maketrans(b",", b"\t")
 _JSON = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
 
 
@@ -54,7 +53,7 @@ def number_lines(values: np.ndarray) -> list[bytes]:
     """Each row of a matrix as tab-separated text, with the fewest digits that give back its dtype's value."""
     # orjson formats an array in C, over twenty times as fast as numpy.savetxt, and writes non-finite values as null.
     rows = np.ascontiguousarray(values)
-    lines = [orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].translate(_COMMA_TO_TAB) for row in rows]
+    lines = [orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].replace(b",", b"\t") for row in rows]
     return [line.replace(b"null", MISSING.encode()) if b"n" in line else line for line in lines]
 
 

@@ -15,16 +15,23 @@ def edge_ends(n_parcels: int) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
+@lru_cache(maxsize=2)
+def _places(n_parcels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's place in the flattened matrix, and each cell's edge. Taking by one index is the fastest way."""
+    first, second = edge_ends(n_parcels)
+    edge_of = np.full((n_parcels, n_parcels), len(first))
+    edge_of[first, second] = edge_of[second, first] = np.arange(len(first))
+    return first * n_parcels + second, edge_of
+
+
 def to_edges(matrix: np.ndarray) -> np.ndarray:
-    return matrix[edge_ends(len(matrix))]
+    return matrix.take(_places(len(matrix))[0])
 
 
 def to_matrix(edges: np.ndarray, diagonal: float = np.nan) -> np.ndarray:
     """The symmetric matrix of a vector of edges. A parcel without any edge has NaN on the diagonal too."""
     n_parcels = round((1 + (1 + 8 * len(edges)) ** 0.5) / 2)
-    first, second = edge_ends(n_parcels)
-    matrix = np.full((n_parcels, n_parcels), np.nan, edges.dtype)
-    matrix[first, second] = matrix[second, first] = edges
+    matrix = np.append(edges, edges.dtype.type(np.nan)).take(_places(n_parcels)[1])
     np.fill_diagonal(matrix, np.where(np.isnan(matrix).all(axis=0), np.nan, diagonal))
     return matrix
 

@@ -24,14 +24,16 @@ def modularity(edges: np.ndarray, repeats: int, seed: int) -> np.ndarray:
 
 def _modularity_matrix(edges: np.ndarray) -> np.ndarray:
     """Q is the sum of this matrix over the pairs of nodes that share a community."""
-    weights = np.nan_to_num(to_matrix(edges, 0).astype(float))
+    weights = to_matrix(np.where(np.isnan(edges), 0, edges).astype(float), 0)
     gains, total = np.zeros_like(weights), 0.0
     for sign in (1, -1):
         part = np.maximum(sign * weights, 0)
         strengths = part.sum(axis=0)
         total += strengths.sum()  # Positive weights count over their own sum, negative ones over the sum of both.
         if strengths.any():
-            gains += sign / total * (part - np.outer(strengths, strengths / strengths.sum()))
+            part -= np.outer(strengths, strengths / strengths.sum())
+            part *= sign / total
+            gains += part
     return gains
 
 

@@ -151,8 +151,11 @@ def q_values(p: np.ndarray) -> np.ndarray:
 
 def _ranks(values: np.ndarray) -> np.ndarray:
     """Ties share their mean rank. scipy.stats has the same, but takes over a second to import."""
-    _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.asarray((counts.cumsum() - (counts - 1) / 2)[positions])
+    order = np.argsort(values)
+    ordered, ranks = values[order], np.empty(len(values))
+    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    ranks[order] = np.repeat((bounds[:-1] + bounds[1:] + 1) / 2, np.diff(bounds))
+    return ranks
 
 
 def spearman(rows: np.ndarray, other: np.ndarray) -> np.ndarray:

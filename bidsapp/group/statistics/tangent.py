@@ -22,7 +22,9 @@ def shrunk(correlation: np.ndarray, n_frames: float) -> np.ndarray:
     weight = DEFAULT_SHRINKAGE
     if n_frames > 0:
         weight = min((squares + size**2) / max((n_frames + 1) * (squares - size), 1e-300), 1)
-    return (1 - weight) * correlation + weight * np.eye(size)
+    estimate = (1 - weight) * correlation
+    estimate[np.diag_indices(size)] += weight
+    return estimate
 
 
 def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray) -> np.ndarray:
