@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from bidsapp.inputs.timing import is_plausible
 from bidsapp.participant.settings import Settings
 from bidsapp.recipes import loading
 from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.supplied import supplied_part
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import Names
 
@@ -121,7 +123,7 @@ def denoise_run(
         selection=Selection(raw_dir=run.raw_dir),
         output_dir=Path(),
         recipes=(loaded,),
-        atlases=(find_atlas(str(atlas), None),),
+        atlases=(find_atlas(str(atlas), None, partial(supplied_part, run.anatomy.atlases)),),
         min_coverage=min_coverage,
         plugins=_plugins(plugins, loaded),
     )

@@ -77,7 +77,10 @@ def _write_map(
 
     (_, own), *beside = result.once("maps", measure)
     _, values, about = own[stat]
-    if stat == "tsnr" and np.median(np.abs(values[coverage.covered])) < _LEAST_TSNR:
+    if stat == "tsnr" and cleaned.run.lacks_mean:
+        note = result.warn("tSNR is n/a, as the input's mean has been removed.")
+        about = {**about, "Notes": [*result.metadata["Notes"], note]}
+    elif stat == "tsnr" and np.median(np.abs(values[coverage.covered])) < _LEAST_TSNR:
         note = result.warn("The input's mean has been removed, so its tSNR means nothing.")
         about = {**about, "Notes": [*result.metadata["Notes"], note]}
     if smoothed:
@@ -125,6 +128,7 @@ def _maps(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[flo
     if "tsnr" in wanted:
         description = "Mean over SD of the input after dummy frames, before cleaning and smoothing."
         values = temporal_snr(image.raw_mean, image.raw_sd, len(kept))
+        values = np.full_like(values, np.nan) if cleaned.run.lacks_mean else values
         yield "tsnr", values, {"Description": description, "FramesUsed": len(kept)}
     if wanted & {"alff", "falff"}:
         yield from _amplitudes(cleaned, image, wanted, band_hz)

@@ -4,9 +4,11 @@ import numpy as np
 
 from bidsapp.denoise.draft import Draft
 from bidsapp.denoise.freedom import LOW_DOF, count_freedom, removed_rank
+from bidsapp.denoise.missing_mean import check_needs_no_mean
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
+from bidsapp.denoise.scan.named_masks import SEGMENTATION_REMEDY
 from bidsapp.denoise.signals.censoring import TooFewFramesError, shortfall
 from bidsapp.denoise.signals.regressors import missing_columns
 from bidsapp.errors import DataError
@@ -17,18 +19,24 @@ def make_plan(data: RunData, recipe: Recipe) -> Plan:
     try:
         return _plan(data, recipe)
     except DataError as error:
-        if error.path is None:
-            raise type(error)(error.cause, error.remedy, data.run.bold.paths[0]) from None
+        remedy = error.remedy.replace(SEGMENTATION_REMEDY, data.run.remedies.get("tissue", SEGMENTATION_REMEDY))
+        if error.path is None or remedy != error.remedy:
+            raise type(error)(error.cause, remedy, error.path or data.run.bold.paths[0]) from None
         raise
 
 
 def _plan(data: RunData, recipe: Recipe) -> Plan:
+    if data.run.lacks_mean:
+        check_needs_no_mean(recipe, is_volume=data.run.bold.format == "nifti")
     draft = Draft(data, recipe)
     _check_columns(data, recipe)
     censoring, kept, notes = draft.censoring, draft.kept, draft.notes
     too_little = shortfall(recipe.censor, kept, draft.tr_s, is_rest=data.run.is_rest)
     cleans = not too_little or (recipe.censor.clean_excluded and bool(kept.any()))
     notes += _unsteady_frames(data, kept)
+    additions = [f"drops {draft.n_dummy} frames"] * bool(draft.n_dummy) + ["smooths"] * recipe.smoothing.is_on
+    if additions and "additions" in data.run.remedies:
+        notes.append(f"The recipe {' and '.join(additions)}. {data.run.remedies['additions']}")
     if recipe.tissue.parcel_mask not in ("", "gm", "brain") and data.run.bold.format != "nifti":
         notes.append(f"The parcel mask '{recipe.tissue.parcel_mask}' was not applied: it is for NIfTI alone.")
     try:

@@ -17,11 +17,12 @@ from bidsapp.denoise.signals.threshold_masks import (
     threshold_masks,
 )
 from bidsapp.errors import DataError
-from bidsapp.exports import entity_folders, export_folder
+from bidsapp.exports import abcc_names, entity_folders, export_folder
 from bidsapp.exports.format import Format, Options
 from bidsapp.exports.matlab import Cells, mat_bytes
 from bidsapp.exports.parts import Part, Together, part_path, write_part
 from bidsapp.images.cifti_writing import cifti_header, parcel_axis, series_axis
+from bidsapp.inputs.layouts.abcc import is_of_release
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import Names, entities_text
 
@@ -52,6 +53,10 @@ def export_run(result: CleanedRun, options: Options) -> None:
         "skip": skipped_frames(recipe.censor.first_s, tr_s),
         "shortest_segment": recipe.output.mask_shortest_segment,
     }
+    if is_of_release(cleaned.run):
+        facts["release"] = cleaned.locations.format
+        if cleaned.locations.format == "cifti":
+            abcc_names.write_run_image(result)
     write_part(part_path(names, "dcan"), facts, arrays)
 
 
@@ -61,14 +66,24 @@ def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
         result.warn("The dcan export has no ptseries, as the input is not CIFTI.")
         return
     facts = {"parcel_axis": parcel_axis("1", parcels.names, parcels.weights[0], locations)}
-    write_part(part_path(result.names, "dcan", atlas), facts, {"means": result.means[atlas].astype(np.float32)})
+    arrays = {"means": result.means[atlas].astype(np.float32)}
+    if is_of_release(result.run) and (weights := parcels.weights[0]) is not None:
+        arrays["release_order"] = order = abcc_names.parcel_order(atlas, parcels.names)
+        facts["release_axis"] = parcel_axis("1", [parcels.names[index] for index in order], weights[order], locations)
+    write_part(part_path(result.names, "dcan", atlas), facts, arrays)
 
 
 def gather_runs(together: Together) -> None:
     runs = list(together.parts().values())
     described = _described(together, runs)
+    formats = {run.facts.get("release") for run in runs}
     for ending, content in mat_files(runs):
         together.write(_path(together.names, f"{ending}.mat"), content, runs, described)
+        if all(formats) and ending in abcc_names.MAT_FILES:
+            path = abcc_names.release_path(together.names, abcc_names.MAT_FILES[ending])
+            together.write(path, content, runs, described)
+    if formats == {"cifti"}:
+        abcc_names.write_joined_image(together, runs, described)
 
 
 def gather_atlas(together: Together, atlas: str) -> None:
@@ -82,6 +97,16 @@ def gather_atlas(together: Together, atlas: str) -> None:
     described = _described(together, runs)
     content = ptseries_bytes(list(series.values()), described["RepetitionTime"])
     together.write(_path(together.names, f"{atlas}.ptseries.nii"), content, runs, described)
+    if all("release_axis" in part.facts for part in series.values()):
+        ordered = [
+            Part(
+                {"parcel_axis": part.facts["release_axis"]},
+                {"means": part.arrays["means"][:, part.arrays["release_order"]]},
+            )
+            for part in series.values()
+        ]
+        content = ptseries_bytes(ordered, described["RepetitionTime"])
+        together.write(abcc_names.ptseries_path(together.names, atlas), content, runs, described)
 
 
 def _path(names: Names, ending: str) -> Path:

@@ -1,9 +1,10 @@
-"""micapipe's text files: their names, their order of columns and their numbers."""
+"""micapipe's text files and v0.2's GIFTI files: their names, their order of columns and their numbers."""
 
 import contextlib
 import dataclasses
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,13 @@ from bidsapp.exports import entity_folders, export_folder, standard_series
 from bidsapp.exports.format import Format, Options
 from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.images.geometry import Locations, Vertices
-from bidsapp.images.writing import series_frames
+from bidsapp.images.writing import series_frames, write_gifti_matrix
+from bidsapp.inputs.entities import is_there
+from bidsapp.inputs.layouts.micapipe import RUN_FOLDER
+from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.atlas import Atlas, find_atlas
 from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.spatial.atlases.supplied import supplied_part
 from bidsapp.store.atomic import atomic_file
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.names import Names, entities_text, space_label
@@ -35,9 +40,11 @@ N_CEREBELLAR = 34
 
 @dataclasses.dataclass(frozen=True)
 class Files:
-    """micapipe has one run in a session. Each further run therefore gets a whole tree of its own."""
+    """micapipe v0.1 has one run in a session. Each further run therefore gets a whole tree of its own."""
 
     names: Names
+    #: The run's folder in the input, if that has one.
+    native_name: str = ""
 
     @property
     def space(self) -> str:
@@ -55,11 +62,20 @@ class Files:
     def of_atlas(self, label: str, what: str) -> Path:
         return self.surface(f"space-{self.space}_atlas-{parcellation_name(label)}_desc-{what}.txt")
 
+    def gifti(self, name: str) -> Path:
+        """As in v0.2, where each run has a folder."""
+        run = self.native_name if RUN_FOLDER.fullmatch(self.native_name) else f"desc-se_{self._acquisition}_bold"
+        subject = entity_folders(self.names.source, "sub", "ses")
+        top = export_folder(self.names.root, "micapipe", self.names.recipe)
+        return top / subject / "func" / run / "surf" / f"{'_'.join(subject.parts)}_{name}.shape.gii"
+
+    @property
+    def _acquisition(self) -> str:
+        return entities_text({key: value for key, value in self.names.source.items() if key not in ("sub", "ses")})[1:]
+
     def _path(self, folder: str, ending: str) -> Path:
-        source = self.names.source
-        acquisition = entities_text({key: value for key, value in source.items() if key not in ("sub", "ses")})[1:]
-        subject = entity_folders(source, "sub", "ses")
-        top = export_folder(self.names.root, "micapipe", self.names.recipe) / acquisition
+        subject = entity_folders(self.names.source, "sub", "ses")
+        top = export_folder(self.names.root, "micapipe", self.names.recipe) / self._acquisition
         return top / subject / "func" / folder / f"{'_'.join(subject.parts)}_{ending}"
 
 
@@ -76,8 +92,9 @@ class _Deep:
 
 def _deep(result: CleanedRun, options: Options) -> _Deep:
     cleaned, notes = result.cleaned, list(result.cleaned.notes)
-    subcortex, cerebellum = standard_series.standard_parcels(cleaned, find_atlas("Subcortex14"), notes), None
-    if atlas := _cerebellum(result.opened.atlases, options):
+    subcortex = standard_series.standard_parcels(cleaned, find_atlas("Subcortex14").for_run(cleaned.run), notes)
+    cerebellum = None
+    if atlas := _cerebellum(cleaned.run, result.opened.atlases, options):
         notes.append(f"The cerebellar columns are those of {atlas.label}.")
         cerebellum = standard_series.standard_parcels(cleaned, atlas, notes, in_volume=True)
     else:
@@ -96,7 +113,8 @@ def _deep(result: CleanedRun, options: Options) -> _Deep:
 
 
 def export_run(result: CleanedRun, options: Options) -> None:
-    cleaned, files, deep = result.cleaned, Files(result.names), result.once(_Deep, lambda: _deep(result, options))
+    cleaned, deep = result.cleaned, result.once(_Deep, lambda: _deep(result, options))
+    files = Files(result.names, cleaned.run.native_name)
     _write_confounds(cleaned, files, deep.notes)
     for name, series in zip(("subcortical", "cerebellum"), deep.before, strict=True):
         write_numbers(files.volumetric(f"desc-singleecho_timeseries_{name}.txt"), series)
@@ -106,38 +124,49 @@ def export_run(result: CleanedRun, options: Options) -> None:
         return
     n_frames, raw = len(cleaned.plan.kept), cleaned.coverage.raw
     sd = np.where(cleaned.coverage.covered, raw.sd * np.sqrt((n_frames - 1) / n_frames), np.nan)
-    write_numbers(files.surface("desc-tSNR.txt"), _whole_meshes(cleaned.locations, raw.mean / sd))
+    tsnr = _whole_meshes(cleaned.locations, raw.mean / sd)
+    if cleaned.run.lacks_mean:
+        standard_series.warn(cleaned, "The micapipe export has no tSNR, as the input has no mean.", deep.notes)
+    else:
+        write_numbers(files.surface("desc-tSNR.txt"), tsnr)
     if files.space != "fsnative":
         write_numbers(
             files.surface(f"space-{files.space}_desc-timeseries_clean.txt"), _vertex_rows(cleaned, deep.after)
         )
+        mesh = files.space.replace("conte69", "fsLR")
+        rows = _vertex_rows(cleaned, np.empty((n_frames, 0)))
+        _write_gifti(files.gifti(f"surf-{mesh}_desc-timeseries_clean"), rows, (n_frames, len(tsnr)))
 
 
 def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
-    cleaned, files, deep = result.cleaned, Files(result.names), result.once(_Deep, lambda: _deep(result, options))
+    cleaned, deep = result.cleaned, result.once(_Deep, lambda: _deep(result, options))
+    files = Files(result.names, cleaned.run.native_name)
     parcels, notes = result.parcels[atlas], list(deep.notes)
     cortex = standard_series.cortical(parcels, cleaned.locations, [*SUBCORTEX19, *deep.lobules], notes)
     labels, means = _with_walls(cleaned, parcels, cortex, result.means[atlas])
     labels, series = [*STRUCTURES, *deep.lobules, *labels], np.hstack([deep.after, means])
     write_numbers(files.of_atlas(atlas, "timeseries"), series, 12)
-    write_numbers(files.of_atlas(atlas, "FC"), upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)])))
+    matrix = upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)]))
+    write_numbers(files.of_atlas(atlas, "FC"), matrix)
+    _write_gifti(files.gifti(f"atlas-{parcellation_name(atlas)}_desc-FC"), matrix, (len(matrix), len(matrix)))
     columns = {"Columns": labels, "ColumnsOfZeros": np.array(labels)[np.isnan(series).all(axis=0)].tolist()}
     about = {**result.metadata, "Notes": list(dict.fromkeys(notes)), "Atlas": atlas, **columns}
     write_json(files.of_atlas(atlas, "FC").with_suffix(".json"), about)
 
 
 def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
-    atlas = _cerebellum(wanted.atlases, options)
-    return {"cerebellum": atlas.fingerprint if atlas else "none"}, []
+    run, atlas = wanted.run, _cerebellum(wanted.run, wanted.atlases, options)
+    own = [*run.volume.paths, *run.anatomy.atlases.values()] if run.volume and run.anatomy.atlases else []
+    return {"cerebellum": atlas.fingerprint if atlas else "none", "names": "v0.1 and v0.2"}, list(filter(is_there, own))
 
 
-def _cerebellum(atlases: Sequence[Atlas], options: Options) -> Atlas | None:
-    """SUIT's labels if they have been downloaded, unless the user has joined a volume of as many to the cortex."""
+def _cerebellum(run: Run, atlases: Sequence[Atlas], options: Options) -> Atlas | None:
+    """SUIT's labels, the run's own or as downloaded, unless the user has joined a volume of as many to the cortex."""
     for part in (part for atlas in atlases if len(atlas.parts) > 1 for part in atlas.parts):
         if part.n_parcels == N_CEREBELLAR and not any(source.surface for source in part.sources):
             return Atlas((part,))
     with contextlib.suppress(MissingInputError):
-        return find_atlas("SUIT34", options.atlas_cache)
+        return find_atlas("SUIT34", options.atlas_cache, partial(supplied_part, run.anatomy.atlases)).for_run(run)
     return None
 
 
@@ -212,6 +241,11 @@ def upper_connectome(series: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(centred, axis=0)
     unit = np.divide(centred, lengths, out=np.zeros_like(centred), where=lengths > 0)
     return np.triu(unit.T @ unit)
+
+
+def _write_gifti(path: Path, rows: Iterable[np.ndarray], shape: tuple[int, int]) -> None:
+    with atomic_file(path) as file:
+        write_gifti_matrix(file, map(np.nan_to_num, rows), shape)
 
 
 def write_numbers(path: Path, rows: Iterable[np.ndarray], decimals: int = 6) -> None:

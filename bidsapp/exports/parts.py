@@ -70,6 +70,10 @@ class Together:
 
     def write(self, path: Path, content: bytes, runs: Sequence[Part], facts: Mapping[str, Any]) -> None:
         """Write a file and its sidecar, unless they are there already."""
+        write_if_changed(path, content)
+        self.describe(path, runs, facts)
+
+    def describe(self, path: Path, runs: Sequence[Part], facts: Mapping[str, Any]) -> None:
         names = [run.facts["name"] for run in runs]
         left_out = [name for name in self.runs if name not in names]
         if left_out:
@@ -82,5 +86,4 @@ class Together:
             "Sources": [source for run in runs for source in run.facts["sources"]],
             **facts,
         }
-        write_if_changed(path, content)
         write_if_changed(sidecar(path), json_bytes(described))

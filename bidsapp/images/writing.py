@@ -115,6 +115,23 @@ def write_pconn(
     _write_columns(file, matrix)
 
 
+def write_gifti_matrix(file: BinaryIO, rows: Iterable[np.ndarray], shape: tuple[int, int]) -> None:
+    """One float32 array of two dimensions, compressed as its rows come."""
+    file.write(
+        '<?xml version="1.0" encoding="UTF-8"?>\n<GIFTI Version="1.0" NumberOfDataArrays="1"><MetaData/><LabelTable/>\n'
+        '<DataArray Intent="NIFTI_INTENT_SHAPE" DataType="NIFTI_TYPE_FLOAT32" ArrayIndexingOrder="RowMajorOrder" '
+        f'Dimensionality="2" Dim0="{shape[0]}" Dim1="{shape[1]}" Encoding="GZipBase64Binary" Endian="LittleEndian" '
+        'ExternalFileName="" ExternalFileOffset="0"><MetaData/><Data>'.encode()
+    )
+    deflater, waiting = isal_zlib.compressobj(_COMPRESSION), b""
+    for row in rows:
+        waiting += deflater.compress(np.ascontiguousarray(row, "<f4").data)
+        whole = len(waiting) // 3 * 3  # base64 would pad any other length
+        file.write(base64.b64encode(waiting[:whole]))
+        waiting = waiting[whole:]
+    file.write(base64.b64encode(waiting + deflater.flush()) + b"</Data></DataArray>\n</GIFTI>\n")
+
+
 def series_frames(series: Series, budget: Budget) -> Generator[np.ndarray, None, None]:
     """Each frame in turn, for files that are laid out by frames."""
     return _frames(series, slice(0, len(series.locations)), series.locations, budget)

@@ -37,7 +37,9 @@ def read_motion(run: Run, confounds: Confounds | None) -> Motion:
     return Motion(parameters, rms_mm=rms_mm if rms_mm is not None and np.isfinite(rms_mm).all() else None)
 
 
-def read_frame_values(path: Path, n_frames: int, widths: tuple[int, ...] = (1,), *, steps: bool = False) -> np.ndarray:
+def read_frame_values(
+    path: Path, n_frames: int, widths: tuple[int, ...] | None = (1,), *, steps: bool = False
+) -> np.ndarray:
     """A headerless file with a row for each frame and one of ``widths`` columns, such as HCP's ``_WM.txt``."""
     values = read_numbers(path)
     if steps and values.shape == (n_frames - 1, 1):  # MCFLIRT's file of steps has no row for the first frame.
@@ -45,7 +47,7 @@ def read_frame_values(path: Path, n_frames: int, widths: tuple[int, ...] = (1,),
     remedy = "Use the file that was written with this image, unchanged."
     if len(values) != n_frames:
         raise DataError(f"The file has {len(values)} rows, but the image has {n_frames} frames", remedy, path)
-    if values.shape[1] not in widths:
+    if widths and values.shape[1] not in widths:
         raise DataError(f"The file has {values.shape[1]} columns, not {' or '.join(map(str, widths))}", remedy, path)
     if not np.isfinite(values).all():
         raise DataError(f"Row {np.argwhere(~np.isfinite(values))[0, 0] + 1} has a missing value", remedy, path)

@@ -100,6 +100,8 @@ class Anatomy:
     freesurfer: Path | None = None
     #: The images and segmentations in the anatomy's own space, for the report.
     own: Anatomy | None = None
+    #: By an atlas's name: the subject's own labels of it, in the space of the run's volume. They need not exist.
+    atlases: Mapping[str, Path] = field(default_factory=dict)
     #: The brain mask in the anatomy's own space, which has the brain's true size.
     own_mask: Path | None = None
     #: The way from the run's volume to other spaces: to templates, and to ``space``.
@@ -179,8 +181,11 @@ class Run:
     #: The layout's own list of good frames. It censors only under a recipe that asks for it.
     scrubbed: Path | None = None
     joint: Joint | None = None
-    #: How to get what the run lacks, in the layout's own terms, by ``motion``.
+    #: What to say, in the layout's own terms, if the run lacks ``motion`` or what ``tissue`` signals come from, and
+    #: of a recipe's ``additions``: dummy frames and smoothing.
     remedies: Mapping[str, str] = field(default_factory=dict)
+    #: Whether the images were high-passed and their mean was not put back.
+    lacks_mean: bool = False
 
     @property
     def stored_files(self) -> list[Path]:

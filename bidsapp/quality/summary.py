@@ -122,7 +122,7 @@ def median_tsnr(cleaned: Cleaning) -> float:
             cleaned.coverage.raw.mean[cleaned.coverage.covered] / cleaned.coverage.raw.sd[cleaned.coverage.covered]
         )
     )
-    return tsnr if tsnr >= 1 else np.nan
+    return tsnr if tsnr >= 1 and not cleaned.run.lacks_mean else np.nan
 
 
 def _known(values: np.ndarray) -> np.ndarray:

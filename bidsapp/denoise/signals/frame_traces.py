@@ -57,7 +57,8 @@ class Traces:
         self._data, self._recipe, self._inside, self._notes = data, recipe, inside, notes
         self._skip = data.n_dummy(recipe)
         self._used: dict[str, np.ndarray] = {}
-        has_own_dvars = recipe.censor.dvars_kind != "raw" or recipe.censor.dvars or recipe.censor.dvars_ratio
+        is_recorded = recipe.censor.dvars_kind != "raw" and not data.run.lacks_mean
+        has_own_dvars = is_recorded or recipe.censor.dvars or recipe.censor.dvars_ratio
         self._dvars = self._ask_dvars() if has_own_dvars else None
 
     @cached_property

@@ -244,9 +244,12 @@ def missing_columns(names: list[str], data: RunData) -> DataError:
     remedy = "Choose a recipe that does without them (see --list-recipes), or supply confounds that have them."
     if "std_dvars" in names:
         remedy += " --dvars-thresh 0 does without std_dvars."
+    why = "They cannot be computed without the run's volume and a segmentation."
+    if data.table is None:
+        remedy = " ".join(filter(None, (why, data.run.remedies.get("tissue"), remedy)))
     return DataError(
         f"the recipe needs confounds that are missing: {', '.join(dict.fromkeys(names))}",
-        remedy if data.table else f"They cannot be computed without the run's volume and a segmentation. {remedy}",
+        remedy,
         data.confounds_path,
     )
 

@@ -44,7 +44,7 @@ def detect_layout(root: Path, folders: Iterable[Path], wanted: str | None) -> st
             if reader.has_runs(folder):
                 if wanted in (None, layout):
                     return layout
-                other = layout
+                other = other or layout
     if other and wanted:
         cause = f"This folder has {LAYOUTS[other]}'s layout, not {LAYOUTS[wanted]}'s"
         raise InvalidDatasetError(cause, "Leave out --input-type.", root)

@@ -21,6 +21,8 @@ class Reader(ABC):
     looks_like: ClassVar[str]
     #: Whether a TR that no sidecar gives deserves a note.
     expects_sidecars: ClassVar[bool] = False
+    #: The atlases of which its runs have labels of their own, so that they need no download.
+    own_atlases: ClassVar[tuple[str, ...]] = ()
     #: Whether ``folder_names`` finds all of a subject's folders. If not, the dataset is listed.
     named_by_subject: ClassVar[bool] = True
     #: What the call asks for. The dataset sets it.

@@ -9,6 +9,7 @@ _ENTRIES = (
     "bidsapp.inputs.layouts.abcc:AbccReader",
     "bidsapp.inputs.layouts.fmriprep:FmriprepReader",
     "bidsapp.inputs.layouts.hcp:HcpReader",
+    "bidsapp.inputs.layouts.micapipe:MicapipeReader",
     "bidsapp.inputs.layouts.qunex:QunexReader",
 )
 READERS: dict[str, type[Reader]] = {reader.input_types[0]: reader for reader in map(resolve_name, _ENTRIES)}

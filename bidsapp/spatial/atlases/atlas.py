@@ -21,6 +21,7 @@ from bidsapp.spatial.atlases.file_names import FIELD
 from bidsapp.spatial.atlases.parcellation import Source
 from bidsapp.spatial.atlases.readers import read_source
 from bidsapp.spatial.atlases.revisions import revision
+from bidsapp.spatial.atlases.supplied import with_own_labels
 
 DEFAULT_ATLAS = "Schaefer200N7"
 _OWN_ANNOT = "annot:"
@@ -60,7 +61,8 @@ class Atlas:
     @property
     def own_paths(self) -> list[Path]:
         sources = (source for part in self.parts if part.pattern for source in part.sources)
-        return [path for source in sources for path in (*source.paths, source.table) if path]
+        paths = (path for source in sources for path in (*source.paths, source.table))
+        return list(filter(None, (*paths, *(part.supplied for part in self.parts))))
 
     def for_run(self, run: Run) -> "Atlas":
         """With the files that serve this run. Where they are missing or damaged, placing it raises why."""
@@ -161,7 +163,7 @@ def _own_annot(name: str) -> Part:
 
 def _for_run(part: Part, run: Run) -> Part:
     if part.find is None:
-        return part
+        return with_own_labels(part, run)
     try:
         found = part.find(run)
     except BoldwashError as error:

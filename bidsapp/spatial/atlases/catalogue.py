@@ -38,6 +38,8 @@ class Part:
     #: The fingerprint is then the same for all subjects, so that they can be pooled.
     pattern: str = ""
     contents: str = ""
+    #: The run's own labels of an atlas of the catalogue, where its layout holds them.
+    supplied: Path | None = None
 
 
 def bundle_dir() -> Path:
