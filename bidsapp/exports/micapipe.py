@@ -259,7 +259,7 @@ def write_numbers(path: Path, rows: Iterable[np.ndarray], decimals: int = 6) -> 
 FORMAT = Format(
     export_run,
     export_atlas,
-    rests_on,
+    rests_on=rests_on,
     implied_recipe="micapipe",
     needs="a fourier step or fd_boxplot = true",
     accepts=lambda recipe: any(step.kind == "fourier" for step in recipe.steps) or recipe.censor.fd_boxplot,

@@ -245,7 +245,7 @@ def _accepts(recipe: Recipe) -> bool:
 FORMAT = Format(
     export_run,
     export_atlas,
-    rests_on,
+    rests_on=rests_on,
     lists_excluded=True,
     implied_recipe="mindy",
     needs='one regress step and dvars_kind = "relative"',

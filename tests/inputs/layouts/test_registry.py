@@ -77,7 +77,7 @@ def test_a_new_layout_is_one_module_and_one_line(with_toy, tmp_path):
     assert "has ToyPrep's layout, not HCP's" in with_toy("-m", "bidsapp", "study", *job, "--input-type", "hcp")[1]
     (tmp_path / "empty").mkdir()
     assert "or ToyPrep's folders (with scans/*.nii)" in with_toy("-m", "bidsapp", "empty", *job)[1]
-    assert "fmriprep or hcp or toy" in with_toy("-m", "bidsapp", "--help-all")[1]
+    assert " or toy (default: detected)" in with_toy("-m", "bidsapp", "--help-all")[1]
     assert with_toy("-c", "import sys, bidsapp.inputs.flags; print('numpy' in sys.modules)") == (0, "False")
 
 
