@@ -7,7 +7,7 @@ from typing import Any
 
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.acquisition import Acquisition, Image
-from bidsapp.inputs.entities import BidsFile, as_name, is_there, list_folder, parse_name, run_key
+from bidsapp.inputs.entities import BidsFile, as_name, is_there, list_folder, only_label, parse_name, run_key
 from bidsapp.inputs.run import RESAMPLED, Bold, Resampling
 from bidsapp.inputs.sidecars import read_sidecar
 
@@ -120,8 +120,8 @@ def _field_maps(subject: Path) -> list[BidsFile]:
 
 def _field_map(registration: BidsFile, maps: Sequence[BidsFile], notes: list[str]) -> list[BidsFile]:
     """All levels of coefficients, else the field itself."""
-    entities, name = run_entities(registration), registration.entities["to"]
-    named = [file for file in maps if file.entities["fmapid"] == name]
+    entities, name = run_entities(registration), only_label(registration.entities["to"])
+    named = [file for file in maps if only_label(file.entities["fmapid"]) == name]
     # Sessions that are preprocessed one by one each get an auto00000, so that name does not show whose it is.
     files = (
         [file for file in named if file.entities.get("ses") == entities.get("ses")]

@@ -37,7 +37,7 @@ def test_the_newer_names_lead_through_the_session(tmp_path):
     steps = [f"from-{ends}_mode-image_desc-coreg_xfm.txt" for ends in ("run_to-session", "session_to-T1w")]
     names = [name.replace("to-boldref", "to-run") for name in (HMC, steps[0])]
     names += ["space-orig_desc-hmc_boldref.nii.gz", "space-run_boldref.nii.gz", "space-run_desc-brain_mask.nii.gz"]
-    func(tmp_path, RUN, *names, "from-run_to-pepolar_mode-image_desc-fmap_xfm.txt")
+    func(tmp_path, RUN, *names, "from-run_to-pe-polar_mode-image_desc-fmap_xfm.txt")
     func(tmp_path, "sub-01_ses-a", steps[1], "space-session_boldref.nii.gz")
     touch(tmp_path, "sub-01/ses-b/fmap/sub-01_ses-b_acq-se_fmapid-pepolar_desc-coeff_fieldmap.nii.gz")
     (run,) = found(tmp_path)
