@@ -25,6 +25,8 @@ def with_headers(run: Run, reader: Reader, sidecars: Sidecars, flag_tr_s: float 
     if bold.mask is not None:
         _check_mask(bold, read_header((bold.grid_file,), "nifti") if bold.resampling else header)
 
+    run = reader.with_headers(run)
+
     header_tr_s = header.tr_s
     notes: list[str] = []
     checks_tr = reader.selection.checks_tr and metadata.get("RepetitionTime") is None

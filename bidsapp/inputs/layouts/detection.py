@@ -65,7 +65,8 @@ def _diagnosis(root: Path, subject: Path | None) -> InvalidDatasetError:
         cause, remedy = next(known, (f"{subject.name} holds no preprocessed BOLD image", remedy))
         return InvalidDatasetError(cause, remedy, root)
     for folder in (root, *root.parents[:4]):
-        if has_runs(folder) and (folder == root or not nested):
+        is_above = folder != root and not nested and any(each.is_subject_above(folder) for each in READERS.values())
+        if is_above or (folder == root and has_runs(root)):
             remedy = f"Give {folder.parent}, with --participant-label {folder.name.removeprefix('sub-')}."
             return InvalidDatasetError("This is one subject's folder, or part of it", remedy, root)
     names = list_folder(root)

@@ -38,6 +38,7 @@ _RUN_FILES = {
     "boldref": "{run}_SBRef.nii.gz",
     "events": "EVs",
 }
+FIX_NOTE = "The image was already cleaned by ICA-FIX, which has usually regressed out motion as well."
 _CLEANINGS = ("", "fix", "rclean", "tclean")
 _VARIANTS = ("minimal", "msmall", "fix", "msmallfix", "rclean", "msmallrclean", "tclean", "msmalltclean")
 _DIRECTIONS = ("LR", "RL", "AP", "PA")
@@ -127,7 +128,7 @@ class HcpReader(Reader):
             else:  # FIX downloads may hold the cleaned image alone, and not every recipe needs motion.
                 notes.append(f"There is no {_RUN_FILES['motion']}, so head motion is unknown.")
         if image.cleaning:
-            notes.append("The image was already cleaned by ICA-FIX, which has usually regressed out motion as well.")
+            notes.append(FIX_NOTE)
         else:
             files |= _components(folder)
         if smoothed := re.search(r"s(\d+)$", image.variant):

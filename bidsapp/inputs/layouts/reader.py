@@ -36,6 +36,11 @@ class Reader(ABC):
     def has_runs(cls, folder: Path) -> bool:
         """Whether this is the folder of a subject with runs in this layout."""
 
+    @classmethod
+    def is_subject_above(cls, folder: Path) -> bool:
+        """``has_runs`` for a folder above a wrong input, which may be a home or a whole disk."""
+        return cls.has_runs(folder)
+
     @abstractmethod
     def acquisitions(self) -> list[Acquisition]: ...
 
@@ -48,6 +53,10 @@ class Reader(ABC):
 
     def check_header_tr(self, run: Run) -> None:  # noqa: B027 - most layouts have no reason to refuse
         """Refuse a run whose TR would come from a header that cannot be trusted."""
+
+    def with_headers(self, run: Run) -> Run:
+        """The run as the headers of its other images show it to be. This alone may open them."""
+        return run
 
     def volume_space(self, named: Mapping[str, str], voxel_mm: float) -> Mapping[str, str]:
         """A volume's space entities, once its header has told the size of its voxels."""

@@ -11,6 +11,7 @@ _ENTRIES = (
     "bidsapp.inputs.layouts.hcp:HcpReader",
     "bidsapp.inputs.layouts.micapipe:MicapipeReader",
     "bidsapp.inputs.layouts.qunex:QunexReader",
+    "bidsapp.inputs.layouts.feat:FeatReader",
 )
 READERS: dict[str, type[Reader]] = {reader.input_types[0]: reader for reader in map(resolve_name, _ENTRIES)}
 #: The layout's name for each spelling of ``--input-type``.

@@ -6,10 +6,10 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from bidsapp.errors import UsageError
+from bidsapp.inputs.text.fsf import fsf_settings
 from bidsapp.limits import LIMITS, check_limit
 from bidsapp.tasks.models.schema import LONGEST_LIST, Condition, Model, Weights
 
-_LINE = re.compile(r"set\s+(?:fmri\(([^\s()]+)\)|(\w+)(?:\([^\s()]*\))?)\s+(.*)", re.IGNORECASE)
 #: The GUI's state, file names, sizes that the data give, and settings that act only under another that is refused.
 _INERT = re.compile(
     r"version|inmelodic|analysis|relative_yn|help_yn|featwatcher_yn|sscleanup_yn|outputdir|overwrite_yn|npts|tagfirst"
@@ -48,16 +48,11 @@ class _Settings:
         self.values: dict[str, str] = {}
         self.lines: dict[str, int] = {}
         self.used: set[str] = set()
-        for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-            if not line or line.startswith("#"):
-                continue
-            found = _LINE.fullmatch(line)
-            if not found:
-                raise UsageError(
-                    f"line {number} is not a FEAT setting: '{line[:60]}'", "Save it from FEAT again.", path
-                )
-            key, value = (found[1] or found[2]).lower(), re.sub(r"\s*;\s*#.*", "", found[3])
-            self.values[key] = value[1:-1].strip() if value[:1] + value[-1:] in ('""', "{}") else value
+        for number, key, value in fsf_settings(text):
+            if not key:
+                cause = f"line {number} is not a FEAT setting: '{value[:60]}'"
+                raise UsageError(cause, "Save it from FEAT again.", path)
+            self.values[key] = value
             self.lines[key] = number
 
     def text(self, key: str) -> str:
