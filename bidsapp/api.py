@@ -30,7 +30,9 @@ from bidsapp.inputs.timing import is_plausible
 from bidsapp.participant.settings import Settings
 from bidsapp.recipes import loading
 from bidsapp.spatial.atlases.atlas import find_atlas
+from bidsapp.spatial.atlases.catalogue import cache_folder
 from bidsapp.spatial.atlases.supplied import supplied_part
+from bidsapp.spatial.transforms.templateflow import with_templateflow
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import Names
 
@@ -127,6 +129,7 @@ def denoise_run(
         min_coverage=min_coverage,
         plugins=_plugins(plugins, loaded),
     )
+    run = with_templateflow(run, cache_folder())
     with as_guest(), settings.open(run, [loaded]) as opened:
         result = CleanedRun(opened, loaded, Names(Path(), run.entities))
         cleaned, ((atlas, parcels),) = _unless_excluded(result.cleaned), result.parcels.items()

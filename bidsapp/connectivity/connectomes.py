@@ -71,7 +71,7 @@ def _of_run(result: CleanedRun, atlas: str) -> list[ParcelSeries]:
 
 
 def _write_run_series(result: CleanedRun, atlas: str) -> None:
-    if any(each.is_own and each.label == atlas for each in result.opened.atlases):
+    if result.parcels[atlas].carried or any(each.is_own and each.label == atlas for each in result.opened.atlases):
         write_own_table(result.names, result.parcels[atlas])
     mode = result.cleaned.recipe.output.censored_frames
     write_time_series(_of_run(result, atlas)[0], result.cleaned.plan.finish(result.means[atlas], mode), mode)

@@ -15,6 +15,7 @@ from bidsapp.denoise.schema.options import CensorOptions, OutputOptions
 from bidsapp.denoise.steps import Regress
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
+from bidsapp.inputs.transform_graph import Transforms
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 
@@ -52,10 +53,12 @@ def standard_parcels(cleaned: Cleaning, atlas: Atlas, notes: list[str], *, in_vo
     run, data = cleaned.run, cleaned.data
     targets = [Target(run.bold.space, cleaned.locations)]
     beside = run.bold.format == "gifti" or (in_volume and run.bold.format == "cifti")
+    # Nobody asked for this atlas, so it rests on no transform.
+    anatomy = dataclasses.replace(run.anatomy, transforms=Transforms())
     try:
         if not (beside and run.volume and (volume := data.volume())):
-            return parcels_on(atlas, targets, run.anatomy)
-        found = parcels_on(atlas, [Target(run.volume.space, volume.locations)], run.anatomy)
+            return parcels_on(atlas, targets, anatomy)
+        found = parcels_on(atlas, [Target(run.volume.space, volume.locations)], anatomy)
     except DataError as error:
         if beside and run.bold.format == "cifti":
             return standard_parcels(cleaned, atlas, notes)

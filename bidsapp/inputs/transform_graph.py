@@ -26,6 +26,10 @@ class Link:
     #: Files that claim the same place. A chain through such a link is refused.
     rivals: tuple[Path, ...] = ()
 
+    @property
+    def is_warp(self) -> bool:
+        return self.path.suffix not in (".txt", ".mat")
+
 
 @dataclass(frozen=True)
 class Step:
@@ -33,6 +37,14 @@ class Step:
 
     link: Link
     inverted: bool = False
+
+    @property
+    def start(self) -> str:
+        return self.link.source if self.inverted else self.link.target
+
+    @property
+    def end(self) -> str:
+        return self.link.target if self.inverted else self.link.source
 
 
 #: From points of one space to points of another, first step first. Empty within one space.
@@ -50,6 +62,16 @@ class Transforms:
     links: tuple[Link, ...] = ()
     #: Links that the layout would have and this run lacks, so that a refusal can name their files.
     absent: tuple[Link, ...] = ()
+    #: Links that are the same for everyone, and serve only where the subject's own do not.
+    between_templates: tuple[Link, ...] = ()
+
+    def reach(self, space: str) -> Chain | None:
+        own = self.find(space)
+        return self.find(space, self.between_templates) if own is None else own
+
+    def cost(self, chain: Chain) -> tuple[bool, int]:
+        """Lower is better."""
+        return any(step.link in self.between_templates for step in chain), len(chain)
 
     def find(self, space: str, others: Iterable[Link] = ()) -> Chain | None:
         """The shortest chain from the run's points to those of ``space``, which may also use ``others``."""
@@ -65,9 +87,9 @@ class Transforms:
             if here not in seen:
                 seen.add(here)
                 for number, step in enumerate(steps):
-                    start, end = (step.link.target, step.link.source)[:: -1 if step.inverted else 1]
-                    if start.lower() == here:
-                        heapq.heappush(queue, (length + 1, inversions + step.inverted, (*taken, number), end.lower()))
+                    if step.start.lower() == here:
+                        way = (*taken, number)
+                        heapq.heappush(queue, (length + 1, inversions + step.inverted, way, step.end.lower()))
         return None
 
     def lacking(self, space: str, others: Iterable[Link] = ()) -> list[Path]:

@@ -21,6 +21,7 @@ from bidsapp.participant.losses import Losses
 from bidsapp.participant.page import page_product
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
+from bidsapp.spatial.atlases.spaces import choices_for
 from bidsapp.store.ledger import TO_DO, Ledger
 from bidsapp.store.names import Names
 from bidsapp.store.records import Product, kind_text
@@ -173,6 +174,9 @@ def _findings(run: Run, settings: Settings) -> Iterator[Finding]:
     ]:
         if path:
             yield role, _shown(path, run)
+    chains = [choice.chain for atlas in settings.for_run(run).atlases for choice in choices_for(atlas, run)]
+    for path in dict.fromkeys(step.link.path for chain in chains for step in chain):
+        yield "transform", _shown(path, run)
     if settings.task.wants_glm and (run.joint or not run.is_rest):
         yield from (("events", _shown(path, run)) for path in settings.task.event_files(run))
     yield "timing", f"{run.n_frames} frames, TR {run.tr_s:g} s"

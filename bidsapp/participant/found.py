@@ -13,13 +13,16 @@ from bidsapp.inputs.run import Run, Unusable
 from bidsapp.inputs.run_groups import runs_by_task, task_entities
 from bidsapp.inputs.run_selection import unmatched
 from bidsapp.participant.settings import Settings
+from bidsapp.spatial.atlases.catalogue import cache_folder
+from bidsapp.spatial.transforms.templateflow import with_templateflow
 
 log = logging.getLogger("boldwash")
 
 
 def found_runs(dataset: Dataset, label: str, settings: Settings) -> list[Run | Unusable]:
     problems: list[str] = []
-    found = dataset.runs(label, notes=problems)
+    found, cache = dataset.runs(label, notes=problems), cache_folder(settings.atlas_cache)
+    found = [with_templateflow(run, cache) if isinstance(run, Run) else run for run in found]
     if runs := [run for run in found if isinstance(run, Run)]:
         lacking = unmatched(settings.selection, [(run.entities, run.native_name) for run in runs])
         if lacking and len(runs) == len(found):
@@ -28,6 +31,7 @@ def found_runs(dataset: Dataset, label: str, settings: Settings) -> list[Run | U
     for problem in dict.fromkeys(problems):
         log.warning("%s", problem)
     note = "The default atlas does not exist in this space, so the image is cleaned and not parcellated."
+    note += " Name it with --atlas to have it carried by the run's transforms."
     return [
         replace(run, notes=(*run.notes, note))
         if isinstance(run, Run) and settings.atlases and not settings.for_run(run).atlases

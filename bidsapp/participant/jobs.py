@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import shutil
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from bidsapp.errors import BoldwashError, DataError, TemporaryError, WriteError
 from bidsapp.inputs.entities import as_name
@@ -13,12 +15,13 @@ from bidsapp.participant.page import make_page
 from bidsapp.participant.settings import Settings
 from bidsapp.participant.wanted import fit_bundles, gathered_bundles, joined_bundles, run_bundle, wanted_run
 from bidsapp.quality.anatomy_pictures import anatomy_works
+from bidsapp.spatial.transforms.kept import keeping_in
 from bidsapp.store.atlases import is_copied, write_atlas
 from bidsapp.store.atomic import remove_abandoned
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.doubts import made_otherwise, made_without, name_doubts
 from bidsapp.store.ledger import Ledger
-from bidsapp.store.names import Names
+from bidsapp.store.names import Names, subject_logs
 from bidsapp.store.records import Product, Record
 from bidsapp.store.sweep import sweep
 from bidsapp.store.work import Account, Bundle, Maker
@@ -32,6 +35,11 @@ def _maker(subject: str, settings: Settings) -> Maker:
     ledger = Ledger(settings.output_dir, settings.input_dir)
     ledger.migrate(f"sub-{subject}")
     return Maker(ledger, overwrite=settings.overwrite)
+
+
+def _carried(subject: str, settings: Settings) -> Path:
+    """What a subject's jobs share of its warps, until the last one. Only the output is seen by all nodes."""
+    return subject_logs(settings.output_dir, subject) / ".carried"
 
 
 def process_run(run: Run, settings: Settings) -> Account:
@@ -53,7 +61,10 @@ def process_run(run: Run, settings: Settings) -> Account:
     for position, note in enumerate(run.notes):  # the first says which image was chosen
         log.log(logging.WARNING if position else logging.INFO, "%s: %s", run.name, note)
     maker.watch([bundle for _, bundle in waiting])
-    with settings.open(run, [recipe for recipe, _ in waiting]) as opened:
+    with (
+        keeping_in(_carried(run.entities["sub"], settings)),
+        settings.open(run, [recipe for recipe, _ in waiting]) as opened,
+    ):
         # Every recipe is planned before any parcel mean is taken, so that one pass serves them all.
         planned = []
         for recipe, bundle in waiting:
@@ -97,6 +108,8 @@ def _log_run(record: Record, result: CleanedRun) -> None:
     for note in record.notes:
         if note not in run.notes:
             result.warn(note)
+    for each in result.metadata.get("Transforms", ()):
+        log.info("%s, %s: carried %s from %s.", run.name, record.recipe, each["Carried"], each["From"])
     if not plan.exclusion:
         kept = plan.censoring.explaining(f"kept {plan.kept.sum()} of {run.n_frames} frames")
         log.info("%s, %s: %s.", run.name, record.recipe, kept)
@@ -118,7 +131,8 @@ def fit_task(runs: list[Run], settings: Settings) -> Account:
     upgrade.check_fits(maker.ledger, runs, settings)
     with maker.ledger.lock(f"sub-{runs[0].entities['sub']}"):
         bundles = list(fit_bundles(runs, settings, maker.ledger))
-    with OpenTask(runs, [recipe for recipe, _ in bundles], model, settings.task, settings.open) as task:
+    recipes, carried = [recipe for recipe, _ in bundles], _carried(runs[0].entities["sub"], settings)
+    with keeping_in(carried), OpenTask(runs, recipes, model, settings.task, settings.open) as task:
         maker.watch(bundle for _, bundle in bundles if maker.overwrite or maker.ledger.outlook(bundle.root))
         for recipe, bundle in bundles:
             upgrade.adopt(maker.ledger, bundle)
@@ -136,7 +150,7 @@ def fit_task(runs: list[Run], settings: Settings) -> Account:
 def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], settings: Settings) -> Account:
     """Joined runs and gathered exports; then what is outdated goes, and the page is drawn of what is left."""
     maker, root, owner = _maker(subject, settings), settings.output_dir, f"sub-{subject}"
-    ledger, account = maker.ledger, maker.account
+    ledger, account, carried = maker.ledger, maker.account, _carried(subject, settings)
     for folder in (root / owner, root / "logs" / owner):
         remove_abandoned(folder, recursive=True)
     for group in runs_by_task(runs):
@@ -144,7 +158,9 @@ def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], 
     with ledger.lock(owner):
         # After a full disk or a lost worker the next call does the run, so nothing is put together without it now.
         if not any(record.exit_code in (WriteError.exit_code, TemporaryError.exit_code) for record in so_far):
-            _put_together(maker, runs, settings)
+            with keeping_in(carried):
+                _put_together(maker, runs, settings)
+        shutil.rmtree(carried, ignore_errors=True)
         for work in anatomy_works(runs, root):
             # A picture that could not be drawn is tried again, as its file may since have come within reach.
             if (record := ledger.get(work.product.id)) and record.notes:

@@ -17,9 +17,12 @@ from bidsapp.denoise.run_data import Context
 from bidsapp.execution.resources import Resources
 from bidsapp.inputs.acquisition import ATLAS_VOLUME_SPACES
 from bidsapp.inputs.dataset import open_dataset
+from bidsapp.inputs.entities import is_fetched
 from bidsapp.inputs.run import Run, Selection
+from bidsapp.inputs.transform_graph import chain_files
 from bidsapp.quality.verdict import Thresholds
 from bidsapp.spatial.atlases.atlas import Atlas
+from bidsapp.spatial.atlases.spaces import choices_for
 from bidsapp.tasks.options import Options as TaskOptions
 
 
@@ -54,8 +57,15 @@ class Settings:
         An atlas that nobody asked for does not stand in the way of a cleaned volume in a space that it lacks.
         """
         is_foreign = run.bold.format == "nifti" and run.bold.space.get("space") not in ATLAS_VOLUME_SPACES
-        atlases = () if self.atlas_is_default and self.dense and is_foreign else self.atlases
-        return replace(self, atlases=tuple(atlas.for_run(run) for atlas in atlases))
+        is_dropped = self.atlas_is_default and self.dense and is_foreign and not self._can_carry(run)
+        return replace(self, atlases=() if is_dropped else tuple(atlas.for_run(run) for atlas in self.atlases))
+
+    def _can_carry(self, run: Run) -> bool:
+        # Release 0.1 took these spheres in the run's own coordinates, and they would now follow the atlas.
+        if run.confounds and any(seed.sphere_mm and not seed.space for seed in self.analyses.seeds):
+            return False
+        chains = [choice.chain for atlas in self.atlases for choice in choices_for(atlas, run)]
+        return bool(chains) and all(is_fetched(path) for chain in chains for path in chain_files(chain))
 
     def open(self, run: Run, recipes: Sequence[Recipe], *, dry: bool = False) -> OpenRun:
         context = Context(

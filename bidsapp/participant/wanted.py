@@ -11,6 +11,7 @@ from bidsapp.denoise import steps
 from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.plugins import plugin_digests
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.scan.named_masks import mask_chains
 from bidsapp.denoise.schema.options import STORED
 from bidsapp.denoise.signals.frame_traces import motion_method
 from bidsapp.errors import BoldwashError
@@ -18,10 +19,11 @@ from bidsapp.images.header import was_misread
 from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.run_groups import joined_entities, model_entities, run_order, runs_by_task
+from bidsapp.inputs.transform_graph import chain_files
 from bidsapp.participant.settings import Settings
 from bidsapp.quality import products as quality
 from bidsapp.recipes.consistency import fits_events
-from bidsapp.spatial.atlases.spaces import own_files, unpinned_files
+from bidsapp.spatial.atlases.spaces import own_files, placing_files
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names
@@ -62,14 +64,13 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         runs=(run.name,),
     )
     atlases = settings.for_run(run).atlases
-    spaces = [(bold.format, bold.space) for bold in (run.bold, run.volume) if bold]
     skipped = {"choice of connectomes": "none"} if "connectivity" in settings.analyses.skipped else {}
     parcels = {
         atlas.label: product.child(
             "parcels",
             method={f"atlas {atlas.label}": atlas.fingerprint, "--min-coverage": f"{settings.min_coverage:g}"},
             given={**atlas.own_contents, **skipped},
-            inputs=[*atlas.own_paths, *own_files(atlas, anatomy), *unpinned_files(atlas, spaces)],
+            inputs=[*atlas.own_paths, *own_files(atlas, anatomy), *placing_files(atlas, run)],
             atlas=atlas.label,
         )
         for atlas in atlases
@@ -97,6 +98,7 @@ def _input_files(run: Run, recipe: Recipe, settings: Settings) -> Iterator[Path 
     yield from run.stored_files
     yield run.anatomy.own_mask if recipe.motion.radius_mm == "auto" else None
     yield from (Path(mask) for mask in (recipe.smoothing.within, recipe.smoothing.limit_to) if Path(mask).is_absolute())
+    yield from (path for chain in mask_chains(recipe, run).values() for path in chain_files(chain))
     patterns = [*recipe.tables.values(), *recipe.mask_files(), *filter(None, [recipe.censor.keep_pattern])]
     yield run.scrubbed if recipe.censor.keep == STORED else None
     for step in recipe.steps:

@@ -1,6 +1,7 @@
 """Storing what the report draws of a run and no table holds, while the run's data are at hand."""
 
 import contextlib
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -9,14 +10,15 @@ import numpy as np
 
 from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.errors import DataError
-from bidsapp.images.geometry import Vertices
+from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.volumes import read_volume
 from bidsapp.quality.anatomy_pictures import UNREADABLE, reference_picture
 from bidsapp.quality.summary import median_tsnr
 from bidsapp.reports import figures
 from bidsapp.reports.archive import read_archive, write_archive
 from bidsapp.reports.sheets import Sheet, sheets_of
-from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.reports.slices import Slices
+from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import atlas_file
 
@@ -159,7 +161,11 @@ def _painted(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> 
     locations, names = result.cleaned.locations, result.names
     labels = _labels(parcels, len(locations))
     painted = {name: sheet.paint(labels) for name, sheet in sheets.items()}
-    if locations.format == "nifti" and not parcels.individual and (sheet := sheets.get("volume")):
+    sheet = sheets.get("volume") if locations.format == "nifti" else None
+    if sheet and sheet.slices and locations.grid and parcels.carried:
+        with contextlib.suppress(DataError):
+            painted["volume"] = _carried_labels(result, parcels, sheet.slices, locations.grid)
+    elif sheet and not parcels.individual:
         with contextlib.suppress(DataError):
             volume, grid = read_volume(atlas_file(names.root, names.space, parcels.label, ".nii.gz"))
             if sheet.slices and locations.grid and grid.matches(locations.grid):
@@ -168,6 +174,16 @@ def _painted(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> 
                 whole = np.array([numbers.get(index, 0) for index in found.tolist()], np.uint16)[inverse]
                 painted["volume"] = np.where(sheet.columns < 0, whole.reshape(sheet.columns.shape), painted["volume"])
     return painted
+
+
+def _carried_labels(result: CleanedRun, parcels: Parcels, slices: Slices, grid: Grid) -> np.ndarray:
+    """A carried atlas has no image to be read, so it is placed on the voxels that the slices show."""
+    numbers = slices.sample(np.arange(math.prod(grid.shape), dtype=np.int32).reshape(grid.shape), grid, -1)
+    shown = np.unique(numbers[numbers >= 0])
+    voxels = Locations("nifti", (Voxels("OTHER", np.column_stack(np.unravel_index(shown, grid.shape))),), grid)
+    atlas = next(each for each in result.opened.atlases if each.label == parcels.label)
+    labels = _labels(parcels_on(atlas, [Target(result.run.bold.space, voxels)], result.run.anatomy), len(shown))
+    return labels[np.searchsorted(shown, numbers)] * (numbers >= 0)
 
 
 def _atlas(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> dict[str, Any]:
@@ -181,6 +197,7 @@ def _atlas(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> di
         "min_coverage": least,
         "lost": (coverage < least) | (coverage == 0),
         "order": order,
+        **({"carried": [chain[-1].end for chain in parcels.carried]} if parcels.carried else {}),
     }
     if parcels.label not in result.means:
         return content

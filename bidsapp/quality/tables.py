@@ -116,6 +116,11 @@ def _methods(result: CleanedRun) -> str:
         f"parcels under {least:.0%} coverage. Connectivity is their Pearson correlation."
         if atlases
         else "",
+        *(
+            f"{label} was carried from {chain[-1].end} space to each run's own voxels by nearest neighbour."
+            for label, parcels in result.parcels.items()
+            for chain in parcels.carried
+        ),
     ]
     return " ".join(filter(None, sentences))
 

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +14,19 @@ from scipy.sparse import csr_array
 from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.images.files import check_file, open_image
 from bidsapp.images.geometry import Locations, Vertices
-from bidsapp.inputs.run import Anatomy
+from bidsapp.inputs.run import Anatomy, Run
+from bidsapp.inputs.transform_graph import Chain
 from bidsapp.spatial.atlases.atlas import Atlas, mask_as_atlas
+from bidsapp.spatial.atlases.carried import carried_on
 from bidsapp.spatial.atlases.file_names import file_kind, file_label
 from bidsapp.spatial.atlases.parcellation import Label, Parcellation, Source
-from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.parcels import SUBJECT_SPACES, Parcels, Target, parcels_on
 from bidsapp.spatial.atlases.readers import checked_weights, is_soft, soft_note
-from bidsapp.spatial.atlases.spaces import space_name
+from bidsapp.spatial.atlases.spaces import choices_for, space_name
 from bidsapp.spatial.atlases.surface_labels import read_gifti_map, read_label_gifti
 from bidsapp.spatial.atlases.weights import on_vertices, on_voxels
 from bidsapp.spatial.mesh_files import find_mesh
+from bidsapp.spatial.named_spaces import chain_to, of_volume
 from bidsapp.spatial.templates import template_vertices
 
 DEFAULT_RADIUS_MM = 6.0
@@ -40,6 +43,8 @@ class Seed:
     parcel: str = ""
     sphere_mm: tuple[float, ...] = ()
     digest: str = ""
+    #: The space of a sphere's coordinates, where the user gave it.
+    space: str = ""
     #: A mask is read as an atlas, unless it is a GIFTI file: that covers one hemisphere, and an atlas covers both.
     atlas: Atlas | None = field(default=None, repr=False)
     hemisphere: tuple[str, Path] | None = field(default=None, repr=False)
@@ -64,9 +69,13 @@ def _parse(spec: str) -> Seed:
     if not text:
         raise UsageError(f"the seed '{spec}' is empty", "Give a mask file, a parcel's name or X,Y,Z.")
     # Coordinates are often pasted from a paper, with brackets and a typographic minus.
-    numbers = text.strip("()[] ").replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
-    if re.fullmatch(r"[-+.\d]+([,;\s]+[-+.\d]*)+", numbers):
-        return _sphere(label, numbers)
+    place, _, space = text.partition("@")
+    numbers = place.strip("()[] ").replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    if re.fullmatch(r"[-+.\d]+([,;\s]+[-+.\d]*)+", numbers) and re.fullmatch(r"[\w+ ]*", space):
+        seed = _sphere(label, numbers)
+        return (
+            replace(seed, space=space.strip(), description=f"{seed.description} in {space.strip()}") if space else seed
+        )
     path = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path raises for an unknown user
     if file_kind(path) or os.path.isfile(path):  # noqa: PTH113 - Path raises for a long name
         return _mask(label, path)
@@ -136,12 +145,31 @@ def _of_seed(error: BoldwashError, description: str) -> BoldwashError:
     return type(error)(f"{description} cannot serve as a seed: {error.cause}", error.remedy, error.path)
 
 
-def place_seed(seed: Seed, targets: Sequence[Target], anatomy: Anatomy) -> Parcels:
+def seed_chain(seed: Seed, run: Run, atlases: Sequence[Atlas]) -> Chain:
+    """The way to a mask or sphere. Outside the MNI152 templates, bare coordinates are those of a carried atlas."""
+    if seed.atlas:
+        return next((choice.chain for choice in choices_for(seed.atlas, run)), ())
+    if not seed.sphere_mm:
+        return ()
+    if run.bold.format != "nifti":
+        if seed.space and not seed.space.startswith("MNI"):
+            raise DataError(f"a sphere in {seed.space} needs a volume", "Use --file-format nifti.")
+        return ()
+    if seed.space:
+        return chain_to(seed.space, of_volume(run), "it")
+    if space_name(run.bold.space).startswith("MNI152"):
+        return ()
+    chains = (choice.chain for atlas in atlases for choice in choices_for(atlas, run))
+    return next((chain for chain in chains if chain and chain[-1].end not in SUBJECT_SPACES), ())
+
+
+def place_seed(seed: Seed, targets: Sequence[Target], run: Run, atlases: Sequence[Atlas]) -> Parcels:
     """A mask or sphere as an atlas of one parcel."""
-    first = targets[0]
+    first, anatomy = targets[0], run.anatomy
     weights: tuple[csr_array | None, ...]
     notes: tuple[str, ...] = ()
     try:
+        chain = seed_chain(seed, run, atlases)
         if seed.atlas is not None:
             parcels = parcels_on(seed.atlas, targets, anatomy)
             weights = tuple(None if part is None else csr_array(part.sum(axis=0)[None]) for part in parcels.weights)
@@ -152,7 +180,11 @@ def place_seed(seed: Seed, targets: Sequence[Target], anatomy: Anatomy) -> Parce
             labels = {1: Label(seed.label)}
             if seed.hemisphere is None:
                 sphere = Parcellation(labels, spheres_mm=np.array([seed.sphere_mm]))
-                placed = on_voxels(sphere, first.locations, seed.label)
+                if chain:
+                    placed, said = carried_on(sphere, chain, first.locations)
+                else:
+                    placed, said = on_voxels(sphere, first.locations, seed.label), []
+                notes = (*said, *_guessed_space(seed, chain[-1].end if chain else space_name(first.space), first))
             else:
                 structure, path = seed.hemisphere
                 values, notes = _gifti_weights(path)
@@ -166,13 +198,20 @@ def place_seed(seed: Seed, targets: Sequence[Target], anatomy: Anatomy) -> Parce
     except DataError as error:
         raise _of_seed(error, seed.description) from None
     if not any(part is not None and part.nnz for part in weights):
+        space = chain[-1].end if chain else space_name(first.space)
         raise DataError(
             f"the seed {seed.label}, {seed.description}, holds no location of this {first.locations.format} image",
-            f"Check that it lies in the brain in {space_name(first.space)} space, or make it larger.",
+            f"Check that it lies in the brain in {space} space, or make it larger.",
         )
     # The hyphen keeps this label from any atlas's, as sums over the image are remembered by it.
     label, nowhere = f"seed-{seed.label}", np.full((1, 3), np.nan)
     return Parcels(label, np.array([1]), [seed.label], [""], nowhere, weights, full_weight, notes)
+
+
+def _guessed_space(seed: Seed, space: str, target: Target) -> list[str]:
+    is_clear = seed.space or space_name(target.space).startswith("MNI152")
+    note = f"The coordinates of seed {seed.label} are taken to be in {space} space. Write X,Y,Z@SPACE to say which."
+    return [] if is_clear else [note]
 
 
 def _grayordinates_within(

@@ -12,7 +12,8 @@ from bidsapp.images.geometry import Grid
 from bidsapp.images.volumes import has_fractions, nearest, read_volume
 from bidsapp.inputs.run import Anatomy
 from bidsapp.inputs.transform_graph import Chain, chain_files
-from bidsapp.spatial.transforms.chains import carried_centres, check_placed, read_onto, stamp, values_at
+from bidsapp.spatial.transforms.chains import carried_centres, check_placed, read_onto, values_at
+from bidsapp.spatial.transforms.kept import stamp
 
 Ranges = Sequence[tuple[int, int]]
 

@@ -21,6 +21,7 @@ from bidsapp.store.tables import MISSING, json_bytes, read_json, read_rows, writ
 
 log = logging.getLogger("boldwash")
 
+_CARRIED = "Centres are in the coordinates of the atlas's own template."
 _COLUMNS = {
     "network": {"Description": "The network that the atlas assigns the parcel to"},
     **{axis: {"Description": f"{axis} of the parcel's centre of mass", "Units": "mm"} for axis in "xyz"},
@@ -42,7 +43,7 @@ def is_copied(root: Path, space: Mapping[str, str], atlas: Atlas) -> bool:
 
 
 def write_atlas(root: Path, atlas: Atlas, parcels: Parcels, target: Target) -> None:
-    """Write what is not there yet. Parcels that are one subject's get a table alone, without centres.
+    """Write what is not there yet. Parcels that are one subject's get a table alone.
 
     Where their names too are the subject's, the table is among each run's files: see ``write_own_table``.
     """
@@ -74,6 +75,8 @@ def _write_copy(path_of: Callable[..., Path], atlas: Atlas, parcels: Parcels, ta
 
     remove(sidecar(table))  # a kill must not leave it to vouch for another atlas's image
     metadata = _metadata(atlas, target)
+    if parcels.carried:
+        metadata["Description"] = f"The parcels of {atlas.label}, which is carried to each subject. {_CARRIED}"
     if images:
         if locations.format == "nifti" and locations.grid is not None:
             # The whole grid, so that the image does not depend on whose brain mask came first.
@@ -87,15 +90,16 @@ def _write_copy(path_of: Callable[..., Path], atlas: Atlas, parcels: Parcels, ta
                 write_labels(file, labels, names, locations, hemi, space.get("space"))
             if hemi:
                 write_json(sidecar(path), metadata)
-    _write_table(table, parcels, with_centres=not parcels.individual)
+    _write_table(table, parcels, with_centres=bool(parcels.carried) or not parcels.individual)
     write_json(sidecar(table), metadata)  # last, as it marks the rest as written
 
 
 def write_own_table(names: Names, parcels: Parcels) -> None:
     """Centres in a subject's own space are left out, as those of two subjects cannot be averaged."""
     table = names.path("parcels", atlas=parcels.label)
-    _write_table(table, parcels, with_centres=space_name(names.space) not in SUBJECT_SPACES)
-    write_json(sidecar(table), {"Description": f"The subject's own parcels of {parcels.label}.", **_COLUMNS})
+    _write_table(table, parcels, with_centres=bool(parcels.carried) or space_name(names.space) not in SUBJECT_SPACES)
+    description = f"The subject's own parcels of {parcels.label}." + f" {_CARRIED}" * bool(parcels.carried)
+    write_json(sidecar(table), {"Description": description, **_COLUMNS})
 
 
 def check_same_parcels(runs: Iterable[Names], atlas: str) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,9 @@ import numpy as np
 from bidsapp.denoise.cleaning import Cleaning
 from bidsapp.denoise.open_run import OpenRun
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.scan.named_masks import mask_chains
 from bidsapp.inputs.run import Run
+from bidsapp.inputs.transform_graph import Chain
 from bidsapp.recipes.loading import recipe_table
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.store.names import Names
@@ -72,6 +74,7 @@ class CleanedRun:
         return {
             "Sources": sources(run, [*inputs, *(rest.bold.paths if rest else ())]),
             **({"ScaledBy": rest.name} if rest else {}),
+            **transforms_entry(run, self._carried()),
             "RecipeName": cleaned.recipe.label,
             "Recipe": recipe_table(cleaned.recipe),
             "Notes": list(dict.fromkeys([*run.notes, *data_notes, *data.mask_notes, *atlas_notes, *cleaned.notes])),
@@ -79,6 +82,13 @@ class CleanedRun:
             "DummyFrames": cleaned.plan.n_dummy,
             "FormatVersion": FORMAT_VERSION,
         }
+
+    def _carried(self) -> Iterator[tuple[str, Chain]]:
+        run, anatomy = self.run, self.run.anatomy
+        yield from ((label, chain) for label, parcels in self.parcels.items() for chain in parcels.carried)
+        yield from ((path.name, chain) for path, chain in mask_chains(self.cleaned.recipe, run).items())
+        if anatomy.space and anatomy.tissue_files:
+            yield "the tissue masks", anatomy.transforms.find(anatomy.space) or ()
 
     def files_read(self) -> list[Path]:
         """Of the files that a run may have beside its image, those that have gone into the numbers so far."""
@@ -98,6 +108,20 @@ class CleanedRun:
     def warn(self, note: str) -> str:
         self.once(note, lambda: log.warning("%s, %s: %s", self.run.name, self.names.recipe, note))
         return note
+
+
+def transforms_entry(run: Run, carried: Iterable[tuple[str, Chain]], before: Sequence[Any] = ()) -> dict[str, Any]:
+    """A sidecar's ``Transforms``, if anything was carried. Files come in the order that points pass them."""
+
+    def named(path: Path) -> str:
+        return sources(run, [path])[0] if path.is_relative_to(run.root) else path.name
+
+    entries = [
+        {"Carried": what, "From": chain[-1].end, "Files": [named(step.link.path) for step in chain]}
+        for what, chain in carried
+        if chain
+    ]
+    return {"Transforms": [*before, *(each for each in entries if each not in before)]} if entries else {}
 
 
 def sources(run: Run, paths: Sequence[Path | None]) -> list[str]:

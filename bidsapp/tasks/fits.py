@@ -17,7 +17,7 @@ from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.spatial.resampling import PAIRED_RUNS, are_apart, paired_columns
 from bidsapp.store.atlases import check_same_parcels
-from bidsapp.store.cleaned_run import WantedRun, made_of
+from bidsapp.store.cleaned_run import WantedRun, made_of, transforms_entry
 from bidsapp.store.doubts import LISTED
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names
@@ -186,6 +186,9 @@ class Fit:
     def _metadata(self, bound: Bound, atlas: str | None) -> dict[str, Any]:
         metadata = describe(self._inputs, bound, dense=atlas is None)
         metadata["Notes"] += self._parcels(atlas).notes if atlas else ()
+        for cleaned in bound.cleaned if atlas else ():
+            carried = ((atlas or "", chain) for chain in self._opened[cleaned.run.name].parcels[atlas or ""].carried)
+            metadata |= transforms_entry(cleaned.run, carried, metadata.get("Transforms", ()))
         return metadata
 
     def _fit(self, bound: Bound, atlas: str | None) -> tuple[list[Estimates], Any, list[Any]]:

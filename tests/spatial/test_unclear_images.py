@@ -1,5 +1,7 @@
 """Images that say too little, or something else: atlases, seeds and masks are treated alike."""
 
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy import ndimage
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Grid
 from bidsapp.images.volumes import read_volume
-from bidsapp.inputs.run import Anatomy
+from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.spatial.atlases.atlas import find_atlas
 from bidsapp.spatial.seeds import parse_seeds, place_seed
 from bidsapp.spatial.tissue import tissue_mask
@@ -37,7 +39,8 @@ def unoriented(path, values):
 
 
 def seed(spec, target):
-    return place_seed(*parse_seeds([str(spec)]), [target], Anatomy())
+    run = Run({}, Path(), Bold(target.locations.format, (), target.space), 1, 1)
+    return place_seed(*parse_seeds([str(spec)]), [target], run, ())
 
 
 @pytest.fixture(scope="module")

@@ -17,9 +17,13 @@ from bidsapp.images.reading import open_series
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.volumes import has_fractions, nearest, read_volume, volume_frames
 from bidsapp.inputs.run import Bold, Run
+from bidsapp.inputs.transform_graph import Chain
+from bidsapp.spatial.atlases.file_names import declared_space
+from bidsapp.spatial.atlases.spaces import space_name
+from bidsapp.spatial.named_spaces import mask_chain
 from bidsapp.spatial.resampling import resampled_frames, resampled_series
 from bidsapp.spatial.tissue import dilate
-from bidsapp.spatial.transforms.chains import read_onto
+from bidsapp.spatial.transforms.chains import carried_centres, check_placed, read_onto, values_at
 
 
 class Image:
@@ -84,7 +88,7 @@ class Volume(Image):
     def regions(self, definitions: Mapping[str, Mask]) -> Regions:
         key = repr(definitions)
         if key not in self._regions:
-            self._regions[key] = Regions(definitions, self._run, self.bold, self.grid, self.brain_voxels)
+            self._regions[key] = Regions(definitions, self._run, self.grid, self.brain_voxels)
         return self._regions[key]
 
     def mask(self, recipe: RecipeOptions, name: str, notes: list[str]) -> np.ndarray:
@@ -111,10 +115,29 @@ class Volume(Image):
             return self.brain_voxels
         if name in ("nonzero", "bright"):
             return self._first_frame > (300 if name == "bright" else 0)
-        return nearest(*self._read_mask(Path(name)), self.grid)
+        path = Path(name)
+        if not (chain := self._smoothing_chain(path)):
+            return nearest(*self._read_mask(path), self.grid)
+        values, grid = self._read_mask(path, is_carried=True)
+        check_placed(chain, grid, self.grid, path)
+        return values_at(values, grid, carried_centres(chain, self.grid))
 
-    def _read_mask(self, path: Path) -> tuple[np.ndarray, Grid]:
-        values, grid = read_volume(path, self.grid)
+    def _smoothing_chain(self, path: Path) -> Chain:
+        """Only a template's mask on a run that is far from that template cannot do without its transform."""
+        try:
+            return mask_chain(path, self._run)
+        except DataError:
+            named, own = declared_space(path) or "", space_name(self.bold.space)
+            if named.startswith("MNI") and not own.startswith("MNI152"):
+                raise
+            self.notes = [
+                *self.notes,
+                f"The mask {path.name} is used unwarped: no transform leads from {own} to {named}.",
+            ]
+            return ()
+
+    def _read_mask(self, path: Path, *, is_carried: bool = False) -> tuple[np.ndarray, Grid]:
+        values, grid = read_volume(path, None if is_carried else self.grid)
         if has_fractions(values):
             self.notes = [*self.notes, f"The mask {path.name} holds fractions; every voxel above 0 counts in full."]
         return values > 0, grid

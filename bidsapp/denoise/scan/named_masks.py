@@ -1,19 +1,22 @@
 """A recipe's named masks, made from whatever segmentations a run has."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from bidsapp.denoise.schema.options import Mask, label_ranges
+from bidsapp.denoise.schema.options import Mask, RecipeOptions, label_ranges
 from bidsapp.denoise.wording import Departure
-from bidsapp.errors import DataError
+from bidsapp.errors import BoldwashError, DataError
 from bidsapp.images.geometry import Grid
 from bidsapp.images.volumes import has_fractions, read_volume
-from bidsapp.inputs.entities import split_entities
 from bidsapp.inputs.path_patterns import path_for
-from bidsapp.inputs.run import Bold, Run
+from bidsapp.inputs.run import Run
+from bidsapp.inputs.transform_graph import Chain
 from bidsapp.spatial import tissue
+from bidsapp.spatial.named_spaces import mask_chain
 
 SEGMENTATION_REMEDY = (
     "It needs a volume of the run and a segmentation in the same space: HCP's aparc+aseg, wmparc and ribbon, "
@@ -34,12 +37,26 @@ class Region:
     notes: tuple[str, ...] = ()
 
 
+def mask_chains(recipe: RecipeOptions, run: Run) -> dict[Path, Chain]:
+    """For the recipe's mask files that lie in another space. One that is out of reach is refused when it is read."""
+    smoothing = (recipe.smoothing.within, recipe.smoothing.limit_to) if run.bold.format == "nifti" else ()
+    chains = {}
+    for name in (
+        *recipe.mask_files(),
+        *(each for each in smoothing if recipe.smoothing.is_on and Path(each).is_absolute()),
+    ):
+        with contextlib.suppress(BoldwashError):
+            path = Path(name) if name in smoothing else path_for(name, run)
+            chains[path] = mask_chain(path, run)
+    return {path: chain for path, chain in chains.items() if chain and run.volume}
+
+
 class Regions:
     """``gm``, ``wm`` and ``csf`` exist even where no recipe defines them; the last two are then eroded once."""
 
-    def __init__(self, definitions: Mapping[str, Mask], run: Run, bold: Bold, grid: Grid, brain: np.ndarray) -> None:
+    def __init__(self, definitions: Mapping[str, Mask], run: Run, grid: Grid, brain: np.ndarray) -> None:
         self._definitions, self._anatomy, self._grid = definitions, run.anatomy, grid
-        self._run, self._space = run, bold.space.get("space")
+        self._run = run
         self._made = {"brain": Region(brain)}
 
     def __getitem__(self, name: str) -> Region:
@@ -72,14 +89,11 @@ class Regions:
     def _from_file(self, mask: Mask) -> np.ndarray:
         """No segmentation or column stands in for a file that the user names."""
         path = path_for(mask.file, self._run)
-        space = split_entities(path.name.partition(".")[0])[0].get("space", self._space)
-        if self._space and space not in (self._space, "MNI"):
-            cause = f"this mask is named for the space {space}, and the run's volume is in {self._space}"
-            raise DataError(cause, "Give one in the run's space.", path)
-        if has_fractions(read_volume(path, self._grid)[0]):
+        chain = mask_chain(path, self._run)
+        if has_fractions(read_volume(path, None if chain else self._grid)[0]):
             remedy = "Voxels are not weighted by probability. Threshold it first, as with fslmaths -thr 0.5 -bin."
             raise DataError("this mask holds fractions", remedy, path)
-        return tissue.label_mask(path, [(1, 2**16)], self._grid, whole=mask.resample == "whole")
+        return tissue.label_mask(path, [(1, 2**16)], self._grid, whole=mask.resample == "whole", chain=chain)
 
     def _labelled(self, name: str, mask: Mask) -> Region:
         whole = mask.resample == "whole"

@@ -173,7 +173,8 @@
         coverage(parent, found, label, atlas);
         const under = reference?.on_own_slices ? { ...reference.image, values: { volume: reference.image.values } } : mean;
         const ground = reference?.on_own_slices ? reference.title : `the ${sd ? "SD of the" : "mean"} BOLD signal`;
-        BW.strip(BW.figure(parent, "Atlas", `The parcels of ${label} over ${ground}.`), "Atlas outlines", layout, {
+        const carried = atlas.carried ? ` They were carried from ${atlas.carried.join(" and ")}: if they do not follow the brain, a transform is wrong.` : "";
+        BW.strip(BW.figure(parent, "Atlas", `The parcels of ${label} over ${ground}.${carried}`), "Atlas outlines", layout, {
           colour: (sheet, at) => level(under, under.values[sheet][at], UNDERLAY),
           outlines: [{ region: (sheet, at) => atlas.labels[sheet][at], colour: colours.yellow, width: 1.3 }],
           describe: (sheet, at) => atlas.names[atlas.labels[sheet][at] - 1],

@@ -15,8 +15,12 @@ from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.volumes import volume_frames
 from bidsapp.spatial.atlases.catalogue import Part, cache_folder, catalogue_names, named_part, unknown_atlas
 from bidsapp.spatial.atlases.parcellation import Download
+from bidsapp.spatial.atlases.transform_downloads import ADDRESS, fetch_transform, has_transform
+from bidsapp.spatial.transforms.templateflow import FILES
 
 MIRROR_VARIABLE = "BOLDWASH_ATLAS_MIRROR"
+#: What --fetch-atlases calls TemplateFlow's two transforms.
+_TRANSFORMS = "transforms"
 _TIMEOUT_S = 30
 #: The pauses before each further try. A server may ask for a longer one, up to a minute.
 _PAUSES_S = (1, 3, 9)
@@ -36,7 +40,8 @@ class _UnreachableError(_PassingError):
 
 def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Say) -> None:
     """Download what the named atlases (or all) lack. One that fails does not stop the others."""
-    parts = [_part(name, cache_dir) for spec in names or catalogue_names() for name in spec.split("+")]
+    names = [name for spec in names or (*catalogue_names(), _TRANSFORMS) for name in spec.split("+")]
+    parts = [_part(name, cache_dir) for name in names if name.lower() != _TRANSFORMS]
     failed: dict[str, TemporaryError] = {}
     unreachable: dict[str, TemporaryError] = {}
     for part in parts:
@@ -57,11 +62,29 @@ def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Say) -> Non
             say(f"{part.label}: failed")
         else:
             say(f"{part.label}: {f'fetched {n_fetched} of {len(downloads)} files' if n_fetched else 'already present'}")
+    is_asked, mirrored = len(parts) < len(names), address(Download(ADDRESS, Path()))
+    for source in (each for each in FILES if is_asked or any(_templates(part) == {each} for part in parts)):
+        label = f"The transform for atlases on {source}"
+        try:
+            if not (is_there := has_transform(source, cache_folder(cache_dir))):
+                if (host := urlsplit(mirrored).netloc) in unreachable:
+                    raise unreachable[host]
+                fetch_transform(source, cache_folder(cache_dir), mirrored, say)
+            say(f"{label}: {'already present' if is_there else 'fetched'}")
+        except TemporaryError as error:
+            # An atlas is of use without it: on its own template, and by a subject's own transforms.
+            say(f"{label}: failed" + ("" if is_asked else f". Runs on the other template may need it. {error}"))
+            failed |= {_TRANSFORMS: error} if is_asked else {}
     if failed:
         first = next(iter(failed.values()))
         shown = ", ".join(list(failed)[:5]) + (f" and {len(failed) - 5} more" if len(failed) > 5 else "")
         raise TemporaryError(f"could not fetch {shown}: {first.cause}", first.remedy)
     say(f"Downloads are kept in {cache_folder(cache_dir)}")
+
+
+def _templates(part: Part) -> set[str | None]:
+    """The MNI templates in which it is a volume."""
+    return {source.space for source in part.sources if source.volume and source.space in FILES}
 
 
 def address(download: Download) -> str:

@@ -11,14 +11,17 @@ from scipy.sparse import csr_array, vstack
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.inputs.run import Anatomy
+from bidsapp.inputs.transform_graph import Chain, chain_files
 from bidsapp.limits import check_limit
 from bidsapp.spatial.atlases.atlas import Atlas
+from bidsapp.spatial.atlases.carried import carried_on
 from bidsapp.spatial.atlases.catalogue import Part
 from bidsapp.spatial.atlases.label_tables import read_labels
 from bidsapp.spatial.atlases.parcellation import Parcellation, listed, network_of, unique_names
 from bidsapp.spatial.atlases.readers import read_source
 from bidsapp.spatial.atlases.spaces import Choice, Space, choose, space_name
 from bidsapp.spatial.atlases.weights import Placed, on_structures, on_vertices, on_voxels
+from bidsapp.spatial.transforms.kept import stamp
 
 _CACHE_SIZE = 8
 _SIDES = [re.compile(rf"(?<![a-z0-9])({side})(?![a-z0-9])", re.IGNORECASE) for side in ("l|lh|left", "r|rh|right")]
@@ -51,6 +54,8 @@ class Parcels:
     notes: tuple[str, ...] = ()
     #: Whether the parcels are one subject's, and so no part of a template.
     individual: bool = False
+    #: For each part that was carried from another space: the chain to that space, in which its centres are.
+    carried: tuple[Chain, ...] = ()
 
 
 _cache: dict[object, Parcels] = {}
@@ -69,13 +74,26 @@ def parcels_on(atlas: Atlas, targets: Sequence[Target], anatomy: Anatomy | None 
     """``targets`` are the image being cleaned and, beside a GIFTI, the same run's volume."""
     spaces = [(target.locations.format, target.space) for target in targets]
     choices = tuple(choose(part, spaces, anatomy or Anatomy()) for part in atlas.parts)
-    key = (atlas.label, choices, *((space_name(target.space), target.locations.key) for target in targets))
+    stamps = stamp(*(path for choice in choices for path in chain_files(choice.chain)))
+    key = (atlas.label, choices, stamps, *((space_name(target.space), target.locations.key) for target in targets))
     if key not in _cache:
         if len(_cache) >= _CACHE_SIZE:
             del _cache[next(iter(_cache))]
         placed = [_place(part, choice, targets) for part, choice in zip(atlas.parts, choices, strict=True)]
-        _cache[key] = _join(atlas.label, placed, targets)
+        parcels = _join(atlas.label, placed, targets)
+        if parcels.carried and not any(each is not None and each.nnz for each in parcels.weights):
+            raise _misses_brain(parcels)
+        _cache[key] = parcels
     return _cache[key]
+
+
+def _misses_brain(parcels: Parcels) -> DataError:
+    first, *others = dict.fromkeys(step.link.path for chain in parcels.carried for step in chain)
+    by = "".join(f" and {path.name}" for path in others)
+    remedy = "Check that the transforms are this run's, and go the way that their names say, and the atlas's space."
+    return DataError(
+        f"carried by this transform{by}, no parcel of {parcels.label} lies in the brain mask", remedy, first
+    )
 
 
 def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
@@ -91,7 +109,12 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
         if source.surface:
             found.append((0, on_vertices(content, first.locations, space_name(first.space), part.label)))
         if source.volume:
-            placed = on_voxels(content, targets[choice.voxel_target].locations, part.label, source.paths[0])
+            locations = targets[choice.voxel_target].locations
+            if choice.chain and locations.grid is not None:
+                placed, said = carried_on(content, choice.chain, locations, source.paths[0])
+                notes += said
+            else:
+                placed = on_voxels(content, locations, part.label, source.paths[0])
             if first.locations.format == "cifti" and source.kind != "cifti":
                 _check_within_cifti(placed, part.label)
             found.append((choice.voxel_target, placed))
@@ -102,7 +125,7 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
         weights[target] = placed.weights if so_far is None else so_far + placed.weights
     if not any(placed.weights.nnz for _, placed in found):
         cause = f"no parcel of {part.label} overlaps the image"
-        if source.digest:
+        if source.digest and not choice.chain:
             raise DataError(cause, "Check that the atlas is in the run's space.", source.paths[0])
         notes.append(f"N{cause[1:]}.")
     full = np.sum([placed.full_weight for _, placed in found], axis=0)
@@ -115,6 +138,9 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
         centres_mm = moments[:, :3] / moments[:, 3:]
     if _is_mirrored(names, centres_mm[:, 0]):
         notes.append(f"The parcels that {part.label} names left lie right of those that it names right. Check it.")
+    in_own_space = any(space_name(targets[target].space) in SUBJECT_SPACES for target, _ in found)
+    if choice.chain and choice.chain[-1].end in SUBJECT_SPACES:
+        centres_mm[:] = np.nan
     return Parcels(
         part.label,
         np.array(list(content.labels)),
@@ -124,7 +150,8 @@ def _place(part: Part, choice: Choice, targets: Sequence[Target]) -> Parcels:
         tuple(weights),
         np.where(full > 0, full, 1.0),
         tuple(notes),
-        source.kind == "aseg" or any(space_name(targets[target].space) in SUBJECT_SPACES for target, _ in found),
+        source.kind == "aseg" or bool(choice.chain) or in_own_space,
+        (choice.chain,) if choice.chain else (),
     )
 
 
@@ -150,6 +177,9 @@ def _join(label: str, parts: list[Parcels], targets: Sequence[Target]) -> Parcel
     starts = np.cumsum([0, *(part.indices.max() for part in parts[:-1])])
     indices = np.concatenate([part.indices + start for part, start in zip(parts, starts, strict=True)])
     check_limit("parcels", len(indices))
+    carried = tuple(dict.fromkeys(chain for part in parts for chain in part.carried))
+    # Beside centres in a template, those in the subject's own space would give distances that mean nothing.
+    unlike = [bool(carried) and part.individual and not part.carried for part in parts]
     weights: list[csr_array | None] = []
     for number, target in enumerate(targets):
         blocks = [part.weights[number] for part in parts]
@@ -164,9 +194,10 @@ def _join(label: str, parts: list[Parcels], targets: Sequence[Target]) -> Parcel
         indices,
         unique_names([name for part in parts for name in part.names], indices.tolist()),
         [network for part in parts for network in part.networks],
-        np.concatenate([part.centres_mm for part in parts]),
+        np.concatenate([part.centres_mm * (np.nan if drop else 1) for part, drop in zip(parts, unlike, strict=True)]),
         tuple(weights),
         np.concatenate([part.full_weight for part in parts]),
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         any(part.individual for part in parts),
+        carried,
     )

@@ -1,18 +1,20 @@
-"""Which source of an atlas serves a run. None is ever warped or projected into another space."""
+"""Which source of an atlas serves a run: one in the run's space, else a volume that a transform leads to."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidsapp.errors import BoldwashError, DataError, MissingInputError
-from bidsapp.inputs.run import Anatomy
+from bidsapp.inputs.run import Anatomy, Run
+from bidsapp.inputs.transform_graph import Chain, Transforms, chain_files
 from bidsapp.spatial.atlases.atlas import Atlas, not_fetched
 from bidsapp.spatial.atlases.catalogue import Part
 from bidsapp.spatial.atlases.parcellation import Source
+from bidsapp.spatial.transforms.templateflow import MNI6, MNI2009, no_chain
 
 #: The space of the voxels in an fsLR CIFTI file.
-CIFTI_VOXELS = "MNI152NLin6Asym"
+CIFTI_VOXELS = MNI6
 _FSAVERAGE = {"10k": "fsaverage5", "41k": "fsaverage6"}
 #: An image's format and its space entities.
 Space = tuple[str, Mapping[str, str]]
@@ -25,6 +27,8 @@ class Choice:
     source: Source
     voxel_target: int = 0
     notes: tuple[str, ...] = ()
+    #: Where the source lies in another space than the run: the way there.
+    chain: Chain = ()
 
 
 def space_name(space: Mapping[str, str]) -> str:
@@ -40,9 +44,9 @@ def choose(part: Part, spaces: Sequence[Space], anatomy: Anatomy | None) -> Choi
     on_surface = image_format != "nifti" and any(source.surface for source in part.sources)
     target = int(image_format == "gifti")
     beside = spaces[target] if target < len(spaces) else None
-    for source in part.sources:
-        if source.surface != on_surface or (source.surface and not _fits_mesh(source, space_name(space))):
-            continue
+    fitting = [each for each in part.sources if each.surface == on_surface]
+    fitting = [each for each in fitting if not each.surface or _fits_mesh(each, space_name(space))]
+    for source in fitting:
         if source.volume and (beside is None or not _fits_voxels(source, *beside)):
             continue
         if source.kind in ("aseg", "native") and anatomy is not None:
@@ -50,17 +54,53 @@ def choose(part: Part, spaces: Sequence[Space], anatomy: Anatomy | None) -> Choi
             if own is None:
                 continue
             source = own
-        if source.missing:
-            raise not_fetched(part, source)
-        notes = [source.note] if source.note else []
-        if source.volume and beside is not None:
-            if source.kind in ("nifti", "spheres") and source.space in (None, "MNI", "MNI152") and source.digest:
-                taken = _voxel_space(*beside)
-                notes.append(f"The name of {source.paths[0].name} gives no exact space; it is taken to be in {taken}.")
-            if target:
-                notes.append(f"The voxels of {part.label} are from the run's {space_name(beside[1])} volume.")
-        return Choice(source, target, tuple(notes))
-    raise _refusal(part, spaces, on_surface)
+        return _chosen(part, Choice(source, target), beside)
+    refusal = _refusal(part, spaces, on_surface)
+    if beside is None or anatomy is None:
+        raise refusal
+    transforms = _starting_at(_voxel_space(*beside), beside[0], anatomy.transforms)
+    elsewhere = list(_elsewhere(fitting, beside[0], anatomy))
+    ways = [Choice(each, target, (), chain) for each, name in elsewhere if (chain := transforms.reach(name))]
+    if not ways:
+        raise no_chain(transforms, [name for _, name in elsewhere], refusal)
+    return _chosen(part, min(ways, key=lambda way: (bool(way.source.missing), transforms.cost(way.chain))), beside)
+
+
+def _chosen(part: Part, choice: Choice, beside: Space | None) -> Choice:
+    """With its notes."""
+    source = choice.source
+    if source.missing:
+        raise not_fetched(part, source)
+    notes = [source.note] if source.note else []
+    if source.volume and beside is not None:
+        if source.kind in ("nifti", "spheres") and source.space in (None, "MNI", "MNI152") and source.digest:
+            taken = choice.chain[-1].end if choice.chain else _voxel_space(*beside)
+            notes.append(f"The name of {source.paths[0].name} gives no exact space; it is taken to be in {taken}.")
+        if choice.voxel_target:
+            notes.append(f"The voxels of {part.label} are from the run's {space_name(beside[1])} volume.")
+    return replace(choice, notes=tuple(notes))
+
+
+def _starting_at(space: str, image_format: str, transforms: Transforms) -> Transforms:
+    """A run's transforms start at its volume, which need not lie where the voxels of its CIFTI file do."""
+    return transforms if transforms.start and image_format != "cifti" else replace(transforms, start=space)
+
+
+def meant_by(space: str) -> list[str]:
+    """The spaces that a name may stand for."""
+    return {"MNI": [MNI2009, MNI6], "MNI152": [MNI2009, MNI6], "anat": ["T1w", "T2w"]}.get(space, [space])
+
+
+def _elsewhere(sources: Sequence[Source], image_format: str, anatomy: Anatomy) -> Iterator[tuple[Source, str]]:
+    """The sources whose voxels could be carried to an image of this format, each with its space."""
+    for source in sources:
+        if source.kind == "aseg":
+            if image_format == "nifti" and anatomy.space and (paths := _asegs(anatomy)):
+                yield replace(source, paths=paths), anatomy.space
+        elif source.kind == "cifti" and source.volume and source.space in (None, "fsLR"):
+            yield source, CIFTI_VOXELS
+        elif source.volume and source.space and (source.kind != "spheres" or image_format == "nifti"):
+            yield from ((source, name) for name in meant_by(source.space) if not name.startswith("fs"))
 
 
 def _voxel_space(image_format: str, space: Mapping[str, str]) -> str:
@@ -100,17 +140,32 @@ def own_files(atlas: Atlas, anatomy: Anatomy) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def unpinned_files(atlas: Atlas, spaces: Sequence[Space]) -> list[Path]:
-    """The downloads that serve a run and have no published hash, so that the fingerprint does not stand for them."""
-    with contextlib.suppress(BoldwashError):  # it is raised again when the atlas is placed
-        sources = [choose(part, spaces, None).source for part in atlas.parts]
-        return [download.path for source in sources for download in source.downloads if not download.sha256]
-    return []
+def choices_for(atlas: Atlas, run: Run) -> list[Choice]:
+    """Of the parts that can be placed. What keeps another from it is raised when the run is opened."""
+    spaces, choices = [(bold.format, bold.space) for bold in (run.bold, run.volume) if bold], []
+    for part in atlas.parts:
+        with contextlib.suppress(BoldwashError):
+            choices.append(choose(part, spaces, run.anatomy))
+    return choices
+
+
+def placing_files(atlas: Atlas, run: Run) -> list[Path]:
+    """What the fingerprint does not stand for: downloads that have no published hash, and the run's transforms."""
+    paths: list[Path] = []
+    for choice in choices_for(atlas, run):
+        paths += [download.path for download in choice.source.downloads if not download.sha256]
+        paths += choice.source.paths if choice.source.kind == "aseg" else ()
+        paths += chain_files(choice.chain)
+    return paths
+
+
+def _asegs(anatomy: Anatomy) -> tuple[Path, ...]:
+    return tuple(anatomy.segmentations[key] for key in ("aseg", "aparc+aseg") if key in anatomy.segmentations)[:1]
 
 
 def _own_paths(source: Source, anatomy: Anatomy) -> tuple[Path, ...]:
     if source.kind == "aseg" and not anatomy.space:
-        return tuple(anatomy.segmentations[key] for key in ("aseg", "aparc+aseg") if key in anatomy.segmentations)[:1]
+        return _asegs(anatomy)
     if source.kind == "native" and anatomy.freesurfer is not None:
         return tuple(anatomy.freesurfer / "label" / f"{side}.{source.paths[0]}.annot" for side in ("lh", "rh"))
     return ()
@@ -156,7 +211,7 @@ def _refusal(part: Part, spaces: Sequence[Space], on_surface: bool) -> DataError
     known = dict.fromkeys(source.space or default.get(source.kind, "another space") for source in part.sources)
     return DataError(
         f"the atlas {part.label} exists in {', '.join(known)}, but this run is in {run}",
-        "Regridding does not convert spaces. Choose another --space or --file-format, or an atlas in the run's space."
+        "Without a transform, choose another --space or --file-format, or an atlas in the run's space."
         + " With --dense and no --atlas, the image is cleaned without one." * (image_format == "nifti"),
         path,
     )

@@ -20,7 +20,7 @@ from bidsapp.spatial.templates import template_vertices
 #: Each of these meshes begins with the vertices of the smaller ones.
 _FSAVERAGE_SIZES = (642, 2562, 10_242, 40_962, 163_842)
 #: Parcel positions, vertex numbers or n x 3 voxel indices, and weights.
-_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,8 @@ def on_vertices(content: Parcellation, locations: Locations, space: str, label: 
         coordinates = template_vertices(space, structure, mesh_size)
         if coordinates is not None:
             known = vertices < len(coordinates)
-            moments += _moments(rows[known], coordinates[vertices[known]], weights[known], n_parcels)
-    return Placed(_matrix(found, n_parcels, len(locations)), full, moments)
+            moments += moments_of(rows[known], coordinates[vertices[known]], weights[known], n_parcels)
+    return Placed(sparse_weights(found, n_parcels, len(locations)), full, moments)
 
 
 def on_voxels(content: Parcellation, locations: Locations, label: str, path: Path | None = None) -> Placed:
@@ -68,11 +68,18 @@ def on_voxels(content: Parcellation, locations: Locations, label: str, path: Pat
         raise DataError(f"{label} has parcels in voxels, and this image has none", "Use an atlas of the cortex alone.")
     check_orientations(content.grid, grid, path)
     (rows, flat, weights), moments = _on_grid(content, grid.shape, np.asarray(grid.affine, float).tobytes())
-    column_of, full = np.full(grid.shape, -1, np.int32), moments[:, 3]
+    matrix = sparse_weights([(rows, columns_of(locations)[flat], weights)], len(moments), len(locations))
+    return Placed(matrix, moments[:, 3], moments)
+
+
+def columns_of(locations: Locations) -> np.ndarray:
+    """By flat voxel number; -1 for a voxel that is not among the locations."""
+    assert locations.grid is not None
+    column_of = np.full(locations.grid.shape, -1, np.int32)
     for columns, part in locations:
         if isinstance(part, Voxels):
             column_of[tuple(part.indices.T)] = np.arange(columns.start, columns.stop)
-    return Placed(_matrix([(rows, column_of.ravel()[flat], weights)], len(full), len(locations)), full, moments)
+    return column_of.ravel()
 
 
 def on_structures(names: list[str], locations: Locations, label: str) -> Placed:
@@ -82,13 +89,13 @@ def on_structures(names: list[str], locations: Locations, label: str) -> Placed:
         if isinstance(part, Voxels) and part.structure in names and locations.grid is not None:
             rows, ones = np.full(len(part.indices), names.index(part.structure)), np.ones(len(part.indices))
             found.append((rows, np.arange(columns.start, columns.stop), ones))
-            moments += _moments(rows, locations.grid.to_world(part.indices), ones, len(names))
+            moments += moments_of(rows, locations.grid.to_world(part.indices), ones, len(names))
     if not found:
         raise DataError(f"this CIFTI image has none of the structures of {label}", "Use an atlas of the cortex alone.")
-    return Placed(_matrix(found, len(names), len(locations)), moments[:, 3], moments)
+    return Placed(sparse_weights(found, len(names), len(locations)), moments[:, 3], moments)
 
 
-def _matrix(found: list[_Entries], n_parcels: int, n_locations: int) -> csr_array:
+def sparse_weights(found: list[Entries], n_parcels: int, n_locations: int) -> csr_array:
     """From parcel positions, columns (-1 where the image lacks the location) and weights."""
     if not found:
         return csr_array((n_parcels, n_locations))
@@ -98,11 +105,11 @@ def _matrix(found: list[_Entries], n_parcels: int, n_locations: int) -> csr_arra
     return csr_array((weights[inside].astype(float), where), shape=(n_parcels, n_locations))
 
 
-def _moments(rows: np.ndarray, xyz_mm: np.ndarray, weights: np.ndarray, n_parcels: int) -> np.ndarray:
+def moments_of(rows: np.ndarray, xyz_mm: np.ndarray, weights: np.ndarray, n_parcels: int) -> np.ndarray:
     return np.column_stack([np.bincount(rows, weights * values, n_parcels) for values in (*xyz_mm.T, 1.0)])
 
 
-def _vertex_entries(content: Parcellation) -> Iterator[tuple[str, int, _Entries]]:
+def _vertex_entries(content: Parcellation) -> Iterator[tuple[str, int, Entries]]:
     for structure, labels in content.surfaces.items():
         vertices = np.flatnonzero(labels)
         yield structure, len(labels), (labels[vertices] - 1, vertices, np.ones(len(vertices)))
@@ -115,12 +122,12 @@ def _vertex_entries(content: Parcellation) -> Iterator[tuple[str, int, _Entries]
 
 
 @functools.lru_cache(maxsize=4)
-def _on_grid(content: Parcellation, shape: tuple[int, int, int], affine: bytes) -> tuple[_Entries, np.ndarray]:
+def _on_grid(content: Parcellation, shape: tuple[int, int, int], affine: bytes) -> tuple[Entries, np.ndarray]:
     """Entries by flat voxel number. Runs differ in their masks but seldom in their grid, so this is kept."""
     grid, n_parcels = Grid(shape, np.frombuffer(affine).reshape(4, 4)), len(content.labels)
     found, moments = [], np.zeros((n_parcels, 4))
     for rows, ijk, weights in _voxel_entries(content, grid):
-        moments += _moments(rows, grid.to_world(ijk), weights, n_parcels)
+        moments += moments_of(rows, grid.to_world(ijk), weights, n_parcels)
         inside = ((ijk >= 0) & (ijk < shape)).all(axis=1)
         flat = np.ravel_multi_index(tuple(ijk[inside].T), shape)
         found.append((rows[inside].astype(np.int16), flat.astype(np.int32), weights[inside].astype(np.float32)))
@@ -128,12 +135,12 @@ def _on_grid(content: Parcellation, shape: tuple[int, int, int], affine: bytes) 
     return (rows, flat, weights), moments
 
 
-def _voxel_entries(content: Parcellation, onto: Grid) -> Iterator[_Entries]:
+def _voxel_entries(content: Parcellation, onto: Grid) -> Iterator[Entries]:
     """Voxel indices run on beyond the grid, so that what the field of view cuts off still counts in coverage."""
     if content.volume is not None and content.grid is not None:
         ijk, labels = _resampled(content.volume, content.grid, onto)
         yield labels - 1, ijk, np.ones(len(ijk))
-    for row, (values, grid) in enumerate(_maps(content)):
+    for row, (values, grid) in enumerate(weight_maps(content)):
         ijk, weights = _resampled(*cropped(values, grid), onto)
         yield np.full(len(ijk), row), ijk, weights.astype(float)
     for row, sphere in enumerate(() if content.spheres_mm is None else content.spheres_mm):
@@ -141,7 +148,7 @@ def _voxel_entries(content: Parcellation, onto: Grid) -> Iterator[_Entries]:
         yield np.full(len(ijk), row), ijk, np.ones(len(ijk))
 
 
-def _maps(content: Parcellation) -> Iterator[tuple[np.ndarray, Grid]]:
+def weight_maps(content: Parcellation) -> Iterator[tuple[np.ndarray, Grid]]:
     if content.volume_maps is not None and content.grid is not None:
         for values in volume_frames(content.volume_maps.paths[0]):
             yield checked_weights(values, content.volume_maps), content.grid

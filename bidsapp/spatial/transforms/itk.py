@@ -12,6 +12,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.files import DEFLATE_RATIO, check_file, cut_off, damaged
 from bidsapp.inputs.text.decoding import read_text
 from bidsapp.limits import check_limit
+from bidsapp.spatial.transforms.kept import kept, stamp
 from bidsapp.spatial.transforms.point_maps import Affine, PointMap, check_finite, checked_affines, vectors_at
 
 #: ITK's world is LPS.
@@ -71,8 +72,8 @@ def read_affine(path: Path) -> Affine:
     return Affine(matrices[0])
 
 
-def read_composite(path: Path) -> list[PointMap]:
-    """The parts of an ``.h5`` file, in the order in which they act."""
+def read_composite(path: Path, *, keep: bool = False) -> list[PointMap]:
+    """The parts of an ``.h5`` file, in the order in which they act. ``keep`` spares the next job inflating it."""
     import h5py
 
     n_bytes, _ = check_file(path)
@@ -92,7 +93,7 @@ def read_composite(path: Path) -> list[PointMap]:
             check_limit("values of a transform", sum(sizes), path)
             if 4 * sum(sizes) > DEFLATE_RATIO * n_bytes:
                 raise cut_off(path, f"it describes {sum(sizes):,} values and has {n_bytes:,} bytes")
-            return [_part(kind, part, path) for kind, part in zip(kinds, parts, strict=True)][::-1]
+            return [_part(kind, part, path, keep) for kind, part in zip(kinds, parts, strict=True)][::-1]
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
         raise damaged(path, f"it cannot be read as an ITK transform in HDF5 ({str(error)[:120]})") from None
 
@@ -123,7 +124,7 @@ def _kind(part: Any) -> str:
     return str(_dataset(part, "Type")[0].decode(errors="replace"))
 
 
-def _part(kind: str, part: Any, path: Path) -> PointMap:
+def _part(kind: str, part: Any, path: Path, keep: bool) -> PointMap:
     if not (_AFFINE.fullmatch(kind) or _FIELD.fullmatch(kind)):
         raise _unknown(kind, path)
     stored, fixed = _dataset(part, "Parameters"), np.asarray(_dataset(part, "FixedParameters")[:19], float)
@@ -136,7 +137,8 @@ def _part(kind: str, part: Any, path: Path) -> PointMap:
     to_world = np.eye(4)
     to_world[:3] = np.column_stack([fixed[9:].reshape(3, 3) * fixed[6:9], fixed[3:6]])
     to_voxels = Affine(checked_affines(_FLIP @ to_world, path)).inverse
-    return Displacements(_values(stored, path).reshape(*shape[::-1], 3).transpose(2, 1, 0, 3), to_voxels)
+    values = kept((path, stamp(path), stored.name), lambda: _values(stored, path)) if keep else _values(stored, path)
+    return Displacements(values.reshape(*shape[::-1], 3).transpose(2, 1, 0, 3), to_voxels)
 
 
 def _values(stored: Any, path: Path) -> np.ndarray:
