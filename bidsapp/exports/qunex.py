@@ -233,7 +233,9 @@ def _scrub_text(result: CleanedRun, options: Options) -> str:
     fd_mm, percent, ratio = (a or float(b) for a, b in zip(own, _setting(options, "scrub_limits"), strict=True))
     flags = {}
     try:
-        traces = Traces(cleaned.data, replace(recipe, censor=replace(censor, dvars_kind="intensity")), plan.inside, [])
+        traces = Traces(
+            cleaned.data, replace(recipe, censor=replace(censor, dvars_kind="intensity", keep="")), plan.inside, []
+        )
         moved = flags["mov"] = traces("fd") > fd_mm
         by_dvars = {"dvars": traces("dvars") > percent, "dvarsme": traces("dvars") > ratio * np.median(traces("dvars"))}
         flags |= by_dvars | {f"i{name}": moved & flag for name, flag in by_dvars.items()}

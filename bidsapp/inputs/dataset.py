@@ -69,7 +69,7 @@ class Dataset:
         if run.is_rest:
             return run
         reader = self._reader(run.entities["sub"])
-        acquisitions = without_repeats(reader.acquisitions())
+        acquisitions = without_repeats(reader.every_acquisition())
         known_by = (run.bold.resampling.motion,) if run.bold.resampling else run.bold.paths
         own = next(image for found in acquisitions for image in found.images if image.bold.paths == known_by)
         direction = run.entities.get("dir")
@@ -98,9 +98,7 @@ class Dataset:
     def nothing_selected(self) -> NothingSelectedError:
         """The error for when no subject has a selected run. It says what the first subject does have."""
         subject = min(self._folders, key=natural)
-        reader = self._reader(subject)
-        reader.selection = replace(self.selection, entities={"run": ("any",)})  # so that the layout chooses none itself
-        names = [as_name(found.entities) for found in reader.acquisitions() if not found.left_out]
+        names = [as_name(found.entities) for found in self._reader(subject).every_acquisition() if not found.left_out]
         held = f"sub-{subject} has {_some(sorted(names, key=natural))}" if names else f"sub-{subject} has no BOLD image"
         remedy = "Check --task-id, --session-label, the other entity flags and the filter file."
         return NothingSelectedError(f"No run matches the selection; {held}", remedy, self.root)
@@ -108,7 +106,10 @@ class Dataset:
     @cached_property
     def _folders(self) -> dict[str, list[Path]]:
         folders = _selected_folders(self.root, self.selection) or subject_folders(self.root, self.layout)
-        reader, labels = READERS[self.layout], {label.removeprefix("sub-") for label in self.selection.participants}
+        reader, labels = (
+            READERS[self.layout],
+            {only_label(label.removeprefix("sub-")) for label in self.selection.participants},
+        )
         if labels and not reader.named_by_subject:
             theirs = (each for each in subject_folders(self.root, self.layout) if reader.subject_label(each) in labels)
             folders = dict.fromkeys([*folders, *theirs])

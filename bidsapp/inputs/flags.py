@@ -80,7 +80,8 @@ def selection(args: argparse.Namespace) -> Selection:
         )
     entities = {key: read_labels(getattr(args, f"{key}_filter"), key) for key in _ENTITY_FLAGS}
     own = {key: text for key in (*_QUNEX_FLAGS, "conc") if (text := getattr(args, key, None)) is not None}
-    own |= {key: str(Path(own[key]).expanduser().absolute()) for key in ("batchfile", "conc") if own.get(key)}
+    own |= [("fidl", text) for text in args.events or () if text.lower().endswith(".fidl")]
+    own |= {key: str(Path(own[key]).expanduser().absolute()) for key in ("batchfile", "conc", "fidl") if own.get(key)}
     return Selection(
         participants=read_labels(args.participant_label, "sub"),
         sessions=read_labels(args.session_label, "ses"),

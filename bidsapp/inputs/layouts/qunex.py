@@ -1,6 +1,7 @@
 """One subject in a QuNex study's ``sessions/`` folder, with the tables that QuNex's earlier commands stored."""
 
 import contextlib
+import logging
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -11,12 +12,13 @@ from bidsapp.errors import BoldwashError, DataError, MissingInputError, UsageErr
 from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.entities import is_folder, is_there, list_folder, only_label
 from bidsapp.inputs.layouts import qunex_sessions as sessions
-from bidsapp.inputs.layouts.qunex_sessions import Listing
+from bidsapp.inputs.layouts.qunex_bolds import Bolds, bolds_words
 from bidsapp.inputs.layouts.reader import Reader
-from bidsapp.inputs.path_patterns import fill_pattern
-from bidsapp.inputs.run import Anatomy, Bold, Joint, Run, Selection
+from bidsapp.inputs.run import Anatomy, Bold, Run, Selection
 from bidsapp.inputs.stored import MOTION_COLUMNS, FrameTable
 from bidsapp.inputs.text.decoding import read_text
+
+log = logging.getLogger("boldwash")
 
 _NOT_SESSIONS = ("inbox", "specs", "archive", "QC")
 USUAL_TAILS = {"cifti": "_Atlas", "nifti": ""}
@@ -61,7 +63,10 @@ class QunexReader(Reader):
         if name := own.get("event_file"):
             cause = f"The event_file '{name}' is looked for in a QuNex study, and this is none"
             raise UsageError(cause, "Name the file with --events, and the order of its runs with --conc.", root)
-        words = sessions.bolds_words(own.get("bolds", ""))
+        usual = {"cifti_tail": "_Atlas", "nifti_tail": "", "boldname": "bold", "bold_variant": "", "img_suffix": ""}
+        if unused := [key for key, text in usual.items() if own.get(key, text) != text]:
+            log.warning("Not used, as this is no QuNex study: %s. --hcp-variant chooses an image.", ", ".join(unused))
+        words = bolds_words(own.get("bolds", ""))
         if "all" in words or _has_own_choice(selection):
             return selection
         if number := next((word for word in words if re.fullmatch(r"(bold)?\d+", word)), None):
@@ -81,7 +86,10 @@ class QunexReader(Reader):
         return {session.functional: session for session in found}
 
     def acquisitions(self) -> list[Acquisition]:
-        return [acquisition for session in self._sessions.values() for acquisition in session.acquisitions()]
+        return [found for session in self._sessions.values() for found in session.chosen()]
+
+    def every_acquisition(self) -> list[Acquisition]:
+        return [session.acquisition(number) for session in self._sessions.values() for number in session.numbers]
 
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
         return self._sessions[acquisition.folder].run(acquisition, image.bold.format)
@@ -104,28 +112,32 @@ class _Session:
                 tail, format = found[2], _FORMATS[found[3]]
                 if not _RESULT.search(tail) or tail == own.get(f"{format}_tail"):
                     self._images.setdefault(int(found[1]), {}).setdefault(format, {})[tail] = self.functional / name
+        words = {number: self._described.words.get(number, ("",)) for number in self.numbers}
+        self._bolds = Bolds(self.functional, self._name, words, own, self._conc_stems())
 
-    def acquisitions(self) -> Iterator[Acquisition]:
-        session, numbers = self._described.id, self._numbers
+    def chosen(self) -> Iterator[Acquisition]:
+        session, numbers = self._described.id, self.numbers
         if not is_folder(self.functional):
             why = f"it has no {self.functional.parent.name}/{self.functional.name}, by bold_variant and img_suffix"
             yield Acquisition(self._entities, (), self.functional, f"session {session}", why)
             return
         with contextlib.suppress(BoldwashError):  # each run is then refused for it
-            listings, unmatched = self._choice
+            listings, unmatched = self._bolds.choice
             if listings and not _has_own_choice(self._selection) and "conc" not in self._own:
                 numbers = sorted({number for listing in listings for number in listing.numbers})
             for word in unmatched:
                 why = f"session {session} has no .conc of that name, and no bold with that number, name or tag"
                 yield Acquisition(self._entities, (), self.functional, f"'{word}' of bolds", why)
-        for number in numbers:
-            name, images = f"{self._name}{number}", []
-            for format, tails in self._images.get(number, {}).items():
-                path = tails.get(self._tail(format), next(iter(tails.values())))
-                labels = {"suffix": "bold", "extension": next(filter(path.name.endswith, _FORMATS))}
-                images.append(Image(Bold(format, (path,), _SPACES[format]), labels))  # type: ignore[arg-type]
-            entities = self._entities | {"task": self._task(number), "run": str(number)}
-            yield Acquisition(entities, tuple(images), self.functional, name, "" if images else self._lack(name))
+        yield from map(self.acquisition, numbers)
+
+    def acquisition(self, number: int) -> Acquisition:
+        name, images = f"{self._name}{number}", []
+        for format, tails in self._images.get(number, {}).items():
+            path = tails.get(self._tail(format), next(iter(tails.values())))
+            labels = {"suffix": "bold", "extension": next(filter(path.name.endswith, _FORMATS))}
+            images.append(Image(Bold(format, (path,), _SPACES[format]), labels))  # type: ignore[arg-type]
+        entities = self._entities | {"task": self._bolds.task(number), "run": str(number)}
+        return Acquisition(entities, tuple(images), self.functional, name, "" if images else self._lack(name))
 
     def _lack(self, name: str) -> str:
         others = [each for each in list_folder(self.functional) if re.match(rf"{re.escape(name)}\D", each)]
@@ -133,12 +145,9 @@ class _Session:
         return next(unread, f"session {self._described.id} has {'only results' if others else 'no image'} of it")
 
     @cached_property
-    def _numbers(self) -> list[int]:
+    def numbers(self) -> list[int]:
         named = (re.match(re.escape(self._name) + r"(\d{1,9})\D", name) for name in list_folder(self.functional))
         return sorted({*self._described.words, *(int(found[1]) for found in named if found)})
-
-    def _task(self, number: int) -> str:
-        return only_label(self._described.words.get(number, ("",))[0]) or "bold"
 
     def _tail(self, format: str) -> str:
         return self._own.get(f"{format}_tail", USUAL_TAILS[format])
@@ -171,51 +180,14 @@ class _Session:
             raise DataError(cause, "Choose with nifti_tail in a batch file, or with --nifti-tail.", self.functional)
         return tails.pop()
 
-    @cached_property
-    def _choice(self) -> tuple[list[Listing], list[str]]:
-        """What ``bolds`` stands for in this session, and those of its words that stand for nothing."""
-        text, fidls = self._own.get("bolds") or "all", self._own.get("event_file", "").split("|")
-        names = [name.strip().removesuffix(".conc") for name in text.split("|")]
+    def _conc_stems(self) -> tuple[str, ...]:
+        """How the names of the session's own copies of a .conc may start."""
         kinds = {"cifti": "dtseries", "nifti": "nifti"}
         formats = [self._selection.file_format] if self._selection.file_format in kinds else list(kinds)
         tails = {format: {self._tail(format): None} for format in formats}
         for format in (format for format in formats if f"{format}_tail" not in self._own):
             tails[format] |= {tail: None for images in self._images.values() for tail in images.get(format, ())}
-        stems = tuple(f"{self._name}{tail}_{kinds[format]}_" for format in formats for tail in tails[format])
-        places = [sessions.find_listed(self.functional, name, "conc", stems) for name in names]
-        concs = [next(filter(is_there, each), None) for each in places]
-        if any(concs) and "conc" not in self._own:
-            return self._of_concs(names, concs, fidls), [n for n, conc in zip(names, concs, strict=True) if not conc]
-        words = sessions.bolds_words(text)
-        matches = {word: [number for number in self._numbers if self._is_called(number, word)] for word in words}
-        numbers = tuple(dict.fromkeys(number for found in matches.values() for number in found))
-        is_ordered = len(numbers) == 1 or all(re.fullmatch(r"(bold)?\d+", word) for word in words)
-        if fidls[0] and "conc" not in self._own and not (len(fidls) == 1 and is_ordered and all(matches.values())):
-            raise MissingInputError(
-                f"The event_file '{fidls[0]}' needs the order of its runs, and bolds '{text}' names no .conc here or, "
-                f"as {places[0][-1].name}, in inbox/, inbox/events/ or inbox/concs/",
-                "Supply it, or list the numbers of bolds that the session has, in order.",
-                places[0][0],
-            )
-        return [Listing("", numbers, None, fidls[0])], [word for word in words if not matches[word]]
-
-    def _of_concs(self, names: list[str], concs: list[Path | None], fidls: list[str]) -> list[Listing]:
-        if fidls != [""] and len(fidls) != len(names):
-            cause = f"bolds names {len(names)} .conc file(s), and event_file {len(fidls)} .fidl file(s)"
-            raise DataError(cause, "Give one for each, joined by |.", self.functional)
-        listings: list[Listing] = []
-        for name, conc, fidl in zip(names, concs, fidls * len(names), strict=False):
-            numbers = sessions.conc_numbers(conc, self._name) if conc else ()
-            for other in listings:
-                if fidl and (fidl == other.fidl_name or set(numbers) & set(other.numbers)):
-                    cause = f"'{other.name}' and '{name}' of bolds share a bold or an event_file, and so their results"
-                    raise DataError(cause, "Fit each in a call of its own, under a batch file of another name.", conc)
-            listings += [Listing(name, numbers, conc, fidl)] * bool(conc)
-        return listings
-
-    def _is_called(self, number: int, word: str) -> bool:
-        names = ("all", str(number), f"bold{number}", f"{self._name}{number}", *self._described.words.get(number, ()))
-        return word.lower() in map(str.lower, names)
+        return tuple(f"{self._name}{tail}_{kinds[format]}_" for format in formats for tail in tails[format])
 
     def run(self, acquisition: Acquisition, format: str) -> Run:
         number, name = int(acquisition.entities["run"]), acquisition.native_name
@@ -261,24 +233,7 @@ class _Session:
             scrubbed=next(iter(scrub), None),
             remedies={"motion": f"Restore movement/{name}_mov.dat, or choose a recipe that needs none, such as gsr."},
         )
-        return replace(run, joint=self._joint(run, number, tail))
-
-    def _joint(self, run: Run, number: int, tail: str) -> Joint | None:
-        listings = self._choice[0]
-        if pattern := self._own.get("conc"):
-            conc = fill_pattern(pattern, run)
-            listings = [Listing("", sessions.conc_numbers(conc, self._name), conc, listings[0].fidl_name)]
-        listing = next((each for each in listings if number in each.numbers), None)
-        if not any(each.conc or each.fidl_name for each in listings):
-            return None
-        if listing is None:
-            return Joint()
-        ending = run.bold.paths[0].name.removeprefix(f"{run.native_name}{tail}")
-        images = [self.functional / f"{self._name}{other}{tail}{ending}" for other in listing.numbers]
-        tasks = {self._task(other) for other in listing.numbers}
-        label = only_label(listing.name) or (tasks.pop() if len(tasks) == 1 else "conc")
-        fidl = sessions.find_fidl(self.functional, listing.fidl_name) if listing.fidl_name else None
-        return Joint(label, tuple(images), listing.conc, fidl)
+        return replace(run, joint=self._bolds.joint(run, number, tail))
 
 
 def _label(text: str) -> str:

@@ -1,11 +1,10 @@
-"""What QuNex's text files say of a session: whose it is, the tags of its bolds, and which bolds are one model."""
+"""What QuNex's text files say of a session: whose it is, and the tags of its bolds."""
 
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.entities import is_there
 from bidsapp.inputs.text.decoding import read_text
 
@@ -21,16 +20,6 @@ class Session:
     subject: str = ""
     #: By a bold's number: its tag, which may be empty, and then the other words by which ``bolds`` may choose it.
     words: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Listing:
-    """Bolds in the order of one time line."""
-
-    name: str
-    numbers: tuple[int, ...]
-    conc: Path | None = None
-    fidl_name: str = ""
 
 
 def blocks(text: str) -> list[str]:
@@ -65,45 +54,3 @@ def read_session(folder: Path, batch: str = "") -> Session:
         if block.id == folder.name:
             words |= {number: given for number, given in block.words.items() if given[0] or number not in words}
     return Session(folder.name, own.subject or folder.name, words)
-
-
-def find_listed(functional: Path, name: str, kind: str, stems: tuple[str, ...] = ("",)) -> list[Path]:
-    """Where a ``conc`` or ``fidl`` may lie, in QuNex's order. The session's own copy starts with a stem."""
-    session = functional.parent.parent
-    own = functional / ("concs" if kind == "conc" else "events")
-    inboxes = [session.parent / "inbox" / each for each in ("", "events", "concs")[: 3 if kind == "conc" else 2]]
-    return [
-        *(own / f"{stem}{name}.{kind}" for stem in stems),
-        *(inbox / f"{session.name}_{name}.{kind}" for inbox in inboxes),
-    ]
-
-
-def find_fidl(functional: Path, name: str) -> Path:
-    places = find_listed(functional, name, "fidl")
-    if found := next(filter(is_there, places), None):
-        return found
-    raise MissingInputError(
-        f"The event_file '{name}' is neither here nor, as {places[1].name}, in inbox/ or inbox/events/",
-        "Supply it, or name the file with --events.",
-        places[0],
-    )
-
-
-def conc_numbers(path: Path, boldname: str) -> tuple[int, ...]:
-    """A .conc's paths are often those of another machine, so only the numbers of its bolds count."""
-    from bidsapp.inputs.events.fidl import parse_conc
-
-    numbers = []
-    for image in parse_conc(read_text(path, "bytes of a model"), path):
-        if not (found := re.search(rf"(?:{re.escape(boldname)}|bold)_?(\d{{1,9}})", image.name, re.ASCII)):
-            remedy = f"List the session's images, such as {boldname}1_Atlas.dtseries.nii."
-            raise DataError(f"The name '{image.name[:80]}' holds no bold's number", remedy, path)
-        numbers.append(int(found[1]))
-    if len(set(numbers)) < len(numbers):
-        raise DataError("The file lists a bold twice", "List each run once.", path)
-    return tuple(numbers)
-
-
-def bolds_words(text: str) -> list[str]:
-    """MATLAB's list has brackets."""
-    return list(filter(None, re.split(r"[\s,|]+", text.strip().removeprefix("[").removesuffix("]"))))
