@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bidsapp.connectivity.options import Options
 
 _KINDS = ("pearson", "fisherz", "partial", "covariance", "ledoitwolf")
+_DENSE = ("dense", "dconn", "dconnnii", "denseconnectome")
 _MAPS = ("alff", "falff", "reho", "tsnr")
 #: The labels in file names, and nilearn's names.
 _OTHER_SPELLINGS = {"pearsoncorrelation": "pearson", "correlation": "pearson", "partialcorrelation": "partial"}
@@ -20,6 +21,11 @@ def _one_of(choices: tuple[str, ...], spellings: Mapping[str, str] | None = None
     def parse(text: str) -> str:
         word = "".join(filter(str.isalnum, text.lower()))
         word = (spellings or {}).get(word, word)
+        if word in _DENSE and choices == _KINDS:
+            raise argparse.ArgumentTypeError(
+                f"'{text}': dense connectomes, at 33 GB a run, are not written. "
+                "Use --seed-map, or --dense and then Workbench's -cifti-correlation"
+            )
         if word not in choices:
             raise argparse.ArgumentTypeError(f"'{text}' is unknown. {did_you_mean(text, choices)}")
         return word

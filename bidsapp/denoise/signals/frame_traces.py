@@ -11,7 +11,14 @@ from msgspec.structs import replace
 from bidsapp.denoise.numerics.fir import fir_bandstop
 from bidsapp.denoise.run_data import Context, RunData
 from bidsapp.denoise.scan.sums import FrameMoments
-from bidsapp.denoise.schema.options import MOTION_AXES, CensorOptions, MotionOptions, RecipeOptions, regressor_group
+from bidsapp.denoise.schema.options import (
+    MOTION_AXES,
+    STORED,
+    CensorOptions,
+    MotionOptions,
+    RecipeOptions,
+    regressor_group,
+)
 from bidsapp.denoise.signals import dvars
 from bidsapp.denoise.signals.computed_confounds import INTENSITY_DVARS
 from bidsapp.denoise.signals.motion import (
@@ -59,7 +66,8 @@ class Traces:
         self._used: dict[str, np.ndarray] = {}
         is_recorded = recipe.censor.dvars_kind != "raw" and not data.run.lacks_mean
         has_own_dvars = is_recorded or recipe.censor.dvars or recipe.censor.dvars_ratio
-        self._dvars = self._ask_dvars() if has_own_dvars else None
+        is_replaced = recipe.censor.keep == STORED and data.run.scrubbed
+        self._dvars = self._ask_dvars() if has_own_dvars and not is_replaced else None
 
     @cached_property
     def motion(self) -> MeasuredMotion:

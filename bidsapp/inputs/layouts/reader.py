@@ -48,6 +48,10 @@ class Reader(ABC):
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
         """The run with all its files, but with a TR and a length of 0."""
 
+    def every_acquisition(self) -> list[Acquisition]:
+        """Those too that the layout's own settings do not choose."""
+        return self.acquisitions()
+
     def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
         return {}
 
