@@ -184,7 +184,8 @@ class TissueSignals:
         if taken is None:
             raise DataError(
                 f"the recipe wants {count} CompCor components of {name}, and {len(explained)} exist",
-                f"Write 'up to N' in the recipe to accept fewer, as in acompcor({name}, up to 5)."
+                (not explained and self._data.run.remedies.get("tissue"))
+                or f"Write 'up to N' in the recipe to accept fewer, as in acompcor({name}, up to 5)."
                 + " Under -p in place of --recipe, fewer are accepted as in XCP-D." * bool(explained),
                 self._data.confounds_path,
             )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.entities import RunKey, as_name, is_fetched, is_there, list_folder, run_key, split_entities
-from bidsapp.inputs.layouts.hcp import HcpReader
+from bidsapp.inputs.layouts.hcp import HcpReader, results_folders
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.inputs.stored import MOTION_COLUMNS, MOTION_DIFFERENCES, FrameTable
@@ -43,7 +43,10 @@ class AbccReader(Reader):
             names = list_folder(func)
             endings = {match[2] for match in map(_OF_RUN.fullmatch, names) if match}
             # Other programs call their template MNI too, and bring confounds.
-            if _CIFTI in endings or (_VOLUME in endings and not any("confounds" in name for name in names)):
+            if _VOLUME in endings and not any("confounds" in name for name in names):
+                return True
+            # The working folder, where it lies beside these, has the volume as well.
+            if _CIFTI in endings and not any(results_folders(folder)):
                 return True
         return False
 
