@@ -153,7 +153,8 @@ def _reference(cleaned: Cleaning, sheets: dict[str, Sheet]) -> dict[str, Any] | 
         return reference_picture(cleaned.run)
     sheet, grid = sheets["volume"], cleaned.locations.grid
     assert sheet.slices and grid
-    return reference_picture(cleaned.run, (sheet.slices, grid, sheet.paint(cleaned.coverage.raw.mean)))
+    shown = cleaned.coverage.raw.sd if cleaned.run.lacks_mean else cleaned.coverage.raw.mean
+    return reference_picture(cleaned.run, (sheet.slices, grid, sheet.paint(shown)))
 
 
 def _painted(result: CleanedRun, parcels: Parcels, sheets: dict[str, Sheet]) -> dict[str, np.ndarray]:

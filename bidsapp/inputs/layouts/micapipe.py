@@ -113,8 +113,8 @@ class MicapipeReader(Reader):
         dropped = f"has dropped {_N_DROPPED} frames already" if is_cut else "drops no frames without -dropTR"
         remedies = {
             "motion": f"Supply volumetric/{motion.name}, or choose a recipe that needs none, such as micapipe.",
-            "tissue": "micapipe keeps no tissue masks, but the signals: volumetric/*_pve_WM.txt, *_pve_CSF.txt, "
-            "*_pve_GM.txt and *_global.txt. Supply those, and regress wm, csf, gm or global.",
+            "tissue": "micapipe keeps no tissue masks. The regressors wm, csf, gm and global need none: they are "
+            "volumetric/*_pve_WM.txt, *_pve_CSF.txt, *_pve_GM.txt and *_global.txt.",
             "additions": f"micapipe v0.2 {dropped}, and does not smooth. For its numbers add "
             "--dummy-scans 0 --smoothing 0.",
         }

@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +11,7 @@ from bidsapp.inputs.named_folders import named_folders
 
 if TYPE_CHECKING:
     from bidsapp.spatial.atlases.atlas import Atlas
+    from bidsapp.spatial.atlases.catalogue import Part
     from bidsapp.spatial.atlases.datasets import Holding
 
 log = logging.getLogger("boldwash")
@@ -56,9 +56,13 @@ def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
     from bidsapp.spatial.atlases.atlas import DEFAULT_ATLAS, find_atlas
     from bidsapp.spatial.atlases.datasets import held_part
     from bidsapp.spatial.atlases.parcellation import listed
+    from bidsapp.spatial.atlases.supplied import part_in_dataset
 
     holdings = _holdings(args)
-    held = partial(held_part, holdings if args.atlas else [])
+
+    def held(name: str) -> "Part | None":
+        return held_part(holdings if args.atlas else [], name) or part_in_dataset(args.input_dir, name)
+
     found: dict[str, Atlas] = {}
     for spec in args.atlas or [DEFAULT_ATLAS]:
         atlas = find_atlas(spec, args.atlas_cache, held)

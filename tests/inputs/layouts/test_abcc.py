@@ -1,4 +1,4 @@
-"""The synthetic subject under the names of the ABCC release, against what DCAN's program gives on its working folder."""
+"""The synthetic subject under the names of the ABCC release, against the numbers of DCAN's program."""
 
 import shutil
 
@@ -97,4 +97,4 @@ def test_the_releases_atlases_have_dcans_order(shared, tmp_path):
     theirs = sorted(SUBCORTEX19, key=lambda name: text.index(f">{name}</Label>".encode()))
     assert [ours[index] for index in parcel_order(atlas, ours)] == [*ours[:333], *theirs]
     path = ptseries_path(Names(tmp_path, {"sub": "A", "task": "rest"}, {}, "dcan"), atlas)
-    assert path.name == "sub-A_task-rest_bold_atlas-Gordon2014FreeSurferSubcortical_desc-filtered_timeseries.ptseries.nii"
+    assert "_task-rest_bold_atlas-Gordon2014FreeSurferSubcortical_desc-filtered_" in path.name

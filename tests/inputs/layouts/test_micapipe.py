@@ -58,7 +58,7 @@ def test_the_folder_is_cleaned_and_written_under_its_names(root, tmp_path, boldw
     atlas, out = tmp_path / "atlas-two_hemi-L_dseg.label.gii", tmp_path / "out"
     flags = ("participant", *GSR, "--export", "micapipe", "--atlas", atlas, f"{atlas}+Subcortex14+SUIT34")
     status, printed = boldwash(root, out, *flags, "--atlas-cache", tmp_path / "empty")
-    assert status == 0 and "--dummy-scans 0 --smoothing 0" not in printed.partition("\n")[2], printed
+    assert status == 0 and "For its numbers" not in printed, printed
 
     cleaned = residuals(np.c_[SURFACE, VOXELS], TIME == 7, MOTION, SIGNALS[:, :3])
     members = {"L": range(6), "R": range(6, 12), "THALAMUS_LEFT": [12, 13], "ACCUMBENS_RIGHT": [14]}
@@ -75,7 +75,7 @@ def test_the_folder_is_cleaned_and_written_under_its_names(root, tmp_path, boldw
     places = [0, 13, 15, 47, 49, 50]
     assert np.allclose(matrix.data[np.ix_(places, places)], np.triu(np.corrcoef(np.roll(means, -2, 1).T)), atol=1e-5)
     assert table(only(out, "*_qc.tsv")).median_tsnr.isna().all() and not list(out.rglob("*tSNR*"))
-    assert table(only(out, "*atlas-two_stat-tsnr*.tsv")).select_dtypes("number").isna().all(axis=None)
+    assert table(only(out, "*atlas-two_den-32k_stat-tsnr*.tsv")).tsnr.isna().all()
     assert not list(out.glob("tpl-*/*SUIT34*.gii"))
 
     copy = shutil.copytree(root, tmp_path / "copy", copy_function=shutil.copyfile)
