@@ -108,10 +108,10 @@ class _Join:
         if self._latest is None or self._latest.parcels.label != atlas:
             check_same_parcels(self._parts, atlas)
             runs = []
-            for part, table in zip(self._parts, self._frames, strict=True):
+            for run, part, table in zip(self._runs, self._parts, self._frames, strict=True):
                 x = read_matrix(part.path("timeseries", atlas=atlas))[1]
                 # Rows that are n/a throughout, and those that were dropped, hold nothing for a connectome.
-                by_kept = len(x) == len(table["kept"]) and self._recipe.output.connectome_frames == "kept"
+                by_kept = len(x) == len(table["kept"]) and (run.kept or self._recipe.output.connectome_frames == "kept")
                 runs.append((x, table["kept"] > 0 if by_kept else np.isfinite(x).any(axis=1)))
             parcels, locations = first.parcels[atlas], first.data.image.locations
             dof = sum(int(read_rows(part.path("qc"))[0]["dof_left"]) for part in self._parts)

@@ -144,6 +144,9 @@ def _amplitudes(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tup
     from bidsapp.connectivity.local_measures import in_band, low_frequency_amplitudes
 
     kept, tr_s = cleaned.plan.kept, cleaned.run.tr_s
+    if cleaned.run.has_gaps:
+        cause = "the image has no spectrum, as its censored frames were dropped"
+        raise DataError(cause, "Leave alff and falff out of the maps.", cleaned.run.bold.paths[0])
     band = in_band(len(kept), tr_s, band_hz)
     if not band.any():
         raise DataError(

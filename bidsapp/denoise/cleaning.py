@@ -68,7 +68,9 @@ class Cleaning:
 
     @property
     def connectome_frames(self) -> np.ndarray:
-        return self.plan.kept if self.recipe.output.connectome_frames == "kept" else ~self.plan.unusable
+        """What was censored before the image came here is no data, whatever the recipe."""
+        uses_all = self.recipe.output.connectome_frames == "all" and not self.run.kept
+        return ~self.plan.unusable if uses_all else self.plan.kept
 
     @cached_property
     def freedom(self) -> Freedom:

@@ -56,8 +56,7 @@ class Draft:
             self.notes.append("The run has no stored list of good frames, so the recipe's limits flag them.")
         censoring = censor(options, self.traces, self.n_frames, self.tr_s, is_rest=run.is_rest, n_dummy=self.n_dummy)
         if run.kept:
-            kept = run.kept.kept(run.n_frames, limit_mm)
-            censoring = censoring.within(kept, f"being censored in {run.kept.paths[0].name}")
+            censoring = censoring.within(run.kept.kept(run.n_frames, limit_mm), run.kept.words(limit_mm))
         if path:
             censoring = censoring.within(read_kept(path, run.n_frames), f"a 0 in {path.name} (censor.keep)")
         return censoring

@@ -4,6 +4,7 @@ import numpy as np
 
 from bidsapp.denoise.draft import Draft
 from bidsapp.denoise.freedom import LOW_DOF, count_freedom, removed_rank
+from bidsapp.denoise.input_cautions import AS_IT_IS, cautions, check_table
 from bidsapp.denoise.missing_mean import check_needs_no_mean
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.recipe import Recipe
@@ -20,6 +21,8 @@ def make_plan(data: RunData, recipe: Recipe) -> Plan:
         return _plan(data, recipe)
     except DataError as error:
         remedy = error.remedy.replace(SEGMENTATION_REMEDY, data.run.remedies.get("tissue", SEGMENTATION_REMEDY))
+        if data.run.is_denoised and recipe.steps:
+            remedy = f"{remedy} {AS_IT_IS}".strip()
         if error.path is None or remedy != error.remedy:
             raise type(error)(error.cause, remedy, error.path or data.run.bold.paths[0]) from None
         raise
@@ -28,6 +31,7 @@ def make_plan(data: RunData, recipe: Recipe) -> Plan:
 def _plan(data: RunData, recipe: Recipe) -> Plan:
     if data.run.lacks_mean:
         check_needs_no_mean(recipe, is_volume=data.run.bold.format == "nifti")
+    check_table(data.run, recipe)
     draft = Draft(data, recipe)
     _check_columns(data, recipe)
     censoring, kept, notes = draft.censoring, draft.kept, draft.notes
@@ -49,6 +53,7 @@ def _plan(data: RunData, recipe: Recipe) -> Plan:
         raise refusal from None
     if not too_little and kept.mean() < 0.5:
         notes.append(f"Over half of the frames are censored, chiefly for {censoring.chief}.")
+    notes += cautions(data.run, recipe, draft.stages)
     freedom = count_freedom(draft.stages, kept, draft.tr_s)
     if cleans and freedom.left < LOW_DOF:
         notes.append(f"Only about {freedom.left} degrees of freedom are left ({freedom}).")

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from bidsapp.denoise.numerics.interpolation import interpolate
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.scan.named_masks import NoMaskError
 from bidsapp.denoise.schema.options import MotionOptions, RecipeOptions
@@ -55,6 +56,21 @@ class _Unread(Series):
 
     def read(self, columns: slice) -> np.ndarray:
         raise ImageNeededError
+
+
+class _Filled(Series):
+    """Censored frames may be n/a, which would count against every location. They stay censored."""
+
+    def __init__(self, series: Series, kept: np.ndarray) -> None:
+        self.locations, self.n_frames = series.locations, series.n_frames
+        self._series, self._kept = series, kept
+
+    def read(self, columns: slice) -> np.ndarray:
+        values = self._series.read(columns)
+        return interpolate(values, self._kept) if self._kept.any() and np.isnan(values[~self._kept]).any() else values
+
+    def close(self) -> None:
+        self._series.close()
 
 
 class RunData(contextlib.AbstractContextManager["RunData"]):
@@ -107,6 +123,8 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
                     "Supply the files of one and the same run; nothing is trimmed to fit.",
                     bold.paths[0],
                 )
+            if bold.paths == self.run.bold.paths and (kept := self.run.kept_before) is not None and not kept.all():
+                image.series = image.scanner.series = _Filled(image.series, kept)
             if self.context.dry:
                 image.series = image.scanner.series = _Unread(image.series)
             self._images[bold.paths] = image

@@ -26,6 +26,8 @@ class Image:
     variant: str = ""
     #: 0 for an image that is only preprocessed; higher for each further cleaning.
     cleaning: int = 0
+    #: Whether it is a finished result that is taken unasked, as its run has no other image.
+    is_result: bool = False
     #: Of images that are cleaned alike, a layout may prefer some: lower is better.
     rank: int = 0
 
@@ -77,6 +79,12 @@ def choose_image(acquisition: Acquisition, selection: Selection) -> tuple[Image,
             acquisition.folder,
         )
     best, *rest = sorted(images, key=lambda image: (preference(image), not is_fetched(image.bold.paths[0])))
+    if len(results := sorted({image.variant for image in images if image.is_result}, key=natural)) > 1:
+        raise UsageError(
+            f"{as_name(acquisition.entities)} was denoised in {len(results)} ways: {', '.join(results)}",
+            f'Choose one with a --bids-filter-file that holds {{"bold": {{"desc": "{results[0]}"}}}}.',
+            acquisition.folder,
+        )
     for other in rest:
         names = [image.bold.paths[0].name.removesuffix(".gz") for image in (best, other)]
         if preference(other) == preference(best) and names[0] != names[1]:

@@ -98,7 +98,12 @@ class Dataset:
     def nothing_selected(self) -> NothingSelectedError:
         """The error for when no subject has a selected run. It says what the first subject does have."""
         subject = min(self._folders, key=natural)
-        names = [as_name(found.entities) for found in self._reader(subject).every_acquisition() if not found.left_out]
+        acquisitions, reasons = self._reader(subject).every_acquisition(), list[str]()
+        if not select(acquisitions, Selection(), {}, reasons) and reasons and "desc" not in self.query:
+            remedy = 'An image with another desc- is taken by a --bids-filter-file such as {"bold": {"desc": "LABEL"}}.'
+            cause = f"No run can be used: {reasons[0]}"
+            return NothingSelectedError(cause, remedy * any(found.images for found in acquisitions), self.root)
+        names = [as_name(found.entities) for found in acquisitions if not found.left_out]
         held = f"sub-{subject} has {_some(sorted(names, key=natural))}" if names else f"sub-{subject} has no BOLD image"
         remedy = "Check --task-id, --session-label, the other entity flags and the filter file."
         return NothingSelectedError(f"No run matches the selection; {held}", remedy, self.root)

@@ -152,6 +152,8 @@ class Run:
     uncleaned_volume: Bold | None = None
     #: How ``bold`` was already cleaned, such as ``ICA-FIX``; empty if it was not.
     precleaned: str = ""
+    #: Whether that cleaning was a whole denoising, so that nothing is left to regress or filter.
+    is_denoised: bool = False
     #: fMRIPrep's confounds table. None for layouts that have none, whose confounds are computed.
     confounds: Path | None = None
     #: Other per-run files by role: ``motion``, ``motion_detrended``, ``rms``, ``white_matter``, ``csf``, ``boldref``,
@@ -182,10 +184,19 @@ class Run:
     scrubbed: Path | None = None
     joint: Joint | None = None
     #: What to say, in the layout's own terms, if the run lacks ``motion`` or what ``tissue`` signals come from, and
-    #: of a recipe's ``additions``: dummy frames and smoothing.
+    #: of a recipe's ``additions``: dummy frames and smoothing. ``confounds`` marks a run that lacks its table.
     remedies: Mapping[str, str] = field(default_factory=dict)
     #: Whether the images were high-passed and their mean was not put back.
     lacks_mean: bool = False
+
+    @property
+    def kept_before(self) -> np.ndarray | None:
+        """The frames that hold data, where the image came censored and no recipe has a say in that."""
+        return self.kept.kept(self.n_frames, 0) if self.kept and not self.kept.applies_fd_limit else None
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.kept is not None and self.kept.removed(self.n_frames) == self.kept.GAPS
 
     @property
     def stored_files(self) -> list[Path]:

@@ -106,8 +106,12 @@ def select(
             image
             for image in found.images
             if _passes(query, {**found.entities, **image.bold.space, "datatype": "func", **image.labels})
-            # What another program made of the image is taken only when it is asked for by name.
-            and (image.labels.get("desc") in (None, "preproc", "smoothAROMAnonaggr") or "desc" in query)
+            # What another program made of the image is taken only when it is asked for by name, or stands alone.
+            and (
+                image.labels.get("desc") in (None, "preproc", "smoothAROMAnonaggr")
+                or "desc" in query
+                or image.is_result
+            )
         )
         if images and not found.left_out:
             passing.append(replace(found, images=images))

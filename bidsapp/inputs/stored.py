@@ -41,10 +41,19 @@ class StoredMask(ABC):
     paths: tuple[Path, ...]
     #: Whether the file holds a mask for each FD limit, and so stands in for censoring on FD.
     applies_fd_limit: ClassVar[bool] = False
+    GAPS: ClassVar[str] = "its censored frames were dropped"
 
     @abstractmethod
     def kept(self, n_frames: int, fd_limit_mm: float) -> np.ndarray:
         """True or False for each input frame. ``fd_limit_mm`` is the recipe's, or 0."""
+
+    def removed(self, n_frames: int) -> str:
+        """Why the image's frames do not keep the time of the scan, such as ``GAPS``. Empty if they do."""
+        return ""
+
+    def words(self, fd_limit_mm: float) -> str:
+        """The reason for which frames are lost, to read after "for"."""
+        return f"being censored in {self.paths[0].name}"
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ def test_runs_without_a_usable_image(tmp_path, caplog):
     real_run(tmp_path, "sub-01_task-a")
     assert not warnings_of(caplog, tmp_path)
     func(tmp_path, "sub-01_task-b", CONFOUNDS)
-    func(tmp_path, "sub-01_task-c", "space-T1w_desc-denoised_bold.nii.gz")
+    func(tmp_path, "sub-01_task-c", "space-T1w_desc-mine_bold.nii.gz")
     assert sorted(text.split()[0] for text in warnings_of(caplog, tmp_path)) == ["sub-01_task-b", "sub-01_task-c"]
     (text,) = warnings_of(caplog, tmp_path, selection=Selection(tasks=("A", "nbakc")))
     assert "no run with task-nbakc" in text

@@ -1,6 +1,7 @@
 """One image of a run, open for scanning, with the voxels that its recipes need."""
 
 import contextlib
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -149,7 +150,8 @@ class Volume(Image):
             with contextlib.closing(resampled_frames(self.bold, everywhere)()) as resampled:
                 return next(resampled).reshape(self.grid.shape, order="F")
         with contextlib.closing(volume_frames(self.bold.paths[0])) as frames:  # type: ignore[type-var]
-            return np.nan_to_num(next(frames))
+            kept = self._run.kept_before  # a censored frame may be n/a throughout
+            return np.nan_to_num(next(itertools.islice(frames, 0 if kept is None else int(kept.argmax()), None)))
 
     def _read_brain(self) -> np.ndarray:
         if (how := self.bold.resampling) and how.anatomy_mask:

@@ -110,6 +110,13 @@ def read_events(run: Run, sources: EventSources) -> tuple[Events, int | None]:
 
 
 def on_clock(events: Events, run: Run) -> Events:
+    if run.kept and (why := run.kept.removed(run.n_frames)):
+        cause = f"Events cannot be timed in this denoised image, as {why}"
+        raise DataError(cause, "Give the preprocessed images as INPUT.", run.bold.paths[0])
+    if run.is_denoised:
+        events = events.noting(
+            "Onsets count from the denoised image's first frame. Check that it lost no dummy frames."
+        )
     sampled_s = run.tr_s - run.delay_time_s
     if run.start_time_s is not None or run.delay_time_s:
         at_s = sampled_s / 2 if run.start_time_s is None else run.start_time_s

@@ -23,6 +23,7 @@ from bidsapp.inputs.entities import (
     parse_name,
     run_key,
 )
+from bidsapp.inputs.layouts import denoised
 from bidsapp.inputs.layouts.fmriprep_minimal import is_realignment, resampled_bold, run_entities, unresampled
 from bidsapp.inputs.layouts.fmriprep_transforms import transforms_of
 from bidsapp.inputs.layouts.reader import Reader
@@ -87,6 +88,7 @@ class FmriprepReader(Reader):
         found = [
             Acquisition(files[0].source, tuple(self._images(files)), files[0].path.parent) for files in groups.values()
         ]
+        found = denoised.without_joined(found)
         # A run that has a preprocessed image, if only of one echo, is never resampled.
         imaged = {run_key(each.entities, _SHARED_OVER) for each in found}
         found += [each for each in unresampled(self.func) if run_key(each.entities, _SHARED_OVER) not in imaged]
@@ -112,7 +114,15 @@ class FmriprepReader(Reader):
         if bold.format == "nifti" and bold.mask is None and not bold.skull_stripped:
             name = f"{as_name({**entities, **bold.space})}_desc-brain_mask.nii.gz"
             raise MissingInputError("No brain mask has this image's run, space and resolution", f"Add {name}.", path)
-        confounds, notes = self.confounds(entities, path)
+        beside = self._by_run[run_key(entities, _SHARED_OVER)]
+        denoiser = denoised.denoiser(self._by_path[path], beside)
+        confounds, notes, remedies = None, list[str](), {}
+        try:
+            if denoiser != denoised.OURS:  # our table is of the image before it was cleaned and cut
+                confounds, notes = self.confounds(entities, path)
+        except MissingInputError as error:
+            if not denoiser:
+                notes, remedies = [f"{error.cause}."], dict.fromkeys(("confounds", "motion"), error.remedy)
 
         volumes = [other for other in acquisition.images if other.bold.format == "nifti" and other.bold.mask]
         uncleaned = self._companion([other for other in volumes if not other.cleaning], entities, bold, confounds)
@@ -125,11 +135,11 @@ class FmriprepReader(Reader):
             notes.append(
                 "The image was already cleaned by ICA-AROMA and smoothed by 6 mm, after the confounds were taken."
             )
-        elif image.cleaning:
+        elif image.cleaning and (confounds or not denoiser):
             notes.append(f"The image is desc-{image.variant}; the confounds may predate what was done to it.")
         if bold.format == "cifti" and self.version in ((20, 0, 0), (20, 0, 1), (20, 0, 2)):
             notes.append("fMRIPrep 20.0.0 to 20.0.2 wrote faulty CIFTI files. Use --file-format nifti, or rerun it.")
-        return Run(
+        run = Run(
             entities,
             self.root,
             bold,
@@ -142,7 +152,9 @@ class FmriprepReader(Reader):
             files={role: found for role, found in files.items() if found},
             anatomy=self._linked(self._anatomy(entities, bold, volume, confounds), entities, volume),
             notes=tuple(notes),
+            remedies=remedies,
         )
+        return denoised.as_denoised(run, self._by_path[path], beside) if denoiser else run
 
     def _unresampled(self, motion: BidsFile) -> Run:
         entities, known_by = run_entities(motion), Bold("nifti", (motion.path,), {})
@@ -214,7 +226,8 @@ class FmriprepReader(Reader):
                 (self.anat if folder.name == "anat" else self.func).append(file)
 
     def _images(self, files: list[BidsFile]) -> list[Image]:
-        images = []
+        images, beside = [], self._by_run[run_key(files[0].source, _SHARED_OVER)]
+        is_alone = not any(file.desc in (None, "preproc", _AROMA) for file in files)
         hemispheres: dict[str, list[Path]] = defaultdict(list)
         for file in sorted(files, key=lambda file: file.entities.get("hemi", "")):
             hemispheres[as_name({**file.entities, "hemi": ""}) + file.extension].append(file.path)
@@ -222,16 +235,21 @@ class FmriprepReader(Reader):
             file = self._by_path[paths[0]]
             labels = {"suffix": "bold", "extension": file.extension, **({"desc": file.desc} if file.desc else {})}
             variant = self.variant_of(file.path.name)
+            is_denoised = bool(denoised.denoiser(file, beside))
+            is_result = is_denoised and is_alone and not denoised.is_smoothed_copy(file)
             if file.extension == ".func.gii":
                 bolds = [Bold("gifti", tuple(paths), file.space)]
             elif file.is_volume:
                 mask = self._in_space(file.source, file.space, "mask", "brain")
                 if mask is None and variant == _AROMA:  # It is always at 2 mm, and its name may not say so.
                     mask = self._in_space(file.source, {**file.space, "res": "2"}, "mask", "brain")
-                bolds = [Bold("nifti", (path,), file.space, mask, variant == _AROMA) for path in paths]
+                bolds = [
+                    Bold("nifti", (path,), file.space, mask, variant == _AROMA or (is_denoised and not mask))
+                    for path in paths
+                ]
             else:
                 bolds = [Bold("cifti", (path,), file.space) for path in paths]
-            images += [Image(bold, labels, variant, int(bool(variant))) for bold in bolds]
+            images += [Image(bold, labels, variant, int(bool(variant)), is_result) for bold in bolds]
         return images
 
     def _matching(self, entities: Mapping[str, str], test: Callable[[BidsFile], bool]) -> list[BidsFile]:
@@ -268,7 +286,9 @@ class FmriprepReader(Reader):
             )
         return {"ica_mixing": mixing[0].path, "ica_labels": labels[0].path} if mixing and labels else {}
 
-    def _companion(self, volumes: list[Image], entities: Mapping[str, str], bold: Bold, confounds: Path) -> Bold | None:
+    def _companion(
+        self, volumes: list[Image], entities: Mapping[str, str], bold: Bold, confounds: Path | None
+    ) -> Bold | None:
         """The volume to take tissue signals from: one that is fetched and has segmentations, if there is one."""
 
         def rank(image: Image) -> tuple[Any, ...]:

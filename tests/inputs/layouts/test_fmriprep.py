@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bidsapp.inputs.dataset import open_dataset
-from bidsapp.inputs.run import Selection, Unusable
+from bidsapp.inputs.run import Selection
 from tests.inputs.trees import CIFTI, CONFOUNDS, MNI, found, func, names, real_run, save_volume, touch, volume_names
 
 GIFTI = [f"hemi-{side}_space-fsaverage5_bold.func.gii" for side in "LR"]
@@ -17,7 +17,8 @@ def test_a_run_never_gets_a_neighbours_confounds(tmp_path):
         func(tmp_path, f"sub-01_task-rest_{run}")
     func(tmp_path, "sub-01_task-rest_run-2", *volume_names())
     func(tmp_path, "sub-01_task-rest", CONFOUNDS)
-    assert names(tmp_path) == ["task-rest_run-1", "!task-rest_run-2", "task-rest_run-3", "task-rest_run-10"]
+    paired = {run.entities["run"]: run.confounds is not None for run in found(tmp_path)}
+    assert paired == {"1": True, "2": False, "3": True, "10": True}
 
 
 @given(
@@ -33,11 +34,11 @@ def test_pairing_is_exact_for_any_mix_of_entities(tmp_path_factory, has_confound
     runs = {"task-a" + "".join(parts): paired for parts, paired in has_confounds.items()}
     for run, paired in runs.items():
         func(root, f"sub-1_{run}", *volume_names(), *[CONFOUNDS] * paired)
-    assert sorted(names(root)) == sorted("!" * (not paired) + run for run, paired in runs.items())
+    assert sorted(names(root)) == sorted(runs)
     for run in found(root):
-        if not isinstance(run, Unusable):
-            assert run.confounds.name == f"{run.name}_{CONFOUNDS}"
-            assert run.bold.mask.name == f"{run.name}_{MNI}_desc-brain_mask.nii.gz"
+        own = f"{run.name}_{CONFOUNDS}" if runs[run.name.removeprefix("sub-1_")] else None
+        assert (run.confounds and run.confounds.name) == own
+        assert run.bold.mask.name == f"{run.name}_{MNI}_desc-brain_mask.nii.gz"
 
 
 def test_run_numbers_pair_as_integers_and_are_written_as_found(tmp_path):
