@@ -5,7 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from bidsapp.errors import MissingInputError
 from bidsapp.inputs.acquisition import Acquisition, Image
+from bidsapp.inputs.censored_before import MaskLadder
 from bidsapp.inputs.entities import RunKey, as_name, is_fetched, is_there, list_folder, run_key, split_entities
 from bidsapp.inputs.layouts.hcp import HcpReader, results_folders
 from bidsapp.inputs.layouts.reader import Reader
@@ -26,6 +28,8 @@ _MOTION = {
 }
 _ENDINGS = "|".join(map(re.escape, (_CIFTI, _VOLUME, *_MOTION)))
 _OF_RUN = re.compile(rf"(sub-[^_]+(?:_(?!desc-|space-)[a-z]+-[^_]+)*_run-[^_]+)_({_ENDINGS})")
+_JOINED = "bold_desc-filtered_timeseries.dtseries.nii"
+_OF_TASK = re.compile(rf"(sub-[^_]+(?:_(?!desc-|space-|atlas-)[a-z]+-[^_]+)+)_{re.escape(_JOINED)}")
 
 
 def is_of_release(run: Run) -> bool:
@@ -42,6 +46,8 @@ class AbccReader(Reader):
         for func in _func_folders(folder):
             names = list_folder(func)
             endings = {match[2] for match in map(_OF_RUN.fullmatch, names) if match}
+            if any(map(_OF_TASK.fullmatch, names)):
+                return True
             # Other programs call their template MNI too, and bring confounds.
             if _VOLUME in endings and not any("confounds" in name for name in names):
                 return True
@@ -73,9 +79,41 @@ class AbccReader(Reader):
                     why = f"it lies in the folder of sub-{self.subject}"
                 remedy = f"{absent[0]} is a download of its own." if absent else ""
                 found.append(Acquisition(entities, images, func, left_out=why, remedy=remedy))
+            # The joined image lies beside the runs in most downloads, so that it is passed over needs no word.
+            imaged = {run_key(each.entities, ("run",)) for each in found if each.images}
+            for path in (func / name for name in list_folder(func) if _OF_TASK.fullmatch(name)):
+                if run_key(entities := _entities(path), ("run",)) not in imaged:
+                    why = f"it lies in the folder of sub-{self.subject}" * (entities["sub"] != self.subject)
+                    found.append(Acquisition(entities, (_image(path),), func, left_out=why))
         return found
 
+    @staticmethod
+    def variant_of(file_name: str) -> str:
+        return "filtered" if _OF_TASK.fullmatch(file_name) else ""
+
+    def _joined(self, acquisition: Acquisition, bold: Bold) -> Run:
+        entities, folder = acquisition.entities, acquisition.folder
+        masks = folder / f"{as_name(entities)}_desc-filtered_motion_mask.mat"
+        if not is_there(masks):
+            cause = "Without this, the interpolated frames of the filtered image cannot be left out"
+            raise MissingInputError(cause, "It is a download of its own.", masks)
+        prefix = as_name({key: entities[key] for key in ("sub", "ses") if key in entities})
+        return Run(
+            entities,
+            self.root,
+            bold,
+            0.0,
+            0,
+            precleaned="denoising by DCAN's pipeline",
+            is_denoised=True,
+            anatomy=_anatomy(folder.parent / "anat", prefix, bold),
+            kept=MaskLadder((masks,)),
+            remedies={"motion": f"To clean anew, download each run's func/*_{_CIFTI} and *_motion.tsv."},
+        )
+
     def pair(self, acquisition: Acquisition, image: Image) -> Run:
+        if image.is_result:
+            return self._joined(acquisition, image.bold)
         entities, name = acquisition.entities, as_name(acquisition.entities)
         files = _runs(acquisition.folder)[run_key(entities)]
         # A link that was never fetched does not stand in the way of an equal file that is there.
@@ -134,6 +172,9 @@ def _entities(path: Path) -> dict[str, str]:
 
 
 def _image(path: Path) -> Image:
+    if path.name.endswith(_JOINED):
+        labels = {"suffix": "bold", "extension": ".dtseries.nii", "desc": "filtered"}
+        return Image(Bold("cifti", (path,), {"space": "fsLR", "den": "91k"}), labels, "filtered", 1, is_result=True)
     if path.name.endswith(_CIFTI):
         bold = Bold("cifti", (path,), {"space": "fsLR", "den": "91k"})
     else:
