@@ -142,7 +142,7 @@ def _translate(config: _Config) -> Translation:
             undecided[flag] = error.cause
     if config.is_script and not {"--file-format", "--space"} & {*flags, *undecided}:
         notes.append("isCifti is not set. rsDenoise cleans the volume then; for that, give --file-format nifti.")
-    warnings = list(dict.fromkeys(config.warnings))
+    warnings = list(dict.fromkeys((*pipeline.warnings, *config.warnings)))
     rivals = {"--space": ["--file-format"]}
     return Translation(table, flags=flags, rivals=rivals, undecided=undecided, notes=notes, warnings=warnings)
 
@@ -184,6 +184,8 @@ def _unused(config: _Config) -> Iterator[str]:
         elif name not in (*known.values(), *_PASSED_OVER):
             if near := difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.85):
                 raise UsageError(f"config.{name} is no setting of rsDenoise", f"Did you mean {known[near[0]]}?")
+            if "mask" in name.lower():
+                raise UsageError(f"config.{name} is no mask that is read", f"Those are {', '.join(_MASK_FILES)}.")
             config.warnings.append(f"config.{name} is not used: boldwash has no such setting, and finds files itself.")
 
 

@@ -45,7 +45,8 @@ class Pipeline:
         self.censor: dict[str, Any] = {}
         self.motion: dict[str, Any] = {}
         self.notes: list[str] = []
-        #: The kinds of regressor that are fitted: ``motion``, ``ica``, ``columns``, ``means`` and ``voxels``.
+        self.warnings: list[str] = []
+        #: The kinds of regressor that are fitted: ``motion``, ``ica``, ``columns``, ``means``, ``voxels`` and others.
         self.fitted: dict[str, Operation] = {}
         self._latest_filter: dict[str, Any] | None = None
         self._filter_of: dict[str, dict[str, Any]] = {}
@@ -170,7 +171,7 @@ class Pipeline:
             if self._after_aroma:
                 operation.refuse("is a second ICA-AROMA", "Give one.")
             self._aroma = self.fitted["ica"] = operation
-            self.notes.append(
+            self.warnings.append(
                 "ICA-AROMA takes the run's listed noise components (FIX's, on HCP data), or finds its own."
             )
         operation.ends(2 if kind == "ICA-AROMA" else 1)
@@ -191,7 +192,7 @@ class Pipeline:
         if flavour != "CompCor":
             regressors, kind, last = _TISSUE[flavour], "voxels" if flavour == "GM" else "means", 1
             if flavour == "GM" and self.from_table:
-                self.notes.append(
+                self.warnings.append(
                     "GM is the volume's grey matter. Beside a surface, rsDenoise takes the surface's mean."
                 )
         else:
