@@ -222,6 +222,7 @@ class Pipeline:
     def regress_task(self, operation: Operation) -> None:
         operation.ends(0)
         self._regressors.append("events(boxcar)")
+        self.warnings.append("TaskRegression fits all of a run's conditions, and rsDenoise some. Choose with --events.")
 
     def scrub(self, operation: Operation) -> None:
         flavour, limit = operation.word(0, _SCRUBBING), operation.number(1, "the limit", 1e-6, 1e6)
