@@ -29,7 +29,7 @@ class Format:
     #: They write a run's files, and then those of each atlas. Parts of files that span runs are among them.
     export_run: Callable[[CleanedRun, Options], None] = lambda result, options: None
     export_atlas: Callable[[CleanedRun, Options, str], None] | None = None
-    #: Writes the files of a task model. They rest on the model, and on what ``rests_on`` gives for its runs.
+    #: Writes the files of a task model. They rest on the model, and on the exports of its runs.
     export_fit: Callable[["Fit", Options], None] | None = None
     #: What the files rest on beside the cleaned run: settings by name, and input files.
     rests_on: Callable[[WantedRun, Options], tuple[Mapping[str, str], Sequence[Path]]] = lambda wanted, options: (

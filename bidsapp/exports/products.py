@@ -1,6 +1,7 @@
 """The products of the exports: each run's own, and the files that gather a subject's runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from bidsapp.inputs.run_groups import run_order
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names
-from bidsapp.store.records import Product, common_method, digest
+from bidsapp.store.records import Product, common_method
 from bidsapp.store.work import Bundle, Work
 
 if TYPE_CHECKING:
@@ -43,8 +44,10 @@ def fit_works(model: Product, runs: Sequence[WantedRun], options: Options) -> It
     for name in options.formats:
         format: Format = find_format(name)
         if format.export_fit and format.accepts(runs[0].recipe):
-            given = {"export's settings": digest(options.settings, [format.rests_on(run, options)[0] for run in runs])}
-            yield Work(model.child("export", given=given, format=name), partial(_export_fit, format, options))
+            # Without the model, the runs' own exports may write files of the same names.
+            of_runs = [next(works(run, replace(options, formats=(name,)))).product for run in runs]
+            product = model.child("export", *of_runs, given=dict(options.settings), format=name)
+            yield Work(product, partial(_export_fit, format, options))
 
 
 def _export_fit(format: Format, options: Options, fit: "Fit") -> None:

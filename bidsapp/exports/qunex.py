@@ -80,10 +80,10 @@ class _Bold:
         return f"concs/{self.name}{self.tail}_{'dtseries' if format == 'cifti' else 'nifti'}{ending}.conc"
 
 
-def suffixes(recipe: Recipe) -> tuple[str, str]:
+def _suffixes(recipe: Recipe, *, has_events: bool = False) -> tuple[str, str]:
     """What the actions add to a name: all of them, and those up to the regression."""
     suffix = recipe.output.export_suffix or "".join(
-        f"_res-{_CODES.get(step.regressors, recipe.label)}"
+        f"_res-{_CODES.get(step.regressors, recipe.label)}{'e' * has_events}"
         if isinstance(step, steps.Regress)
         else _ENDINGS.get(step.kind, "")
         for step in recipe.steps
@@ -121,7 +121,7 @@ def export_run(result: CleanedRun, options: Options) -> None:
     run, cleaned, bold = result.run, result.cleaned, _Bold.of(result.run)
     if run.bold.format == "gifti":
         raise DataError("QuNex has no names for GIFTI images", "Use --file-format cifti or nifti with --export qunex.")
-    folder, (suffix, to_regression) = bold.folder(result.names), suffixes(cleaned.recipe)
+    folder, (suffix, to_regression) = bold.folder(result.names), _suffixes(cleaned.recipe)
     write_text(folder / "movement" / f"{bold.stem}.scrub", _scrub_text(result, options))
     facts: dict[str, object] = {"image": "", "order": (_place(run), bold.number)}
     if not _is_modelled(run, cleaned.recipe, options):
@@ -156,7 +156,7 @@ def export_fit(fit: "Fit", options: Options) -> None:
     if not (bound := fit.bound):
         return
     analysis, runs, results = bound.analysis, [each.run for each in bound.cleaned], _setting(options, "glm_results")
-    bolds, (suffix, to_regression) = [_Bold.of(run) for run in runs], suffixes(bound.recipe)
+    bolds, (suffix, to_regression) = [_Bold.of(run) for run in runs], _suffixes(bound.recipe, has_events=True)
     folder, root = bolds[0].folder(fit.names), f"{bolds[0].name}{bolds[0].tail}"
     events = _events_name(runs[0], bolds[0].session, options)
     # QuNex saves the image of an action that follows the regression, whatever it is told of residuals.

@@ -24,7 +24,7 @@ def found_runs(dataset: Dataset, label: str, settings: Settings) -> list[Run | U
     found, cache = dataset.runs(label, notes=problems), cache_folder(settings.atlas_cache)
     found = [with_templateflow(run, cache) if isinstance(run, Run) else run for run in found]
     if runs := [run for run in found if isinstance(run, Run)]:
-        lacking = unmatched(settings.selection, [(run.entities, run.native_name) for run in runs])
+        lacking = unmatched(dataset.selection, [(run.entities, run.native_name) for run in runs])
         if lacking and len(runs) == len(found):
             problems.append(f"sub-{label} has no run with {', '.join(lacking)}, which the flags ask for.")
         problems += [*_apart(found, runs, settings), *_shared(dataset, runs, settings), *_borrowed(runs, settings)]

@@ -131,6 +131,9 @@ def test_residuals_are_finished_by_the_later_actions(tmp_path, boldwash):
     assert [name[:5] for name in listed[1:]] == ["bold3", "bold2"]
 
     assert "already fitted" in boldwash(*call)[1]
+    shown = place(tmp_path / "b.toml", boldwash("--show-recipe", flags[1])[1])
+    unmodelled = ("--recipe", shown, *flags[2:], "--bolds", "both", "--event-file", "reward", "--dry-run")
+    assert "export format-qunex: outdated" in boldwash(*call[:3], *unmodelled)[1]
     write_conc(sessions / "inbox/OP234_both.conc", 2, 3)
     assert "glm: outdated" in boldwash(*call, "--dry-run")[1]
     write_conc(sessions / "inbox/OP234_both.conc", 3, 2, 7)

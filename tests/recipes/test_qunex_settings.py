@@ -95,6 +95,12 @@ def test_what_cannot_be_carried_out_is_refused_as_it_was_spelt(tmp_path, lines, 
         load_recipe(place(tmp_path / "batch.txt", lines))
 
 
+def test_bars_may_join_whole_settings():
+    assert loaded("doIt=hr|rgss:m|V,e|ignores=regress:mark|hipass=linear|eventstring=go:3|after:3") == loaded(
+        "--doIt=hr --rgss='m|V,e' --ignores 'regress:mark|hipass=linear' --eventstring 'go:3|after:3'"
+    )
+
+
 def test_shown_recipe_is_the_same_and_names_the_flags(boldwash, tmp_path):
     batch = write_batch(tmp_path / "b.txt", bold_nuisance="V,mWB,e", event_string="go:9", bolds="c", event_file="f")
     status, printed = boldwash("--show-recipe", batch)

@@ -149,6 +149,9 @@ def _censoring(settings: Settings) -> dict[str, Any]:
     """A limit of 0, which here is off, would flag every frame in QuNex."""
     criterion = settings.choice("mov_bad", _CRITERIA)
     used = _CRITERIA[criterion]
+    for key, digits in (("mov_radius", 0), *((_LIMITS[name], 2) for name in used)):
+        if round(value := settings.number(key, 1e6), digits) != value:
+            settings.warnings.append(f"{settings.spelt(key)} is {value:g}. QuNex's batch commands would round it.")
     return {
         **{name: settings.number(key, 1e6) if name in used else 0 for name, key in _LIMITS.items()},
         **{side: settings.count(f"mov_{side}") if used else 0 for side in ("before", "after")},

@@ -134,6 +134,7 @@ class Settings:
         except ValueError as error:
             raise UsageError(f"the flags cannot be split: {error}", "Check the quotes.", self._origin) from None
         pairs: list[tuple[str, str]] = []
+        words = [part for word in words for part in _joined_settings(word)]
         for before, word in zip(["", *words], words, strict=False):
             key, equals, value = word.lstrip("-").partition("=")
             if equals and re.fullmatch(r"[\w-]+", key) and (word[0] == "-" or not re.fullmatch(r"--?[\w-]+", before)):
@@ -186,6 +187,21 @@ class Settings:
 def _key(spelt: str, more: Mapping[str, str] = _OTHER_SPELLINGS) -> str:
     key = spelt.lower().replace("-", "_")
     return more.get(key) or _OTHER_SPELLINGS.get(key, key)
+
+
+def _joined_settings(word: str) -> list[str]:
+    """``doIt=hr|rgss:m`` is two settings. The bars within an event string, scrub and options are their own."""
+    parts: list[str] = []
+    for part in word.split("|"):
+        found = _PAIR.fullmatch(part)
+        is_open = not parts or _key(parts[-1].partition("=")[0]) not in ("event_string", *_STRINGS)
+        if found and is_open and _key(found[1]) in (*DEFAULTS, *_STRINGS):
+            parts.append(f"{found[1]}={found[2]}")
+        elif parts:
+            parts[-1] += f"|{part}"
+        else:
+            return [word]
+    return parts
 
 
 def _unquoted(text: str) -> str:
