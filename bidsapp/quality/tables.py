@@ -110,6 +110,9 @@ def _methods(result: CleanedRun) -> str:
         else "",
         f"BOLD data in {space} space were processed with boldwash {__version__}, "
         f"recipe {recipe.label}{citing(recipe.references)}.",
+        f"They had been through {run.precleaned}, and frames censored then stayed out. What follows came after that."
+        if run.is_denoised
+        else "",
         *describe_recipe(recipe, is_rest=run.is_rest, file_format=run.bold.format),
         *result.cleaned.plan.departures,
         f"Time series were averaged in the parcels of {atlases}, leaving out constant or missing locations and "
