@@ -52,7 +52,7 @@ class RawRuns:
             axis, readout_s = _phase_encoding(metadata, grid, image.path)
             how = replace(how, phase_axis=axis, voxels_per_hz=readout_s)
         if metadata.get("SliceTiming"):
-            notes.append("Slice timing is not corrected, as it would be at fMRIPrep's full level.")
+            notes.append("Slice timing is not corrected. Only fMRIPrep's full level corrects it.")
         bold = replace(run.bold, paths=(image.path,), resampling=how)
         return replace(run, bold=bold, volume=bold, notes=(*run.notes, *notes)), sidecars
 
