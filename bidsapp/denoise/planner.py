@@ -20,7 +20,7 @@ def make_plan(data: RunData, recipe: Recipe) -> Plan:
     try:
         return _plan(data, recipe)
     except DataError as error:
-        remedy = error.remedy.replace(SEGMENTATION_REMEDY, data.run.remedies.get("tissue", SEGMENTATION_REMEDY))
+        remedy = error.remedy.replace(SEGMENTATION_REMEDY, data.tissue_remedy)
         if data.run.is_denoised and recipe.steps:
             remedy = f"{remedy} {AS_IT_IS}".strip()
         if error.path is None or remedy != error.remedy:

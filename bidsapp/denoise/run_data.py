@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from bidsapp.denoise.numerics.interpolation import interpolate
 from bidsapp.denoise.scan.image import Image, Volume
-from bidsapp.denoise.scan.named_masks import NoMaskError
+from bidsapp.denoise.scan.named_masks import SEGMENTATION_REMEDY, NoMaskError
 from bidsapp.denoise.schema.options import MotionOptions, RecipeOptions
 from bidsapp.denoise.signals.computed_confounds import ComputedConfounds
 from bidsapp.denoise.signals.head_size import head_radius_mm
@@ -184,13 +184,20 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         problem = "this run has no volume"
         try:
             if volume := self.volume():
-                return ComputedConfounds(volume, self.run.tr_s, self.n_unsteady if volume.bold.resampling else None)
+                n_unsteady = self.n_unsteady if volume.bold.resampling else None
+                computed = ComputedConfounds(volume, self.run.tr_s, n_unsteady)
+                if (why := computed.tissue_error) and not {"csf", "white_matter"} <= set(self.stored):
+                    text = str(why).replace(SEGMENTATION_REMEDY, self.tissue_remedy)
+                    computed.notes.append(f"No tissue confounds were computed: {text}")
+                return computed
         except DataError as error:
             if self.run.bold.format == "nifti":
                 raise
             problem = f"its volume cannot be read ({error})"
         computed = ComputedConfounds(self.image, self.run.tr_s)
-        computed.notes.append(f"The global signal and DVARS were measured on the surface data, as {problem}.")
+        what = "DVARS was" if "global_signal" in self.stored else "The global signal and DVARS were"
+        download = f" {self.tissue_remedy}" * ("tissue" in self.run.remedies and not self.stored)
+        computed.notes.append(f"{what} measured on the surface data, as {problem}.{download}")
         return computed
 
     @cached_property
@@ -249,6 +256,10 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
             note = f"Mask '{name}' cannot be made, so the brain mask is substituted for the voxels to clean."
             notes.append(Departure(note))
             return image.brain
+
+    @property
+    def tissue_remedy(self) -> str:
+        return self.run.remedies.get("tissue", SEGMENTATION_REMEDY)
 
     @property
     def confounds_path(self) -> Path:

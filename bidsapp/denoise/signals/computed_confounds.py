@@ -31,6 +31,8 @@ class ComputedConfounds:
         """``n_unsteady`` is given for a raw run, whose table marks those frames and lists fMRIPrep's components."""
         self.image, self._tr_s, self._n_unsteady = image, tr_s, n_unsteady
         self.notes: list[str] = []
+        #: Why a volume has no tissue masks.
+        self.tissue_error: DataError | None = None
         self._tissues = self._find_tissues(image) if isinstance(image, Volume) else {}
         ask = image.scanner.ask
         self._levels = ask(LocationLevels(0))
@@ -46,7 +48,7 @@ class ComputedConfounds:
         try:
             regions = {name: volume.regions({})[name] for name in _TISSUE_COLUMNS}
         except DataError as error:
-            self.notes.append(f"No tissue confounds were computed: {error}")
+            self.tissue_error = error.with_traceback(None)
             return {}
         self.notes += [note for region in regions.values() for note in region.notes]
         masks = {name: volume.at_locations(region.voxels) for name, region in regions.items()}
