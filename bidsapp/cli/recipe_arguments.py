@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from bidsapp.cli.parser import build_parser, flags_in, parse_words, with_files
 from bidsapp.errors import UsageError
 from bidsapp.inputs.named_folders import named_folders
-from bidsapp.recipes.foreign.implied_flags import implied_flags, words_of
+from bidsapp.recipes.foreign.implied_flags import implied_flags
 from bidsapp.recipes.foreign.registry import is_foreign
+from bidsapp.recipes.foreign.translation import words_of
 
 
 def take_implied_flags(args: argparse.Namespace, words: Sequence[str]) -> None:

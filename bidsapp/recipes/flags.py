@@ -11,8 +11,8 @@ from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, whole, yes_or_no
 from bidsapp.inputs.named_folders import named_folders
 from bidsapp.recipes import xcpd
-from bidsapp.recipes.foreign.implied_flags import as_typed
 from bidsapp.recipes.foreign.registry import pasted_format
+from bidsapp.recipes.foreign.translation import as_typed
 
 if TYPE_CHECKING:
     from bidsapp.denoise.recipe import Recipe

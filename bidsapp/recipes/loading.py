@@ -16,9 +16,8 @@ from bidsapp.errors import BoldwashError, UsageError, did_you_mean
 from bidsapp.inputs.text.decoding import read_toml
 from bidsapp.recipes.consistency import check_recipe
 from bidsapp.recipes.conversion import convert, normalised
-from bidsapp.recipes.foreign.implied_flags import as_typed
 from bidsapp.recipes.foreign.registry import translated
-from bidsapp.recipes.foreign.translation import Source, Translation
+from bidsapp.recipes.foreign.translation import Source, Translation, as_typed
 from bidsapp.recipes.xcpd import tell_of_name
 from bidsapp.version import FORMAT_VERSION
 

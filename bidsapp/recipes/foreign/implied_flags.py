@@ -1,12 +1,12 @@
 """The flags that other tools' settings stand for, beside their recipes."""
 
-import shlex
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from bidsapp.errors import UsageError
 from bidsapp.recipes.foreign.registry import translated
+from bidsapp.recipes.foreign.translation import as_typed
 
 
 class Implied(NamedTuple):
@@ -40,12 +40,3 @@ def implied_flags(
                 )
             implied[flag] = first._replace(labels=(*first.labels, label))
     return implied
-
-
-def words_of(flag: str, values: Sequence[str]) -> list[str]:
-    """A value may start with a dash, as a suffix does."""
-    return [f"{flag}={values[0]}"] if len(values) == 1 and values[0].startswith("-") else [flag, *values]
-
-
-def as_typed(flag: str, values: Sequence[str]) -> str:
-    return shlex.join(words_of(flag, values))

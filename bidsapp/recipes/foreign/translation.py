@@ -1,5 +1,6 @@
 """What a format's ``translate`` is given, and what it returns."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -41,3 +42,12 @@ class Translation:
     undecided: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+
+def words_of(flag: str, values: Sequence[str]) -> list[str]:
+    """A value may start with a dash, as a suffix does."""
+    return [f"{flag}={values[0]}"] if len(values) == 1 and values[0].startswith("-") else [flag, *values]
+
+
+def as_typed(flag: str, values: Sequence[str]) -> str:
+    return shlex.join(words_of(flag, values))
