@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from bidsapp.denoise import steps
 from bidsapp.denoise.cleaning import Cleaning
+from bidsapp.denoise.numerics.regression import Design
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.signals.censoring import spread
 from bidsapp.denoise.signals.frame_traces import Traces
@@ -27,6 +28,9 @@ from bidsapp.inputs.run_groups import run_order, task_entities
 from bidsapp.store.atomic import atomic_file, write_bytes, write_text
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.names import Names
+from bidsapp.tasks.binding import naming
+from bidsapp.tasks.design.matrix import RunColumns, TaskDesign, build_design
+from bidsapp.tasks.models.schema import Model
 from bidsapp.version import __version__
 
 if TYPE_CHECKING:
@@ -125,18 +129,24 @@ def export_run(result: CleanedRun, options: Options) -> None:
     write_text(folder / "movement" / f"{bold.stem}.scrub", _scrub_text(result, options))
     facts: dict[str, object] = {"image": "", "order": (_place(run), bold.number)}
     if not _is_modelled(run, cleaned.recipe, options):
-        # The table of flags has a row for every frame, so none is dropped.
-        keeps_all = cleaned.recipe.output.censored_frames == "drop"
-        series = cleaned.dense.series() if keeps_all else cleaned.dense.finished()
-        image = _write_image(folder / f"{bold.stem}{suffix}", series, cleaned)
+        image = _write_image(folder / f"{bold.stem}{suffix}", cleaned.dense.series(), cleaned)
         conc = folder / bold.conc(run.bold.format, suffix)
         facts |= {key: str(path.relative_to(result.names.root)) for key, path in (("image", image), ("conc", conc))}
-        for fit in [stage.fit for stage in cleaned.plan.stages if stage.design and stage.fit][-1:]:
-            design, fitted = cleaned.plan.design, np.zeros(len(cleaned.plan.kept), bool)
-            fitted[fit.rows] = True
-            stem = folder / "glm" / f"{bold.stem}_GLM-X{to_regression}"
-            _write_design(stem, design.names, design.values, fitted, [slice(0, len(fitted))], options)
+        if _setting(options, "glm_matrix") != ["none"] and (design := _own_design(cleaned)):
+            _write_design(folder / "glm" / f"{bold.stem}_GLM-X{to_regression}", design, options)
     write_part(part_path(result.names, "qunex"), facts, {})
+
+
+def _own_design(cleaned: Cleaning) -> TaskDesign | None:
+    """That of the run's last regression, with QuNex's names and order."""
+    plan = cleaned.plan
+    for stage in reversed(plan.stages):
+        if isinstance(stage.step, steps.Regress) and stage.design and stage.fit:
+            fitted, none = np.zeros(len(plan.kept), bool), Design.join([], len(plan.kept))
+            fitted[stage.fit.rows] = True
+            columns = RunColumns(fitted, plan.omit, plan.n_dummy, stage.design, none, none, *naming(cleaned.recipe))
+            return build_design([columns], Model(noise="ols", classic=True, trend="trend" in stage.design.names))
+    return None
 
 
 def gather_runs(together: Together) -> None:
@@ -202,27 +212,18 @@ def _write_conc(path: Path, images: Sequence[Path]) -> None:
     write_text(path, f"number_of_files: {len(images)}\n" + "".join(f"    file:{image}\n" for image in images))
 
 
-def _write_design(
-    stem: Path,
-    names: Sequence[str],
-    values: np.ndarray,
-    fitted: np.ndarray,
-    runs: Sequence[slice],
-    options: Options,
-    of_interest: np.ndarray | None = None,
-) -> None:
+def _write_design(stem: Path, design: TaskDesign, options: Options) -> None:
     """The fitted rows. As in QuNex, two empty columns stand for the last two maps of coefficients."""
-    (kind,) = _setting(options, "glm_matrix")
+    (kind,), names, values, fitted = _setting(options, "glm_matrix"), design.names, design.values, design.fitted
     if kind in ("text", "both"):
-        about = f"# bolds: {len(runs)}\n# use: {' '.join(map(str, fitted.astype(int)))}\n"
+        about = f"# bolds: {len(design.runs)}\n# use: {' '.join(map(str, fitted.astype(int)))}\n"
         rows = ([f"{value:.5g}" for value in (*row, 0, 0)] for row in values[fitted])
         write_text(stem.with_name(f"{stem.name}.txt"), _table(about, [*names, "gmean", "sd"], rows, "\t"))
     if kind in ("image", "both"):
         from bidsapp.tasks.design.picture import draw_design
 
-        counts = [(f"b{number}", int(fitted[span].sum())) for number, span in enumerate(runs, 1)]
-        marked = np.zeros(len(names), bool) if of_interest is None else of_interest
-        write_bytes(stem.with_name(f"{stem.name}.png"), draw_design(names, values[fitted], marked, counts))
+        counts = [(f"b{number}", int(fitted[span].sum())) for number, span in enumerate(design.runs, 1)]
+        write_bytes(stem.with_name(f"{stem.name}.png"), draw_design(names, values[fitted], design.of_interest, counts))
 
 
 def _scrub_text(result: CleanedRun, options: Options) -> str:

@@ -117,6 +117,10 @@ def _keep_usual_images(found: survey.Survey) -> None:
     counts: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     for entry in (entry for entry in found.entries if entry.image):
         counts[entry.task, entry.recipe][entry.image] += 1
+    of_runs = set(counts)
+    for fit in found.fits:  # a model of listed runs may be named for no run's task
+        if (key := (fit.names.source.get("task", "none"), fit.names.recipe)) not in of_runs:
+            counts[key][fit.method.get("image", "")] += 1
     usual = {key: count.most_common(1)[0][0] for key, count in counts.items()}
     reason = "it is of another image variant ({}) than most ({})".format
     for entry in found.entries:

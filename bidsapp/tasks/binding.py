@@ -235,9 +235,13 @@ def _columns(inputs: TaskInputs, index: int, cleaned: Cleaning, stop: int, notes
         )
     if inputs.model.node:
         nuisance.append(model_confounds(inputs.model.node, inputs.events[index], run, plan.n_dummy, filtered))
-    unit = _UNITS[cleaned.recipe.motion.rotation_unit]
-    regions = tuple(mask.column for mask in cleaned.recipe.mask.values() if mask.is_column)
-    return RunColumns(fitted, plan.omit, plan.n_dummy, Design.join(nuisance, n_frames), events, custom, unit, regions)
+    nuisances = Design.join(nuisance, n_frames)
+    return RunColumns(fitted, plan.omit, plan.n_dummy, nuisances, events, custom, *naming(cleaned.recipe))
+
+
+def naming(recipe: Recipe) -> tuple[str, tuple[str, ...]]:
+    """What ``RunColumns`` needs of a recipe to name its columns: the unit of rotations, and the further regions."""
+    return _UNITS[recipe.motion.rotation_unit], tuple(mask.column for mask in recipe.mask.values() if mask.is_column)
 
 
 def _fitted_earlier(plan: Plan, stop: int, model: Model) -> list[Design]:

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
+from bidsapp.group.selection import _keep_usual_images
+from bidsapp.group.survey import Fit, Survey
+from bidsapp.store.names import Names
 from tests.exports.running import participant
 from tests.qunex_study import (
     FIDL,
@@ -48,12 +51,17 @@ def rest(tmp_path):
 
 def test_stored_tables_give_qunexs_series_and_flags(rest, tmp_path, boldwash):
     out, frames = tmp_path / "out", expected("frames")
-    batch = write_batch(tmp_path / "b.txt", bold_actions="mhrl", omit=0, bold_prefix="_x", **THIRTY_TWO)
+    batch = write_batch(
+        tmp_path / "b.txt", bold_actions="mhrl", omit=0, bold_prefix="_x", glm_matrix="text", **THIRTY_TWO
+    )
     call = (out, "participant", "--recipe", batch, "--export", "qunex", *TOY, "--nprocs", 1)
     assert boldwash(tmp_path / "sessions", *call)[0] == 0
     name = "bold1_Atlas_x_hpss_res-mm1dmSqm1dSqVWMWB1d_lpss.dtseries.nii"
     assert error_in_sds(parcel_means(image(out, f"OP234/images/functional/{name}")), expected("parcels")) < 1e-3
     assert only(out, "concs/bold_Atlas_dtseries_x_*_lpss.conc").read_text().endswith(f"file:{only(out, name)}\n")
+    design = blank_separated(only(out, "glm/bold1_Atlas_GLM-X_x_hpss_res-*1d.txt"))
+    assert list(design) == [*expected("design"), "gmean", "sd"]
+    assert np.allclose(np.array(list(design.values()))[:-2].T, expected("design"), atol=1e-3, rtol=1e-4)
     flags = blank_separated(only(out, "movement/bold1_Atlas.scrub"))
     assert " ".join(flags) == "frame mov dvars dvarsme idvars idvarsme udvars udvarsme use"
     assert list(flags["use"]) == list(frames.keep) == list(1 - flags["udvarsme"])
@@ -139,6 +147,15 @@ def test_residuals_are_finished_by_the_later_actions(tmp_path, boldwash):
     write_conc(sessions / "inbox/OP234_both.conc", 3, 2, 7)
     status, printed = boldwash(*call, "--dry-run")
     assert status and "bold7_Atlas.dtseries.nii is listed" in printed
+
+
+def test_models_of_another_image_are_not_pooled_although_no_run_has_their_task(tmp_path):
+    fits = [
+        Fit(Names(tmp_path, {"sub": label, "task": "both"}, {}, "b"), "toy", {"image": image}, None, ())
+        for label, image in zip("123", ("_x", "as preprocessed", "as preprocessed"), strict=True)
+    ]
+    _keep_usual_images(survey := Survey(fits=list(fits)))
+    assert survey.fits == fits[1:]
 
 
 def test_runs_of_another_layout_are_numbered_whatever_is_selected(tmp_path):

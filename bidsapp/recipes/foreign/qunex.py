@@ -164,7 +164,7 @@ def _censoring(settings: Settings) -> dict[str, Any]:
 def _smoothing(settings: Settings, is_on: bool) -> dict[str, Any]:
     def mask(key: str, words: dict[str, str]) -> str:
         is_file = "/" in settings[key] or ".nii" in settings[key]
-        return os.path.expandvars(settings[key]) if is_file else words[settings.choice(key, words)]
+        return _path(settings[key]) if is_file else words[settings.choice(key, words)]
 
     keys = {"surface_fwhm_mm": "surface_smooth", "volume_fwhm_mm": "volume_smooth", "nifti_fwhm_voxels": "voxel_smooth"}
     if not is_on:
@@ -180,6 +180,11 @@ def _smoothing(settings: Settings, is_on: bool) -> dict[str, Any]:
         settings.warnings.append(f"{settings.spelt('dilate_mask')} is not used without a smooth_mask, as in QuNex.")
         return table
     return table | {"limit_to": limit}
+
+
+def _path(text: str) -> str:
+    """Batch files name QuNex's own files by variables. A ~ that is no user's is part of the name."""
+    return re.sub("^~", "./~", os.path.expanduser(os.path.expandvars(text)))  # noqa: PTH111
 
 
 def _in_name(settings: Settings, key: str) -> str:
@@ -232,12 +237,14 @@ def _model_flags(settings: Settings, codes: list[str], mode: str, notes: list[st
             raise settings.refusal("bold_actions", cause, "Use r, which fits each run's own.")
         unused = [settings.spelt(key) for key in ("event_string", "event_file") if settings.unless_none(key)]
         notes += [f"{key} is not used, as no regression has the code 'e'." for key in unused]
+        if "glm_results" in settings or ("bold_actions" in settings and "c" in settings["bold_actions"]):
+            notes.append("Coefficients are written only for a model of events, which needs the code 'e'.")
         return {}
     if not text:
         raise settings.refusal("bold_nuisance", "has the code 'e', and there is no event_string", "Add one.")
     flags = {"--event-string": [text]} | ({} if mode == "r0" else {"--glm-mode": [mode]})
     if "/" in names:
-        return flags | {"--events": [os.path.expandvars(names)]}
+        return flags | {"--events": [_path(names)]}
     fidls = [name.strip().removesuffix(".fidl") for name in names.split("|")]
     if names and not all(fidls):
         raise UsageError(f"{settings.spelt('event_file')} lacks a name in '{names[:80]}'", "Give one for each .conc.")
