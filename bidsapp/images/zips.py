@@ -94,6 +94,18 @@ def member_at(path: Path) -> ZipInfo | None:
     return read_directory(inside[0]).files.get(inside[1]) if inside else None
 
 
+def check_member(path: Path) -> None:
+    """Refuse a member that does not match its CRC. Any other path passes."""
+    if member := member_at(path):
+        _check_once(path, member)
+
+
+@lru_cache(maxsize=256)
+def _check_once(path: Path, member: ZipInfo) -> None:
+    with explained(path), through_zip(path).open("rb") as file:
+        file.seek(member.file_size)
+
+
 class _ZipPath(PosixPath):
     """A member has its own size and its zip's time of change. Its parents above the zip are as any path."""
 

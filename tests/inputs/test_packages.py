@@ -118,6 +118,16 @@ def test_a_damaged_zip_refuses_its_subject_alone_until_it_is_replaced(tmp_path, 
     assert not list((tmp_path / "out").rglob("*refusal*"))
 
 
+@pytest.mark.parametrize("name", ["wmparc.nii.gz", "Results/rfMRI_REST1_LR/rfMRI_REST1_LR.nii.gz"])
+def test_a_run_does_not_do_without_a_damaged_member(tmp_path, name):
+    pack(tmp_path / REST_ZIP, small())
+    bad = pack(tmp_path / STRUCTURAL_ZIP, {f"MNINonLinear/{name}": b"no image"})
+    assert isinstance(found(tmp_path, True)[0], Run)
+    bad.write_bytes(bad.read_bytes().replace(b"no image", b"no imago"))
+    os.utime(bad, (0, 0))
+    assert f"{STRUCTURAL_ZIP}/900001/MNINonLinear/{name}: the file is damaged" in str(found(tmp_path, True)[0].error)
+
+
 def test_a_subject_is_the_union_of_its_zips_and_its_folder(tmp_path):
     pack(tmp_path / REST_ZIP, small())
     pack(tmp_path / "900001_3T_rfMRI_REST_fix.zip", {MOTION: small()[MOTION], "MNINonLinear/wmparc.nii.gz": "zipped"})

@@ -1,11 +1,13 @@
 """One subject in HCP's layout, as HCP itself, the ABCD pipeline and ciftify write it."""
 
+import contextlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bidsapp.errors import UsageError, did_you_mean
+from bidsapp.errors import DataError, UsageError, did_you_mean
+from bidsapp.images.zips import check_member, split_at_zip
 from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.entities import (
     DERIVED_KEYS,
@@ -95,6 +97,25 @@ class HcpReader(Reader):
 
     def volume_space(self, named: Mapping[str, str], voxel_mm: float) -> Mapping[str, str]:
         return {**named, "res": _resolution_label(voxel_mm)}
+
+    def with_headers(self, run: Run) -> Run:
+        """A run can do without most of its files, but a damaged download must not change its numbers."""
+        from bidsapp.images.volumes import volume_frames
+
+        anatomy, events = run.anatomy, run.files.get("events")
+        small = [*run.files.values(), *anatomy.segmentations.values(), *anatomy.midthickness.values()]
+        small += [located(events / name) for name in list_folder(events)] if events and split_at_zip(events) else []
+        for volume in filter(None, (run.volume, run.uncleaned_volume)):
+            small += filter(None, [volume.mask])
+            try:
+                if split_at_zip(volume.paths[0]):  # damage further on shows when it is read
+                    with contextlib.closing(volume_frames(volume.paths[0])) as frames:  # type: ignore[type-var]
+                        next(frames)
+            except DataError:
+                check_member(volume.paths[0])
+        for path in small:
+            check_member(path)
+        return run
 
     def acquisitions(self) -> list[Acquisition]:
         found = []
