@@ -80,7 +80,8 @@ class Settings:
         return OpenRun(run, recipes, self.for_run(run).atlases, context)
 
     def rest_run(self, run: Run) -> Run:
-        return open_dataset(self.input_dir, self.selection).rest_run(run)
+        participants = self.selection.participants or (run.entities["sub"],)  # so that the input is not listed again
+        return open_dataset(self.input_dir, replace(self.selection, participants=participants)).rest_run(run)
 
     def _events(self, run: Run, n_dummy: int, shape: str) -> tuple[list[str], np.ndarray, list[str]]:
         from bidsapp.tasks.events import nuisance_events

@@ -23,6 +23,8 @@ _FREESURFER: dict[str, Ranges] = {
     "wm": [(2, 2), (41, 41), (7, 7), (46, 46), (77, 77), (251, 255), (3000, 5002)],
     "csf": [(4, 5), (14, 15), (43, 44)],
 }
+#: The tissues labelled 1, 2 and 3 by fMRIPrep, and by FSL's FAST.
+_OF_THREE = {"dseg": TISSUES, "pveseg": ("csf", "gm", "wm")}
 #: Segmentations that give the same labels the same meaning, best first.
 _ALIKE = {"wmparc.2": ("wmparc",), "wmparc": ("wmparc.2",), "aseg": ("aparc+aseg",)}
 
@@ -43,10 +45,10 @@ def label_mask(path: Path, ranges: Ranges, grid: Grid, *, whole: bool = False, c
 
 def tissue_mask(anatomy: Anatomy, tissue: str, grid: Grid, *, whole: bool = False) -> tuple[np.ndarray, Path] | None:
     """Grey matter, white matter or CSF from the best file that the subject has, and that file."""
-    for name in ("wmparc.2", "aparc+aseg", "wmparc", "aseg", "dseg"):
+    for name in ("wmparc.2", "aparc+aseg", "wmparc", "aseg", *_OF_THREE):
         if path := anatomy.segmentations.get(name):
-            label = TISSUES.index(tissue) + 1
-            ranges = [(label, label)] if name == "dseg" else _FREESURFER[tissue]
+            label = _OF_THREE[name].index(tissue) + 1 if name in _OF_THREE else 0
+            ranges = [(label, label)] if label else _FREESURFER[tissue]
             return label_mask(path, ranges, grid, whole=whole, chain=anatomy.chain), path
     if path := anatomy.probabilities.get(tissue):
         probability, own_grid = read_volume(path, None if anatomy.chain else grid)

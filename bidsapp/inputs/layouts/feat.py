@@ -25,6 +25,7 @@ _MOTION, _RMS = "mc/prefiltered_func_data_mcf.par", "mc/prefiltered_func_data_mc
 _MOTION_PLACES = {name: place for place, name in enumerate((*MOTION_COLUMNS[3:], *MOTION_COLUMNS[:3]))}
 _KEYS = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo")
 _PART_OF_A_SUBJECT = re.compile(r"ses-.*|func|fMRI|.*\.(feat|ica|gfeat)")
+_RUN_FAST = "Run FSL's fast on reg/highres.nii.gz, which writes reg/highres_pveseg.nii.gz"
 _LEVELS = 3
 #: Detection tries any folder, which may be the top of a whole disk.
 _MOST_FOLDERS_TRIED = 2000
@@ -89,6 +90,11 @@ class FeatReader(Reader):
         notes += _preprocessing(design, folder, has_motion=bool(motion))
         if bold.mask is None:
             notes.append("There is no mask.nii.gz, so the brain is where the image is not 0.")
+        anatomy = anatomy_of(folder, bold, design)
+        remedies = {"motion": f"Restore its {_MOTION}, or choose a recipe that needs none, such as gsr."}
+        if not anatomy.tissue_files:
+            get = "Unzip field 20252 of the same visit beside it" if is_biobank(folder) else _RUN_FAST
+            remedies["tissue"] = f"{get}, or choose a recipe without tissue signals, such as gsr or 24P."
         uncleaned = next((other.bold for other in acquisition.images if other.cleaning < image.cleaning), None)
         return Run(
             acquisition.entities,
@@ -100,11 +106,11 @@ class FeatReader(Reader):
             uncleaned_volume=uncleaned,
             precleaned="ICA-FIX" if image.cleaning else "",
             files={"rms": folder / _RMS} if motion and is_there(folder / _RMS) else {},
-            anatomy=anatomy_of(folder, bold, design),
+            anatomy=anatomy,
             native_name=folder.stem,
             notes=tuple(notes),
             motion=motion,
-            remedies={"motion": f"Restore its {_MOTION}, or choose a recipe that needs none, such as gsr."},
+            remedies=remedies,
         )
 
     def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:
