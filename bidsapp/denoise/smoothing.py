@@ -9,6 +9,7 @@ from bidsapp.denoise.coverage import Coverage
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.scan.image import Volume
 from bidsapp.denoise.schema.options import Smoothing
+from bidsapp.errors import DataError
 
 if TYPE_CHECKING:
     from bidsapp.spatial.smoothing.smoother import Smoother
@@ -38,12 +39,22 @@ class RunSmoothing:
         options, kind = self.options, self._data.run.bold.format
         widths = [options.surface_fwhm_mm] * (kind != "nifti") + [options.volume_fwhm_mm] * (kind != "gifti")
         if max(widths) > options.existing_fwhm_mm or (kind == "nifti" and options.nifti_fwhm_voxels):
-            return list(self.smoother.notes)
+            return [*self.smoother.notes, *filter(None, [self._surface_remedy])]
         why = "the data have that width already" if any(widths) else f"the recipe has no width for {kind.upper()} data"
         return [f"Nothing was smoothed: {why}."]
 
+    @property
+    def _surface_remedy(self) -> str:
+        return self._data.run.remedies.get("surfaces", "") if self.options.surface_fwhm_mm else ""
+
     @cached_property
     def smoother(self) -> "Smoother":
+        try:
+            return self._build()
+        except DataError as error:
+            raise type(error)(error.cause, f"{error.remedy} {self._surface_remedy}".strip(), error.path) from None
+
+    def _build(self) -> "Smoother":
         from bidsapp.spatial.smoothing.smoother import build_smoother
 
         options, is_volume = self.options, isinstance(self._image, Volume)

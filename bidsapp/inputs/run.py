@@ -183,8 +183,9 @@ class Run:
     #: The layout's own list of good frames. It censors only under a recipe that asks for it.
     scrubbed: Path | None = None
     joint: Joint | None = None
-    #: What to say, in the layout's own terms, if the run lacks ``motion`` or what ``tissue`` signals come from, and
-    #: of a recipe's ``additions``: dummy frames and smoothing. ``confounds`` marks a run that lacks its table.
+    #: What to say, in the layout's own terms, if the run lacks ``motion``, ``surfaces`` or what ``tissue`` signals
+    #: come from, and of a recipe's ``additions``: dummy frames and smoothing.
+    #: ``confounds`` marks a run that lacks its table.
     remedies: Mapping[str, str] = field(default_factory=dict)
     #: Whether the images were high-passed and their mean was not put back.
     lacks_mean: bool = False

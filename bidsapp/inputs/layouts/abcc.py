@@ -16,6 +16,7 @@ from bidsapp.inputs.stored import MOTION_COLUMNS, MOTION_DIFFERENCES, FrameTable
 
 _CIFTI, _VOLUME = "bold_timeseries.dtseries.nii", "space-MNI_bold.nii.gz"
 _WMPARC = "T1w_space-MNI_desc-wmparc_dseg.nii.gz"
+_SURFACE = "space-MNI_mesh-fsLR32k_midthickness.surf.gii"
 _SHORT = ("X", "Y", "Z", "RotX", "RotY", "RotZ")
 _LONG = tuple(name + ("_mm" if name.startswith("trans") else "_degrees") for name in MOTION_COLUMNS)
 _PLAIN, _WITH_FD = (*_SHORT, *(f"{name}Dt" for name in _SHORT)), (*_LONG, *(f"{name}_dt" for name in _LONG))
@@ -27,7 +28,7 @@ _MOTION = {
     "desc-filteredincludingFD_motion.tsv": _WITH_FD,
 }
 _ENDINGS = "|".join(map(re.escape, (_CIFTI, _VOLUME, *_MOTION)))
-_OF_RUN = re.compile(rf"(sub-[^_]+(?:_(?!desc-|space-)[a-z]+-[^_]+)*_run-[^_]+)_({_ENDINGS})")
+_OF_RUN = re.compile(rf"(sub-[^_]+(?:_(?!desc-|space-)[a-z]+-[^_]+)*_run-[^_]+)_(?:bold_(?=desc))?({_ENDINGS})")
 _JOINED = "bold_desc-filtered_timeseries.dtseries.nii"
 _OF_TASK = re.compile(rf"(sub-[^_]+(?:_(?!desc-|space-|atlas-)[a-z]+-[^_]+)+)_{re.escape(_JOINED)}")
 
@@ -137,6 +138,8 @@ class AbccReader(Reader):
         remedies = {"motion": get_motion}
         if absent:
             remedies["tissue"] = f"Download {' and '.join(absent)}."
+        if image.bold.format == "cifti" and len(anatomy.midthickness) < 2:
+            remedies["surfaces"] = f"For the subject's own surfaces, download anat/{prefix}_hemi-[LR]_{_SURFACE}."
         return Run(
             entities,
             self.root,
@@ -187,8 +190,7 @@ def _anatomy(folder: Path, prefix: str, bold: Bold) -> Anatomy:
         return next(filter(is_there, (folder / f"{prefix}_{ending}" for ending in endings)), None)
 
     surfaces = {
-        structure: first(f"hemi-{side}_space-MNI_mesh-fsLR32k_midthickness.surf.gii")
-        for side, structure in (("L", "CORTEX_LEFT"), ("R", "CORTEX_RIGHT"))
+        structure: first(f"hemi-{side}_{_SURFACE}") for side, structure in (("L", "CORTEX_LEFT"), ("R", "CORTEX_RIGHT"))
     }
     return Anatomy(
         segmentations={"wmparc": wmparc} if (wmparc := first(_WMPARC)) else {},

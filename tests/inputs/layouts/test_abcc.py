@@ -86,6 +86,12 @@ def test_a_missing_download_is_named(release, tmp_path, boldwash, gone, flags):
     assert status and gone in printed[printed.lower().index("error") :], printed
 
 
+def test_smoothing_names_the_surfaces_to_download(release, tmp_path, boldwash):
+    flags = ("--atlas", DLABEL, "--recipe", "none", "--smoothing", 4, "--nprocs", 1)
+    printed = boldwash(release, tmp_path / "out", "participant", *flags)[1]
+    assert f"anat/{STEM}_hemi-[LR]_space-MNI_mesh-fsLR32k_midthickness.surf.gii" in printed, printed
+
+
 def test_a_run_without_an_image_is_left_out(tmp_path):
     touch(tmp_path, f"{FUNC}_run-1_{CIFTI}", f"{FUNC}_run-2_motion.tsv", f"{FUNC}_run-3_space-MNI_bold.nii.gz")
     assert names(tmp_path) == ["ses-B_task-rest_run-1", "ses-B_task-rest_run-3"]
