@@ -40,7 +40,7 @@ _DEFAULTS = {"glm_results": "c r", "glm_matrix": "none", "scrub_limits": "0.5 3 
 _MAPS = {"c": ("beta", ""), "z": ("z", "_zscores"), "p": ("p", "_pvals"), "se": ("se", "_stderrors")}
 _ENDINGS = {"running_line": "_hpss", "gaussian": "_lpss", "butterworth": "_bpss"}
 #: The codes of the presets, which hold no suffix.
-_CODES = {
+_CODES: dict[tuple[str, ...], str] = {
     ("trend", "motion+d", "csf+d", "wm+d", "global+d"): "mVWMWB1d",
     ("trend", "motion+d+sq", "csf+d", "wm+d", "global+d"): "mm1dmSqm1dSqVWMWB1d",
 }
@@ -189,7 +189,7 @@ def export_fit(fit: "Fit", options: Options) -> None:
         _write_conc(folder / bolds[0].conc(runs[0].bold.format, f"_{events}{suffix}"), images)
     for design, bold in zip(analysis.designs, bolds, strict=False):
         stem = folder / "glm" / f"{bold.stem if len(analysis.designs) > 1 else root}_GLM-X_{events}{to_regression}"
-        _write_design(stem, design.names, design.values, design.fitted, design.runs, options, design.of_interest)
+        _write_design(stem, design, options)
 
 
 def _events_name(run: Run, session: str, options: Options) -> str:

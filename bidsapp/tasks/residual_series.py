@@ -18,7 +18,7 @@ class FinishedResiduals(Series):
         plan = bound.cleaned[run].plan
         self._fitted, self._later = bound.analysis.runs[run].fitted, plan.chain(bound.stop + 1)
         regression = (stage.step for stage in plan.stages[bound.stop :][:1] if isinstance(stage.step, steps.Regress))
-        self._unfitted = next((step.unfitted for step in regression), "nan")
+        self._step = next(regression, steps.Regress(unfitted="nan"))
         self._is_omitted = np.arange(self.n_frames) < plan.omit
 
     def read(self, columns: slice) -> np.ndarray:
@@ -28,13 +28,13 @@ class FinishedResiduals(Series):
         result, at = np.zeros(values.shape, np.float32), common.fitted[among] - start
         if not len(at):
             return result
-        x, fitted = values[:, at], self._fitted
+        x, fitted, unfitted = values[:, at], self._fitted, self._step.unfitted
         # A joined fit predicts no frame that it left out, so under "subtract" a censored one stays n/a.
-        as_input = {"input": ~fitted, "subtract": self._is_omitted}.get(self._unfitted)
+        as_input = {"input": ~fitted, "subtract": self._is_omitted}.get(unfitted)
         if as_input is not None and as_input.any():
             x = np.where(as_input[:, None], common.read_run(self._run, among), x)
-        if self._unfitted == "linear" or self._unfitted == "spline":
-            x = interpolate(np.nan_to_num(x).astype(np.float64), fitted, self._unfitted, "extrapolate")
+        if unfitted == "linear" or unfitted == "spline":
+            x = interpolate(np.nan_to_num(x).astype(np.float64), fitted, unfitted, "extrapolate")
         own = common.in_run(self._run, among)
         # The faster route through a matrix would spread n/a to every frame.
         result[:, at] = self._later(x, own) if np.isnan(x).any() else self._later.on_block(x, own)
