@@ -16,7 +16,7 @@ from bidsapp.spatial.transforms import fsl, itk
 from bidsapp.spatial.transforms.kept import kept, stamp
 from bidsapp.spatial.transforms.point_maps import PointMap
 
-_BLOCK_POINTS = 2**16
+_BLOCK_POINTS = 2**14
 #: Beyond the field of view a transform is taken this far apart, and interpolated: only coverage is counted there.
 _LATTICE_MM = 8
 
@@ -36,7 +36,7 @@ def _moved(points_mm: np.ndarray, chain: Chain) -> np.ndarray:
 
 def _move(points_mm: np.ndarray, point_maps: list[PointMap]) -> None:
     for start in range(0, len(points_mm), _BLOCK_POINTS):
-        block = points_mm[start : start + _BLOCK_POINTS].astype(float)
+        block = points_mm[start : start + _BLOCK_POINTS].astype(float, order="F")
         for point_map in point_maps:
             block = point_map(block)
         points_mm[start : start + _BLOCK_POINTS] = block

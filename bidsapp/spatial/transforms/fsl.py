@@ -54,7 +54,7 @@ class Warp:
     """``A2B_warp``, which takes points of B to points of A. It holds the affine registration too."""
 
     path: Path
-    #: (x, y, z, 3) on B's grid: where each voxel lies in A, in FSL's millimetres.
+    #: (x, y, z, 3) on B's grid: where each voxel lies in A, in FSL's millimetres. Stored as ``vectors_at`` wants.
     places: np.ndarray
     to_voxels: Affine
     to_world: Affine
@@ -80,7 +80,7 @@ class Warp:
     def _residual(self, ijk: np.ndarray) -> np.ndarray:
         """What the linear part leaves. Beyond the grid it stays as at the edge."""
         ijk = np.clip(np.nan_to_num(ijk), 0, np.array(self.places.shape[:3]) - 1)
-        return vectors_at(self.places, ijk) - self._linear(ijk)
+        return vectors_at(self.places.transpose(2, 1, 0, 3), ijk) - self._linear(ijk)
 
     @cached_property
     def _linear(self) -> Affine:
@@ -99,7 +99,7 @@ def read_warp(path: Path, source: Path, target: Path) -> Warp:
         raise DataError("this is no warp of FSL's, which has three volumes", "Restore the file that FSL wrote.", path)
     check_limit("values of a transform", math.prod(header.shape), path)
     header.check_size()
-    values = np.empty(header.shape[:4], np.float32, order="F")
+    values = np.empty((*header.shape[2::-1], 3), np.float32).transpose(2, 1, 0, 3)
     for axis, frame in enumerate(frame for chunk in stored_frames(header) for frame in chunk):
         check_finite(real := header.real_values(frame), path)
         values[..., axis] = real.reshape(header.shape[:3], order="F")
@@ -129,6 +129,7 @@ def _from_coefficients(values: np.ndarray, header: NiftiHeader, target: Path) ->
         apart = np.abs(index[:, None] / spacing[axis] + 1 - np.arange(values.shape[axis]))
         spline = (np.maximum(2 - apart, 0) ** 3 - 4 * np.maximum(1 - apart, 0) ** 3) / 6
         values = np.moveaxis(np.tensordot(spline.astype(np.float32), values, (1, axis)), 0, axis)
+    values = np.ascontiguousarray(values.transpose(2, 1, 0, 3)).transpose(2, 1, 0, 3)
     _add_affine(values, np.linalg.inv(checked_affines(header.sform, header.path)) @ to_fsl)
     return values
 

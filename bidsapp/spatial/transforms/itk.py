@@ -24,17 +24,16 @@ _BLOCK_VALUES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Displacements:
-    #: (x, y, z, 3), in LPS millimetres.
+    #: (z, y, x, 3), in LPS millimetres.
     field: np.ndarray
     to_voxels: Affine
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         ijk = self.to_voxels(points)
         # As in ITK, the outer voxels reach half a voxel beyond their centres, and nothing moves further out.
-        inside = ((ijk >= -0.5) & (ijk < np.array(self.field.shape[:3]) - 0.5)).all(axis=1)
-        moved = points.astype(float)
-        moved[inside] += vectors_at(self.field, ijk[inside]) * _FLIP.diagonal()[:3]
-        return moved
+        inside = ((ijk.T >= -0.5) & (ijk.T < np.reshape(self.field.shape[2::-1], (3, 1)) - 0.5)).all(axis=0)
+        shifts = np.multiply(vectors_at(self.field, ijk).T, inside, order="C")
+        return (points.T + shifts * _FLIP.diagonal()[:3, None]).T
 
 
 def read_affines(path: Path) -> np.ndarray:
@@ -138,7 +137,7 @@ def _part(kind: str, part: Any, path: Path, keep: bool) -> PointMap:
     to_world[:3] = np.column_stack([fixed[9:].reshape(3, 3) * fixed[6:9], fixed[3:6]])
     to_voxels = Affine(checked_affines(_FLIP @ to_world, path)).inverse
     values = kept((path, stamp(path), stored.name), lambda: _values(stored, path)) if keep else _values(stored, path)
-    return Displacements(values.reshape(*shape[::-1], 3).transpose(2, 1, 0, 3), to_voxels)
+    return Displacements(values.reshape(*shape[::-1], 3), to_voxels)
 
 
 def _values(stored: Any, path: Path) -> np.ndarray:
