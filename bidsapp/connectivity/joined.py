@@ -82,6 +82,7 @@ class _Join:
     @cached_property
     def _about(self) -> dict[str, Any]:
         abouts, kept = self._sidecars, [table["kept"] > 0 for table in self._frames]
+        carried = {repr(entry): entry for each in abouts for entry in each.get("Transforms", ())}
         return {
             **{key: abouts[0][key] for key in ("RecipeName", "Recipe", "RepetitionTime")},
             **dict(
@@ -89,6 +90,7 @@ class _Join:
             ),
             "FormatVersion": FORMAT_VERSION,
             "Sources": [source for each in abouts for source in each["Sources"]],
+            **({"Transforms": list(carried.values())} if carried else {}),
             "Notes": list(dict.fromkeys([*self._notes, *(note for each in abouts for note in each["Notes"])])),
             "JoinedRuns": [run.name for run in self._runs],
             "RowsPerRun": [int(k.sum()) if self._censored_frames == "drop" else len(k) for k in kept],

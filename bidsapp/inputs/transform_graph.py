@@ -92,7 +92,7 @@ class Transforms:
                         heapq.heappush(queue, (length + 1, inversions + step.inverted, way, step.end.lower()))
         return None
 
-    def lacking(self, space: str, others: Iterable[Link] = ()) -> list[Path]:
+    def lacking(self, space: str) -> list[Path]:
         """The absent files that would complete a chain to ``space``."""
         absent = [
             replace(link, source=space, path=link.path.with_name(link.path.name.replace(ANY_TEMPLATE, space)))
@@ -100,7 +100,9 @@ class Transforms:
             else link
             for link in self.absent
         ]
-        return [step.link.path for step in self.find(space, (*others, *absent)) or () if step.link in absent]
+        there = {(link.source.lower(), link.target.lower()) for link in self.links}
+        absent = [link for link in absent if (link.source.lower(), link.target.lower()) not in there]
+        return [step.link.path for step in self.find(space, absent) or () if step.link in absent]
 
     def to(self, space: str) -> Chain:
         chain = self.find(space)

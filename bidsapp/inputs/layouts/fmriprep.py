@@ -325,8 +325,9 @@ class FmriprepReader(Reader):
 
     def _linked(self, anatomy: Anatomy, entities: Mapping[str, str], volume: Bold | None) -> Anatomy:
         """With the run's transforms. Where its space has no tissues, those of the anatomy's own are carried over."""
-        if volume is None:
-            return anatomy
+        if volume is None:  # a CIFTI file's voxels may still need them
+            of_voxels = transforms_of(entities, {"space": "MNI152NLin6Asym"}, self.anat, (), self.root)[0]
+            return replace(anatomy, transforms=of_voxels)
         folder = (volume.mask or volume.paths[0]).parent
         transforms, own_space = transforms_of(entities, volume.space, self.anat, self.func, folder)
         own = anatomy.own

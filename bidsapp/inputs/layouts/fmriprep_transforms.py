@@ -23,9 +23,12 @@ def transforms_of(
 ) -> tuple[Transforms, str]:
     """The graph of a run whose volume lies in ``space`` and in ``folder``, and the name of the anatomy's space."""
     anat = _of_one_anatomy(anat, entities.get("ses"))
-    of_anat = list(filter(_is_link, anat))
+    # An affine to a template is only the start of a warp.
+    of_anat = [file for file in filter(_is_link, anat) if file.extension == ".h5" or set(_ends(file)) == {*_ANATOMICAL}]
     key = run_key(entities, _NOT_OF_RUN)
     mine = [file for file in func if _is_transform(file) and _key(file) <= key]
+    if any(_key(file) == key and {"boldref", "run"} & set(_ends(file)) for file in mine):
+        mine = [file for file in mine if SCANNER not in _ends(file)]  # an older release has left them
     own = [file for file in mine if _key(file) == key]
     # From the release that says "run", "boldref" is a reference that several runs share.
     reference = "run" if any("run" in _ends(file) for file in own) else "boldref"

@@ -21,6 +21,7 @@ from bidsapp.images.geometry import Grid
 from bidsapp.spatial.atlases import downloads
 from bidsapp.spatial.atlases.downloads import fetch
 from bidsapp.spatial.atlases.parcellation import Download
+from bidsapp.spatial.transforms.templateflow import FILES
 from tests.spatial.atlas_helpers import MNI6, MNI2009, place, volume_target
 
 CONTENT = bytes(range(256)) * 1000
@@ -178,3 +179,22 @@ def test_without_a_network_fetching_everything_fails_with_one_message(boldwash, 
 def test_an_unknown_name_fetches_nothing(mirror, boldwash):
     status, printed = boldwash("--fetch-atlases", "Gordon333", "Gordn")
     assert (status, mirror.asked) == (64, []) and "Gordon333" in printed
+
+
+def test_templateflows_transforms_arrive_checked_and_leave_the_home_alone(mirror, boldwash, monkeypatch, tmp_path):
+    (tmp_path / "home").touch()  # nothing can be made under a file, even by root
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    fetching = ("--fetch-atlases", "transforms", "--atlas-cache", tmp_path / ".cache")
+    status, printed = boldwash(*fetching)
+    assert status == 75 and "MD5" in printed and not list(tmp_path.rglob("*.h5*/")) + list(tmp_path.rglob("*.h5"))
+    assert mirror.asked == [f"/templateflow.s3.amazonaws.com/{path}" for path, _ in FILES.values()]
+
+    for source, (path, _) in FILES.items():
+        monkeypatch.setitem(FILES, source, (path, hashlib.md5(CONTENT).hexdigest()))
+    mirror.faults = ["cut"]
+    status, printed = boldwash("--fetch-atlases", "Subcortex19", *fetching[2:])
+    assert status == 0 and f"atlases on {MNI6}: failed" in printed and not list(tmp_path.rglob("*.h5"))
+    assert boldwash(*fetching)[0] == 0 and boldwash(*fetching)[1].count("already present") == 2
+    assert [path.read_bytes() for path in tmp_path.rglob("*.h5")] == [CONTENT] * 2 and len(mirror.asked) == 5
+    assert "TEMPLATEFLOW_HOME" not in os.environ
