@@ -133,7 +133,9 @@ class Mask(Table, frozen=True, kw_only=True):
         dict[Literal["aparc+aseg", "aseg", "wmparc", "wmparc.2", "ribbon"], tuple[int | str, ...]],
         doc('Labels by segmentation, as numbers or ranges such as `"3000-3035"`.'),
     ] = {}  # noqa: RUF012 - msgspec copies it
-    file: Annotated[str, doc("A path pattern of a mask image in the run's space, on any grid.")] = ""
+    file: Annotated[
+        str, doc("A path pattern of a mask image on any grid, in the run's space unless its name gives another.")
+    ] = ""
     plus: Annotated[tuple[str, ...], doc("Masks to add. `brain` is the run's brain mask.")] = ()
     within: Annotated[tuple[str, ...], doc("Masks to intersect with.")] = ()
     minus: Annotated[tuple[str, ...], doc("Masks to take away.")] = ()

@@ -31,7 +31,7 @@ class Displacements:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         ijk = self.to_voxels(points)
         # As in ITK, the outer voxels reach half a voxel beyond their centres, and nothing moves further out.
-        inside = ((ijk.T >= -0.5) & (ijk.T < np.reshape(self.field.shape[2::-1], (3, 1)) - 0.5)).all(axis=0)
+        inside = ((ijk.T >= -0.5) & (np.reshape(self.field.shape[2::-1], (3, 1)) - 0.5 > ijk.T)).all(axis=0)
         shifts = np.multiply(vectors_at(self.field, ijk).T, inside, order="C")
         return (points.T + shifts * _FLIP.diagonal()[:3, None]).T
 
