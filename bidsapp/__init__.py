@@ -6,9 +6,26 @@ if TYPE_CHECKING:
 
     from bidsapp.api import Denoised, denoise_array, denoise_run, find_runs, load_recipe
     from bidsapp.errors import BoldwashError
+    from bidsapp.results.reader import Results, load_results
     from bidsapp.version import __version__
 
-__all__ = ["BoldwashError", "Denoised", "__version__", "denoise_array", "denoise_run", "find_runs", "load_recipe"]
+__all__ = [
+    "BoldwashError",
+    "Denoised",
+    "Results",
+    "__version__",
+    "denoise_array",
+    "denoise_run",
+    "find_runs",
+    "load_recipe",
+    "load_results",
+]
+_HOMES = {
+    "BoldwashError": "errors",
+    "__version__": "version",
+    "Results": "results.reader",
+    "load_results": "results.reader",
+}
 
 
 def __getattr__(name: str) -> "Any":
@@ -16,7 +33,9 @@ def __getattr__(name: str) -> "Any":
     if name in __all__:
         from importlib import import_module
 
-        module = {"BoldwashError": "errors", "__version__": "version"}.get(name, "api")
+        module = _HOMES.get(name, "api")
+        if module not in ("errors", "version"):
+            import_module("bidsapp.errors").refuse_windows()
         return getattr(import_module(f"bidsapp.{module}"), name)
     raise AttributeError(f"module 'bidsapp' has no attribute '{name}'")
 

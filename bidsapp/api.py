@@ -1,17 +1,16 @@
 """Denoising from Python, for notebooks. Nothing here writes a file."""
 
-import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bidsapp.arguments import FilePath, Labels, plain, several
 from bidsapp.connectivity.measures import connectome
 from bidsapp.cores import as_guest
 from bidsapp.denoise.array_data import ArrayData
@@ -35,9 +34,6 @@ from bidsapp.spatial.atlases.supplied import supplied_part
 from bidsapp.spatial.transforms.templateflow import with_templateflow
 from bidsapp.store.cleaned_run import CleanedRun
 from bidsapp.store.names import Names
-
-FilePath = str | PathLike[str]
-Labels = FilePath | int | Iterable[str | int] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +72,7 @@ def find_runs(
 ) -> list[Run]:
     """The runs in a folder of HCP or fMRIPrep derivatives. One that cannot be used is left out with a warning."""
     asked = {"sub": participant, "ses": session, "task": task}
-    given = {key: list(map(str, _several(labels))) for key, labels in asked.items() if labels is not None}
+    given = {key: list(map(str, several(labels))) for key, labels in asked.items() if labels is not None}
     if not all(given.values()):
         warnings.warn("An empty list of labels selects no run. Give None to take all.", stacklevel=2)
         return []
@@ -103,7 +99,7 @@ def load_recipe(recipe: FilePath | Recipe, **changes: Any) -> Recipe:
         recipe, translation = loading.load_translated(str(recipe), {})
         for text in loading.left_behind(translation):
             warnings.warn(f"Recipe {recipe.label}: {text}", stacklevel=2)
-    return loading.changed(recipe, _plain(changes), f"changes to {recipe.label}") if changes else recipe
+    return loading.changed(recipe, plain(changes), f"changes to {recipe.label}") if changes else recipe
 
 
 def denoise_run(
@@ -117,7 +113,7 @@ def denoise_run(
     """Clean and parcellate a run from ``find_runs``, as the command does."""
     if not isinstance(run, Run):
         raise UsageError(f"a {type(run).__name__} is not a run", "Give one item of the list that find_runs returns.")
-    loaded, min_coverage = load_recipe(recipe), _plain(min_coverage)
+    loaded, min_coverage = load_recipe(recipe), plain(min_coverage)
     if not (isinstance(min_coverage, int | float) and 0 <= min_coverage <= 1):
         raise UsageError(f"min_coverage is {min_coverage!r}", "Give a fraction from 0 to 1, such as 0.5.")
     settings = Settings(
@@ -148,7 +144,7 @@ def denoise_array(
 
     A column of ``data`` that is constant or not finite comes back as NaN.
     """
-    loaded, values, tr_s = load_recipe(recipe), _numbers(data, "data"), _plain(tr_s)
+    loaded, values, tr_s = load_recipe(recipe), _numbers(data, "data"), plain(tr_s)
     if values.ndim != 2 or not values.size or not (isinstance(tr_s, int | float) and is_plausible(tr_s)):
         raise UsageError(f"data of shape {values.shape} at TR {tr_s!r} s", "Give frames x n, and the TR in seconds.")
     if loaded.smoothing.is_on:
@@ -174,26 +170,8 @@ def denoise_array(
         return _denoised(cleaned, result, [], cleaned.notes)
 
 
-def _plain(value: Any) -> Any:
-    """NumPy's and pandas' values, and paths, as a recipe's file would hold them."""
-    if isinstance(value, np.floating):
-        return float(str(value))  # float32's 0.2 is not 0.20000000298
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
-        return value.item()
-    if isinstance(value, PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {_plain(key): _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, Iterable) and not isinstance(value, str) else value
-
-
-def _several(value: Any) -> list[Any]:
-    plain = _plain(value)
-    return plain if isinstance(plain, list) else [plain]
-
-
 def _plugins(given: FilePath | Iterable[FilePath], recipe: Recipe) -> tuple[Path, ...]:
-    files = tuple(Path(path).expanduser().absolute() for path in _several(given))
+    files = tuple(Path(path).expanduser().absolute() for path in several(given))
     check_plugins([recipe], files)
     return files
 

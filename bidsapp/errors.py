@@ -1,6 +1,7 @@
 """Errors that a user can act on. Each names a cause and a remedy, and carries the exit status it ends in."""
 
 import difflib
+import sys
 from collections.abc import Iterable
 from os import PathLike
 
@@ -80,6 +81,15 @@ class TemporaryError(BoldwashError):
     """Trying again may work: a download failed, or a worker was lost."""
 
     exit_code = 75
+
+
+def refuse_windows() -> None:
+    """File locks and signals are POSIX's. Call this before importing anything that needs them."""
+    if sys.platform == "win32":
+        raise BoldwashError(
+            "boldwash cannot run on Windows itself",
+            "Install it in WSL (`wsl --install` sets that up), or run its image with Docker Desktop.",
+        )
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -15,6 +15,13 @@ def main(argv: "Sequence[str] | None" = None) -> int:
     try:
         import signal
 
+        from bidsapp.errors import BoldwashError, refuse_windows
+
+        try:
+            refuse_windows()
+        except BoldwashError as error:
+            sys.stderr.write(f"Error: {error}\n")
+            return error.exit_code
         try:
             from bidsapp.cli.statuses import status_of
 

@@ -90,7 +90,7 @@ def check_participants(subjects: Sequence[str], selection: Selection) -> None:
         raise NothingSelectedError(f"There is no participant {', '.join(unknown)}", did_you_mean(unknown[0], subjects))
 
 
-def _labels_of(specs: Sequence[str], present: set[str], what: str) -> set[str]:
+def labels_of(specs: Sequence[str], present: set[str], what: str) -> set[str]:
     """The labels in the output that names or files on the command line stand for."""
     by_lower, labels = {label.lower(): label for label in sorted(present)}, set()
     for spec in specs:
@@ -167,11 +167,11 @@ def check_atlas_copies(found: survey.Survey, root: Path) -> None:
 def keep_asked(found: survey.Survey, options: Options) -> None:
     """Narrow a survey to the recipes and atlases that were asked for, each of which must mean one thing."""
     recipes = {entry.recipe for entry in found.entries} | {fit.names.recipe for fit in found.fits}
-    recipes = _labels_of(options.recipes, recipes, "recipe") | {""}
+    recipes = labels_of(options.recipes, recipes, "recipe") | {""}
     found.entries = [entry for entry in found.entries if entry.recipe in recipes]
     found.fits = [fit for fit in found.fits if fit.names.recipe in recipes]
     atlases = {atlas for entry in found.entries for atlas in entry.relmats} | {fit.atlas for fit in found.fits}
-    atlases = _labels_of(options.atlases, atlases, "atlas")
+    atlases = labels_of(options.atlases, atlases, "atlas")
     found.fits = [fit for fit in found.fits if fit.atlas in atlases]
     for entry in found.entries:
         entry.relmats = {atlas: path for atlas, path in entry.relmats.items() if atlas in atlases}

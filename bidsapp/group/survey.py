@@ -37,6 +37,14 @@ def space_text(space: Space) -> str:
     return "_".join(value if key == "space" else f"{key}-{value}" for key, value in space) or "native"
 
 
+class Table(NamedTuple):
+    """A run's time series or a connectome on one atlas. ``fault`` says why it is not current."""
+
+    path: Path
+    method: Mapping[str, str]
+    fault: str
+
+
 @dataclass(eq=False)
 class Entry:
     """One run in one space under one recipe."""
@@ -51,6 +59,8 @@ class Entry:
     #: The Pearson connectome of each atlas, and the Ledoit-Wolf one where that was written.
     relmats: dict[str, Path] = field(default_factory=dict)
     shrunk: dict[str, Path] = field(default_factory=dict)
+    #: In a dry survey, by atlas and the label after ``stat-``: its time series and its connectomes of every kind.
+    tables: dict[tuple[str, str], Table] = field(default_factory=dict)
     #: The table of parcels of each atlas that is the subject's own.
     own_parcels: dict[str, Path] = field(default_factory=dict)
     #: Its maps by parcel, such as ALFF, each with why it is not current.
@@ -111,6 +121,8 @@ class Survey:
     #: The runs and tasks that are pooled although an input is gone, and those whose inputs cannot be checked.
     without_input: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
+    #: The runs that are pooled although they have the very image of another, each with that one.
+    twins: dict[str, str] = field(default_factory=dict)
     #: The fits that are pooled although they lack a run, each with the runs.
     partial_fits: list[str] = field(default_factory=list)
     #: The digest of each current product of the kinds that are pooled, by its id.
@@ -128,10 +140,11 @@ def own_tables(entries: Iterable[Entry], space: Space, atlas: str | None) -> lis
     return list({each.subject: each.own_parcels[atlas] for each in pooled if atlas in each.own_parcels}.values())
 
 
-def survey_outputs(input_dir: Path, root: Path, subjects: list[str], wanted: Wanted) -> Survey:
+def survey_outputs(input_dir: Path, root: Path, subjects: list[str], wanted: Wanted, *, dry: bool = False) -> Survey:
+    """A ``dry`` one is for a reader in Python: it writes and logs nothing, and lists each run's ``tables``."""
     survey, refusals = Survey(), []
     for subject in subjects:
-        ledger = Ledger(root, input_dir)  # one at a time, so that a large study's records are never all in memory
+        ledger = Ledger(root, input_dir, dry=dry)  # one at a time, so that a large study's are never all in memory
         records = [each for each in ledger.records(f"sub-{subject}") if wanted(each.source, dict(_space_of(each)))]
         refused = [record for record in records if record.status == "refused"]
         refusals += [record for record in refused if record.kind == "run"]
@@ -139,6 +152,10 @@ def survey_outputs(input_dir: Path, root: Path, subjects: list[str], wanted: Wan
         _take(ledger, [each for each in records if each.status != "refused" and not ledger.is_withdrawn(each)], survey)
         ledger.restamp()
     _count_scans_once(survey)
+    if survey.twins and not dry:
+        pairs = ", ".join(f"{name} and {other}" for name, other in list(survey.twins.items())[:5])
+        text = "%d run(s) have the very image of another, and are pooled as if they did not: %s."
+        logger.warning(text, len(survey.twins), pairs)
     survey.entries = sorted(
         _with_gaps(survey.entries, refusals),
         key=lambda entry: (natural(entry.run_name), entry.run_name, entry.space, entry.recipe),
@@ -188,6 +205,7 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
         of_atlases = [each for each in children[run.id] if each.kind == "parcels" and each.source == run.source]
         for parcels in of_atlases:
             atlas = parcels.labels["atlas"]
+            entry.tables.update(_tables(ledger, parcels, children[parcels.id]) if ledger.dry else ())
             if is_current(parcels, entry) and (relmat := path(parcels, "relmat", "pearsoncorrelation")):
                 entry.relmats[atlas], entry.methods[atlas] = relmat, parcels.method
                 if own := path(parcels, "parcels", ""):
@@ -211,20 +229,27 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
 def _count_scans_once(survey: Survey) -> None:
     """A scan that has left the input under one name and is there under another, as when a subject is renamed."""
     first: dict[str, Entry] = {}
-    twins, doubled = {}, defaultdict(list)
+    doubled = defaultdict(list)
     for entry in sorted((entry for entry in survey.entries if entry.scan), key=lambda entry: entry.is_gone):
         other = first.setdefault(entry.scan, entry)
         if other.run_name != entry.run_name and entry.is_gone:
             survey.leave_out(entry, f"its scan is also that of {other.run_name}, and counts once")
             doubled[entry.subject].append(entry.run_name)
         elif other.run_name != entry.run_name:
-            twins[entry.run_name] = other.run_name
+            survey.twins[entry.run_name] = other.run_name
     survey.fits = [fit for fit in survey.fits if set(fit.runs).isdisjoint(doubled[fit.names.source["sub"]])]
-    if twins:
-        pairs = ", ".join(f"{name} and {other}" for name, other in list(twins.items())[:5])
-        logger.warning(
-            "%d run(s) have the very image of another, and are pooled as if they did not: %s.", len(twins), pairs
-        )
+
+
+def _tables(ledger: Ledger, parcels: Record, children: Sequence[Record]) -> Iterator[tuple[tuple[str, str], Table]]:
+    held = [(parcels, "timeseries", "mean"), (parcels, "relmat", "pearsoncorrelation")]
+    others = (each for each in children if each.kind == "connectome" and each.labels.keys() == {"atlas", "stat"})
+    held += [(each, "relmat", each.labels["stat"]) for each in others if each.source == parcels.source]
+    for record, kind, stat in held:
+        atlas, change = record.labels["atlas"], ledger.change(record)
+        path = record.names(ledger.root).path(kind, atlas=atlas, stat=stat)
+        fault = f"outdated, as {change}" if change else ledger.damage(record)
+        if fault or path.relative_to(ledger.root).as_posix() in record.files:
+            yield (atlas, stat), Table(path, record.method, fault)
 
 
 def _read_quality(entry: Entry, path: Path, survey: Survey) -> None:

@@ -1,0 +1,1 @@
+"""Reading an output folder from Python, by the group level's rules. Nothing here writes a file."""
