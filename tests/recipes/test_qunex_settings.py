@@ -96,8 +96,8 @@ def test_what_cannot_be_carried_out_is_refused_as_it_was_spelt(tmp_path, lines, 
 
 
 def test_bars_may_join_whole_settings():
-    assert loaded("doIt=hr|rgss:m|V,e|ignores=regress:mark|hipass=linear|eventstring=go:3|after:3") == loaded(
-        "--doIt=hr --rgss='m|V,e' --ignores 'regress:mark|hipass=linear' --eventstring 'go:3|after:3'"
+    assert loaded("doIt=hr|rgss:m|V,e|ignores=regress:mark|hipass=linear|eventstring=task:3|after:3") == loaded(
+        "--doIt=hr --rgss='m|V,e' --ignores 'regress:mark|hipass=linear' --eventstring 'task:3|after:3'"
     )
 
 

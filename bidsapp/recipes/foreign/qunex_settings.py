@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ _STRINGS = ("scrub", "options")
 _IDLE = ("framework_path", "wb_command_path", "omp_threads", "concname", "fidlname")
 _OF_SESSIONS = ("sessions", "sessionids", "sessionid", "subjects", "subjid", "filter", "sessionf")
 _PARAMETER = re.compile(r"(--?|_|)([A-Za-z][\w-]*)\s*(?:[:=]\s*(.*)|(\s.*|))")
+_FLAG = re.compile(r"--?[A-Za-z][\w-]*")
 _PAIR = re.compile(r"(\w+)\s*[:=]\s*(.*)", re.DOTALL)
 _FORM = "A batch file has lines such as '--bold_actions : s,h,r,c,l' before its first ---."
 
@@ -134,14 +136,17 @@ class Settings:
         except ValueError as error:
             raise UsageError(f"the flags cannot be split: {error}", "Check the quotes.", self._origin) from None
         pairs: list[tuple[str, str]] = []
-        words = [part for word in words for part in _joined_settings(word)]
-        for before, word in zip(["", *words], words, strict=False):
+        split = (
+            [word] if _FLAG.fullmatch(before) else _joined_settings(word) for before, word in pairwise(["", *words])
+        )
+        words = [part for parts in split for part in parts]
+        for before, word in pairwise(["", *words]):
             key, equals, value = word.lstrip("-").partition("=")
-            if equals and re.fullmatch(r"[\w-]+", key) and (word[0] == "-" or not re.fullmatch(r"--?[\w-]+", before)):
+            if equals and re.fullmatch(r"[\w-]+", key) and (word[0] == "-" or not _FLAG.fullmatch(before)):
                 pairs.append((key, value))
-            elif re.fullmatch(r"--?[A-Za-z][\w-]*", word):
+            elif _FLAG.fullmatch(word):
                 pairs.append((key, ""))
-            elif re.fullmatch(r"--?[A-Za-z][\w-]*", before):
+            elif _FLAG.fullmatch(before):
                 pairs[-1] = (pairs[-1][0], word)
             elif pairs and word.strip():
                 cause = f"'{word[:80]}' after {pairs[-1][0]} is no flag"
