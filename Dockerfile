@@ -44,7 +44,7 @@ RUN ln -s /opt/boldwash/bin/boldwash /usr/local/bin/boldwash
 ARG REVISION=""
 LABEL org.opencontainers.image.title="boldwash" \
       org.opencontainers.image.description="Denoise and parcellate HCP and fMRIPrep derivatives" \
-      org.opencontainers.image.version="0.1.0" \
+      org.opencontainers.image.version="0.2.0" \
       org.opencontainers.image.revision="$REVISION" \
       org.opencontainers.image.licenses="Apache-2.0" \
       org.opencontainers.image.base.name="debian:bookworm-slim"

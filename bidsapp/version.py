@@ -1,6 +1,6 @@
 """The release, and the version of the formats that users store."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 #: Written into output folders. Raise it only together with a tested migration.
 FORMAT_VERSION = 2

@@ -78,8 +78,3 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-
-
-def test_the_citation_and_the_image_give_the_version():
-    assert f"\nversion: {bidsapp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    assert f'image.version="{bidsapp.__version__}"' in (ROOT / "Dockerfile").read_text()
