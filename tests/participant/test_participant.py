@@ -266,7 +266,7 @@ def test_a_dry_run_foresees_refusals_and_reads_no_image_data(run, out, tmp_path)
     printed = run("--dry-run", "--recipe", "36P", "acompcor", "--file-format", "nifti", atlas=DSEG, status=65)
     assert path.name in printed
     assert "would run; 293 frames kept" in printed
-    assert printed.count("would be refused") == 2
+    assert printed.count("would be refused") == 3  # one recipe on the first run, and both on the second
     assert not out.exists()
 
 

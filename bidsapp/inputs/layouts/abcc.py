@@ -80,12 +80,13 @@ class AbccReader(Reader):
                     why = f"it lies in the folder of sub-{self.subject}"
                 remedy = f"{absent[0]} is a download of its own." if absent else ""
                 found.append(Acquisition(entities, images, func, left_out=why, remedy=remedy))
-            # The joined image lies beside the runs in most downloads, so that it is passed over needs no word.
             imaged = {run_key(each.entities, ("run",)) for each in found if each.images}
             for path in (func / name for name in list_folder(func) if _OF_TASK.fullmatch(name)):
-                if run_key(entities := _entities(path), ("run",)) not in imaged:
-                    why = f"it lies in the folder of sub-{self.subject}" * (entities["sub"] != self.subject)
-                    found.append(Acquisition(entities, (_image(path),), func, left_out=why))
+                entities = _entities(path)
+                why = "it is the filtered image of runs that are there themselves" * (run_key(entities) in imaged)
+                if entities["sub"] != self.subject:
+                    why = f"it lies in the folder of sub-{self.subject}"
+                found.append(Acquisition(entities, (_image(path),), func, left_out=why))
         return found
 
     @staticmethod

@@ -50,10 +50,8 @@ def without_joined(found: Sequence[Acquisition]) -> list[Acquisition]:
                 return []
         return [as_name(each.entities) for each in parts if each.images]
 
-    reasons = (
-        parts and f"it joins runs that are there themselves, such as {parts[0]}" for parts in map(parts_of, found)
-    )
-    return [replace(each, left_out=why) if why else each for each, why in zip(found, reasons, strict=True)]
+    why = "it joins runs that are there themselves, such as "
+    return [replace(each, left_out=why + parts[0]) if (parts := parts_of(each)) else each for each in found]
 
 
 def as_denoised(run: Run, image: BidsFile, beside: Sequence[BidsFile]) -> Run:

@@ -116,13 +116,10 @@ class FmriprepReader(Reader):
             raise MissingInputError("No brain mask has this image's run, space and resolution", f"Add {name}.", path)
         beside = self._by_run[run_key(entities, _SHARED_OVER)]
         denoiser = denoised.denoiser(self._by_path[path], beside)
-        confounds, notes, remedies = None, list[str](), {}
-        try:
-            if denoiser != denoised.OURS:  # our table is of the image before it was cleaned and cut
-                confounds, notes = self.confounds(entities, path)
-        except MissingInputError as error:
-            if not denoiser:
-                notes, remedies = [f"{error.cause}."], dict.fromkeys(("confounds", "motion"), error.remedy)
+        confounds, notes, remedies = self.confounds(entities)
+        # Our own table is of the image before it was cleaned and cut.
+        if denoiser == denoised.OURS or (denoiser and not confounds):
+            confounds, notes, remedies = None, [], {}
 
         volumes = [other for other in acquisition.images if other.bold.format == "nifti" and other.bold.mask]
         uncleaned = self._companion([other for other in volumes if not other.cleaning], entities, bold, confounds)
@@ -188,16 +185,16 @@ class FmriprepReader(Reader):
             cause = "No sidecar gives the TR, and fMRIPrep 23.2.0 wrote wrong ones in headers"
             raise DataError(cause, "Restore the JSON sidecar, or give the TR with --tr.", run.bold.paths[0])
 
-    def confounds(self, entities: Mapping[str, str], image: Path) -> tuple[Path, list[str]]:
-        """An acquisition's confounds table, and notes on it."""
+    def confounds(self, entities: Mapping[str, str]) -> tuple[Path | None, list[str], dict[str, str]]:
+        """An acquisition's confounds table, notes on it and, if it is missing, the run's ``remedies``."""
         found = self._matching(entities, _is_confounds)
         if not found:
             name = as_name({key: label for key, label in entities.items() if key not in _SHARED_OVER})
             remedy = f"Add fMRIPrep's {name}_desc-confounds_timeseries.tsv, or leave the run out."
-            raise MissingInputError("No confounds table has this run's entities", remedy, image)
+            return None, ["No confounds table has this run's entities."], {"confounds": remedy, "motion": remedy}
         found.sort(key=lambda file: (file.source != entities, file.suffix != "timeseries"))
         notes = [f"{found[0].path.name} was used, not {other.path.name}." for other in found[1:]]
-        return found[0].path, notes
+        return found[0].path, notes, {}
 
     @cached_property
     def version(self) -> tuple[int, ...] | None:

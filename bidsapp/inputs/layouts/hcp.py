@@ -142,10 +142,10 @@ class HcpReader(Reader):
         folder, name, bold = acquisition.folder, acquisition.native_name, image.bold
         files = _present(folder, {role: pattern.format(run=name) for role, pattern in _RUN_FILES.items()})
         notes: list[str] = []
-        confounds = None
+        confounds, remedies = None, dict[str, str]()
         if "motion" not in files:
             if fmriprep := self._fmriprep(acquisition):
-                confounds, notes = fmriprep.confounds(acquisition.entities, bold.paths[0])
+                confounds, notes, remedies = fmriprep.confounds(acquisition.entities)
             else:  # FIX downloads may hold the cleaned image alone, and not every recipe needs motion.
                 notes.append(f"There is no {_RUN_FILES['motion']}, so head motion is unknown.")
         if image.cleaning:
@@ -178,6 +178,7 @@ class HcpReader(Reader):
             anatomy=_anatomy(folder.parent.parent, image),
             native_name=name,
             notes=tuple(notes),
+            remedies=remedies,
         )
 
     def sidecars(self, acquisition: Acquisition, image: Image) -> Sidecars:

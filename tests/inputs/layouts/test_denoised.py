@@ -134,7 +134,8 @@ def test_abccs_filtered_image_takes_the_mask_of_the_fd_limit(tmp_path):
     with pytest.raises(DataError, match="300 frames, but the image has 299"):
         MaskLadder((masks,)).kept(299, 0)
     save(stem.with_name(f"{stem.name}_run-1_bold_timeseries.dtseries.nii"))
-    assert [run.name for run in bidsapp.find_runs(tmp_path)] == [f"{stem.name}_run-1"]
+    with pytest.warns(UserWarning, match="filtered image of runs that are there themselves"):
+        assert [run.name for run in bidsapp.find_runs(tmp_path)] == [f"{stem.name}_run-1"]
 
 
 def test_masks_in_matlabs_hdf5_format(tmp_path):

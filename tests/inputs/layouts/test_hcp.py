@@ -98,7 +98,7 @@ def test_ciftify_runs_take_fmripreps_confounds(tmp_path):
     first, second = found(tmp_path / "ciftify")
     assert first.bold.paths[0].name.endswith("_s0.dtseries.nii")
     assert first.confounds.name == f"sub-01_ses-1_task-rest_run-01_{CONFOUNDS}"
-    assert "confounds" in str(second.error)
+    assert second.confounds is None and "run-2_desc-confounds" in second.remedies["confounds"]
     assert "smoothed by 8 mm" in found(tmp_path / "ciftify", hcp_variant="s8")[0].notes[-1]
 
 
