@@ -3,7 +3,6 @@
 import re
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.stats import gamma
 from bidsapp.denoise.steps.gaussian import running_line
 from bidsapp.errors import BoldwashError, DataError, UsageError
 from bidsapp.inputs.events.sources import EventSources
+from bidsapp.inputs.run import Bold, Run
 from bidsapp.tasks.design.conditions import bind_conditions, event_columns, with_derivatives
 from bidsapp.tasks.design.stimuli import read_stimuli
 from bidsapp.tasks.events import nuisance_events
@@ -34,10 +34,8 @@ DESIGNS = {
 
 
 def a_run(n_frames, tr_s, **entities):
-    return SimpleNamespace(
-        name="sub-01", native_name="", entities={"sub": "01", **entities}, files={}, n_frames=n_frames, tr_s=tr_s,
-        start_time_s=None, delay_time_s=0, is_rest=False, root=Path("/input"), bold=SimpleNamespace(paths=[None]),
-    )  # fmt: skip
+    bold = Bold("nifti", (Path("/input/bold.nii.gz"),), {})
+    return Run({"sub": "01", **entities}, Path("/input"), bold, tr_s, n_frames)
 
 
 def design_of(model, run, *patterns, highpass_s=0):
