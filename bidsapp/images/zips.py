@@ -137,7 +137,7 @@ class _ZipPath(PosixPath):
     def is_dir(self, **_: bool) -> bool:
         return stat.S_ISDIR(self._mode())
 
-    def open(self, mode: str = "r", *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def open(self, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
         inside = split_at_zip(self)
         if mode != "rb" or not inside or not (member := member_at(self)):
             return super().open(mode, *args, **kwargs)

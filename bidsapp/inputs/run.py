@@ -88,7 +88,7 @@ class Anatomy:
     """What exists of the subject's anatomy. Volumes lie on any grid, in the run's space or else in ``space``."""
 
     #: Label images by name: ``aparc+aseg``, ``aseg``, ``wmparc``, ``wmparc.2`` (HCP's, on the BOLD grid), ``ribbon``,
-    #: and ``dseg`` (1 grey matter, 2 white matter, 3 CSF).
+    #: ``dseg`` (1 grey matter, 2 white matter, 3 CSF) and FAST's ``pveseg`` (1 CSF, 2 grey matter, 3 white matter).
     segmentations: Mapping[str, Path] = field(default_factory=dict)
     #: Tissue probability maps by ``gm``, ``wm`` and ``csf``.
     probabilities: Mapping[str, Path] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -109,6 +110,8 @@ class FeatReader(Reader):
             anatomy=anatomy,
             native_name=folder.stem,
             notes=tuple(notes),
+            # So that runs that FEAT smoothed differently are not pooled.
+            variant="fix" * image.cleaning + f"s{_smoothing_mm(design):g}" * bool(_smoothing_mm(design)),
             motion=motion,
             remedies=remedies,
         )
@@ -200,13 +203,22 @@ def _design(folder: Path) -> dict[str, str]:
 def _number(design: Mapping[str, str], key: str) -> float:
     from bidsapp.inputs.text.numbers import parse_number
 
-    return parse_number(design.get(key, "")) or 0.0
+    value = parse_number(design.get(key, ""))
+    return value if value and math.isfinite(value) else 0.0
+
+
+def _was_preprocessed(design: Mapping[str, str]) -> bool:
+    return "filtering_yn" not in design or bool(_number(design, "filtering_yn"))
+
+
+def _smoothing_mm(design: Mapping[str, str]) -> float:
+    return max(_number(design, "smooth"), 0) * _was_preprocessed(design)
 
 
 def _preprocessing(design: Mapping[str, str], folder: Path, *, has_motion: bool) -> Iterator[str]:
     """Notes on what was done to the image already."""
-    was_run = "filtering_yn" not in design or _number(design, "filtering_yn")
-    if was_run and (smooth_mm := _number(design, "smooth")) > 0:
+    was_run = _was_preprocessed(design)
+    if smooth_mm := _smoothing_mm(design):
         yield f"The image was already smoothed by {smooth_mm:g} mm."
     if (n_deleted := _number(design, "ndelete")) > 0:
         yield f"FEAT has deleted the first {n_deleted:g} frames, so dummy frames and events count from the next."
@@ -215,6 +227,6 @@ def _preprocessing(design: Mapping[str, str], folder: Path, *, has_motion: bool)
     if was_run and period_s > 0 and ("temphp_yn" not in design or _number(design, "temphp_yn")):
         yield f"The image was already high-passed at {period_s:g} s.{drift}"
     elif was_run and "temphp_yn" not in design:
-        yield f"No design.fsf says whether the image was high-passed, as is usual.{drift}"
+        yield f"The image was probably high-passed, as is FEAT's default.{drift}"
     if not has_motion:
         yield f"There is no {_MOTION}, so head motion is unknown."

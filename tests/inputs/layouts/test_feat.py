@@ -90,6 +90,7 @@ def test_a_biobank_subject_is_found_without_a_listing_and_takes_its_own_visits_t
         "sub-1000001_ses-3_task-rest": True,
         "sub-1000002_task-rest": True,
     }
+    assert "The image was already high-passed at 100 s." in found(tmp_path)[0].notes
     listed = []
     for name in ("listdir", "scandir"):
         monkeypatch.setattr(os, name, lambda path, real=getattr(os, name): listed.append(path) or real(path))  # noqa: B008
@@ -135,13 +136,13 @@ def test_parcels_lie_where_fslpy_puts_them_and_follow_the_registration(tmp_path,
         ({"regstandard": '"/data/NIHPD_4-8.nii.gz"'}, "NIHPD_4-8"),
         ({"regstandard_nonlinear_yn": 1}, "example_func2standard_warp.nii.gz"),
     ):
-        design(folder, tr=2.5, **settings)
+        design(folder, tr=2.5, smooth=5, **settings)
         status, said = boldwash(tmp_path / "in", *call)
         assert status and cause in said, said
     (folder / "design.fsf").unlink()
     assert found(tmp_path / "in", True)[0].anatomy.transforms.find(MNI)
     save(folder / "reg/standard.nii.gz", np.ones((9, 9, 9)), STANDARD[1])
-    assert "standard.nii.gz (9 x 9 x 9)" in boldwash(tmp_path / "in", *call)[1]
+    assert "standard.nii.gz (9 x 9 x 9)" in boldwash(tmp_path / "in", *call, "--overwrite")[1]
 
 
 def test_the_listing_of_a_real_feat_folder(shared, tmp_path):
@@ -158,7 +159,11 @@ def test_a_real_scan_with_its_design_and_motion(shared, tmp_path):
     folder = shutil.copytree(shared / "real/feat/av.feat", tmp_path / "01/av.feat")
     shutil.copytree(shared / "real/feat/av_motion/mc", folder / "mc")
     (run,) = found(tmp_path, True)
-    assert (run.tr_s, run.n_frames) == (3, 45) and "The image was already smoothed by 5 mm." in run.notes
+    assert (run.tr_s, run.n_frames, run.variant) == (
+        3,
+        45,
+        "s5",
+    ) and "The image was already smoothed by 5 mm." in run.notes
     assert not any("high-passed" in note for note in run.notes)
     listed = np.loadtxt(folder / "mc/prefiltered_func_data_mcf.par")
     assert np.array_equal(read_motion(run, None).parameters, listed[:, [3, 4, 5, 0, 1, 2]])
