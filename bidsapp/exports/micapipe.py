@@ -157,6 +157,7 @@ def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
 def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
     run, atlas = wanted.run, _cerebellum(wanted.run, wanted.atlases, options)
     own = [*run.volume.paths, *run.anatomy.atlases.values()] if run.volume and run.anatomy.atlases else []
+    own += standard_series.transform_files(run, find_atlas("Subcortex14").for_run(run), atlas)
     return {"cerebellum": atlas.fingerprint if atlas else "none", "names": "v0.1 and v0.2"}, list(filter(is_there, own))
 
 

@@ -94,11 +94,12 @@ def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
 
 
 def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
+    transforms = standard_series.transform_files(wanted.run, find_atlas("Subcortex19"))
     if wanted.run.is_rest:
-        return {}, []
+        return {}, transforms
     task = options.task
     given = {"--condition-column": task.sources.condition_column, **task.places_among_events([wanted.run])}
-    return given, task.event_files(wanted.run)
+    return given, [*task.event_files(wanted.run), *transforms]
 
 
 def gather_atlas(together: Together, atlas: str) -> None:

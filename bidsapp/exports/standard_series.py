@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,9 +16,11 @@ from bidsapp.denoise.schema.options import CensorOptions, OutputOptions
 from bidsapp.denoise.steps import Regress
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
-from bidsapp.inputs.transform_graph import Transforms
+from bidsapp.inputs.run import Run
+from bidsapp.inputs.transform_graph import Transforms, chain_files
 from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.parcels import Parcels, Target, parcels_on
+from bidsapp.spatial.atlases.spaces import choices_for
 
 logger = logging.getLogger("boldwash")
 
@@ -53,19 +56,31 @@ def standard_parcels(cleaned: Cleaning, atlas: Atlas, notes: list[str], *, in_vo
     run, data = cleaned.run, cleaned.data
     targets = [Target(run.bold.space, cleaned.locations)]
     beside = run.bold.format == "gifti" or (in_volume and run.bold.format == "cifti")
-    # Nobody asked for this atlas, so it rests on no transform.
-    anatomy = dataclasses.replace(run.anatomy, transforms=Transforms())
+    carriers = transform_files(run, atlas)
+    anatomy = run.anatomy if carriers else dataclasses.replace(run.anatomy, transforms=Transforms())
+    if carriers:
+        notes.append(f"{atlas.label} was carried to the run by {', '.join(path.name for path in carriers)}.")
     try:
         if not (beside and run.volume and (volume := data.volume())):
             return parcels_on(atlas, targets, anatomy)
         found = parcels_on(atlas, [Target(run.volume.space, volume.locations)], anatomy)
     except DataError as error:
+        if carriers:
+            raise
         if beside and run.bold.format == "cifti":
             return standard_parcels(cleaned, atlas, notes)
         warn(cleaned, f"The export has no values for {atlas.label}: {error.cause}.", notes)
         return None
     nowhere = csr_array((len(found.names), len(cleaned.locations)))
     return dataclasses.replace(found, label=f"{found.label} in the volume", weights=(nowhere, found.weights[0]))
+
+
+def transform_files(run: Run, *atlases: Atlas | None) -> list[Path]:
+    """Those that carry an export's own atlases. A CIFTI run needs none, as its voxels lie in their template."""
+    choices = (
+        choice for atlas in atlases if atlas and run.bold.format != "cifti" for choice in choices_for(atlas, run)
+    )
+    return [path for choice in choices for path in chain_files(choice.chain)]
 
 
 def named_means(

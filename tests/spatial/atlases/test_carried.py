@@ -157,7 +157,7 @@ def study(tmp_path, monkeypatch, boldwash):
     return call
 
 
-def test_each_subjects_transform_is_used_named_and_watched(tmp_path, study, boldwash):
+def test_each_subjects_transform_is_used_named_and_watched(tmp_path, study):
     first, second = (write_warp(add_subject(tmp_path / "in", label), 4 * int(label)) for label in "12")
     assert study()[0] == 0
     for label in "12":
@@ -217,6 +217,16 @@ def test_seeds_and_a_recipes_masks_are_carried(tmp_path, study):
     assert np.corrcoef(design[:, list(names).index("block")], means(1, 5)[:, 2])[0, 1] > 0.9999
     write_warp(path, 6)
     assert f"run: outdated, as its input {path.name}" in study("--dry-run", recipe=recipe)[1]
+
+
+def test_an_exports_own_atlas_is_carried_and_watched(tmp_path, study):
+    path = write_warp(add_subject(tmp_path / "in", "1"))
+    (recipe := tmp_path / "mine.toml").write_text("[censor]\nfd_boxplot = true\n")
+    assert study("--export", "micapipe", recipe=recipe)[0] == 0
+    assert np.loadtxt(study.one("*timeseries_subcortical.txt")).mean(axis=0).max() > 900
+    write_warp(path, 6)
+    said = study("--export", "micapipe", "--dry-run", recipe=recipe)[1]
+    assert f"format-micapipe: outdated, as its input {path.name}" in said
 
 
 def test_a_templates_mask_limits_smoothing(tmp_path, study):
