@@ -8,28 +8,32 @@ from pathlib import Path
 from bidsapp.errors import UsageError
 
 #: {S} source entities, {G} space entities, {A} those with the atlas, {R} the recipe. Other fields are given by name.
-PATTERNS = {
-    "confounds": "{S}_desc-confounds_timeseries.tsv",
-    "design": "{S}_desc-{R}_design.tsv",
-    "design_picture": "{S}_desc-{R}_design.png",
-    "outliers": "{S}_desc-{R}_outliers.tsv",
-    "bold": "{S}{hemi}{G}_desc-{R}_bold{ext}",
-    "qc": "{S}{G}_desc-{R}_qc.tsv",
-    "pictures": "{S}{G}_desc-{R}_qc.npz",
-    "frames": "{S}{G}_stat-quality_desc-{R}_frames.tsv",
-    "masks": "{S}{G}_stat-{stat}_desc-{R}_masks.tsv",
-    "boldmap": "{S}{hemi}{G}{seed}_stat-{stat}_desc-{R}_boldmap{ext}",
-    "statmap": "{S}{hemi}{G}{contrast}_stat-{stat}_desc-{R}_statmap{ext}",
-    "coverage": "{S}{A}_stat-coverage_bold.tsv",
-    "parcels": "{S}{A}_dseg.tsv",
-    "timeseries": "{S}{A}_stat-mean_desc-{R}_timeseries.tsv",
-    "ptseries": "{S}{A}_stat-mean_desc-{R}_timeseries.ptseries.nii",
-    "relmat": "{S}{A}{condition}_stat-{stat}_desc-{R}_relmat.tsv",
-    "pconn": "{S}{A}_stat-{stat}_desc-{R}_boldmap.pconn.nii",
-    "parcel_boldmap": "{S}{A}{seed}_stat-{stat}_desc-{R}_boldmap.tsv",
-    "parcel_statmap": "{S}{A}_stat-{stat}_desc-{R}_statmap.tsv",
-    "residuals": "{S}{A}_stat-residual_desc-{R}_timeseries.tsv",
-    "residual_bold": "{S}{hemi}{G}_stat-residual_desc-{R}_bold{ext}",
+#: Beside each pattern stands what the manual says of the file.
+OUTPUTS = {
+    "confounds": ("{S}_desc-confounds_timeseries.tsv", "The confounds, a row for each input frame"),
+    "design": ("{S}_desc-{R}_design.tsv", "The columns that were really fitted"),
+    "design_picture": ("{S}_desc-{R}_design.png", "A picture of a task model's design"),
+    "outliers": ("{S}_desc-{R}_outliers.tsv", "1 for a censored or dummy frame, a row for each input frame"),
+    "bold": ("{S}{hemi}{G}_desc-{R}_bold{ext}", "The cleaned image, under --dense"),
+    "qc": ("{S}{G}_desc-{R}_qc.tsv", "One row of quality measures"),
+    "pictures": ("{S}{G}_desc-{R}_qc.npz", "The report's pictures; the layout is internal"),
+    "frames": ("{S}{G}_stat-quality_desc-{R}_frames.tsv", "Traces, a row for each frame after the dummy frames"),
+    "masks": ("{S}{G}_stat-{stat}_desc-{R}_masks.tsv", "The frames that are kept at each FD limit"),
+    "boldmap": (
+        "{S}{hemi}{G}{seed}_stat-{stat}_desc-{R}_boldmap{ext}",
+        "A map of ALFF, ReHo, tSNR or a seed; 0 where there is no value",
+    ),
+    "statmap": ("{S}{hemi}{G}{contrast}_stat-{stat}_desc-{R}_statmap{ext}", "A task model's map"),
+    "coverage": ("{S}{A}_stat-coverage_bold.tsv", "The covered share of each parcel, from 0 to 1"),
+    "parcels": ("{S}{A}_dseg.tsv", "The table of parcels, where the atlas is the subject's own or was carried"),
+    "timeseries": ("{S}{A}_stat-mean_desc-{R}_timeseries.tsv", "Frames x parcels, without dummy frames"),
+    "ptseries": ("{S}{A}_stat-mean_desc-{R}_timeseries.ptseries.nii", "The same for Workbench"),
+    "relmat": ("{S}{A}{condition}_stat-{stat}_desc-{R}_relmat.tsv", "A connectome: Node, then each parcel's column"),
+    "pconn": ("{S}{A}_stat-{stat}_desc-{R}_boldmap.pconn.nii", "The same for Workbench"),
+    "parcel_boldmap": ("{S}{A}{seed}_stat-{stat}_desc-{R}_boldmap.tsv", "A map's mean in each parcel"),
+    "parcel_statmap": ("{S}{A}_stat-{stat}_desc-{R}_statmap.tsv", "A task model's estimates for each parcel"),
+    "residuals": ("{S}{A}_stat-residual_desc-{R}_timeseries.tsv", "A task model's residuals in each parcel"),
+    "residual_bold": ("{S}{hemi}{G}_stat-residual_desc-{R}_bold{ext}", "Its residual image"),
 }
 #: After the recipe's label, in the names of the smoothed copies.
 SMOOTHED = "+smoothed"
@@ -95,9 +99,9 @@ class Names:
     def path(
         self, kind: str, *, atlas: str | None = None, stat: str = "", ext: str = "", **entities: str | None
     ) -> Path:
-        """The file of a ``kind`` in ``PATTERNS``. ``entities`` are the optional ones, such as ``hemi``."""
+        """The file of a ``kind`` in ``OUTPUTS``. ``entities`` are the optional ones, such as ``hemi``."""
         optional = {key: entities_text({key: entities.get(key)}) for key in _OPTIONAL_ENTITIES}
-        name = PATTERNS[kind].format(
+        name = OUTPUTS[kind][0].format(
             S=self.run_name,
             G=self.space_text(),
             A=self.space_text(atlas),
