@@ -2,12 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: help demo test lint bench lock boutiques
+.PHONY: help demo test lint docs bench lock boutiques
 
 help:
 	@echo "make demo       process a simulated cohort in demo/"
 	@echo "make test       run the tests (TESTS=tests/store for some)"
 	@echo "make lint       check style, types, the layers and import circles"
+	@echo "make docs       build the manual as a site in build/docs/"
 	@echo "make bench      run the benchmark"
 	@echo "make lock       pin the image's dependencies anew (LOCK=--upgrade for the newest)"
 	@echo "make boutiques  write the Boutiques descriptor anew"
@@ -27,6 +28,10 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/import_circles.py bidsapp
+
+docs: .venv/has-docs
+	$(BIN)/python scripts/reference.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 bench: .venv/has-test
 	$(BIN)/python -m tests.benchmarks
@@ -54,4 +59,8 @@ $(BIN)/pip:
 
 .venv/has-lint: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[cluster,lint]'
+	@touch $@ .venv/has-boldwash
+
+.venv/has-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	@touch $@ .venv/has-boldwash
