@@ -85,6 +85,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
 
     def __exit__(self, *_: object) -> None:
         for image in self._images.values():
+            image.scanner.close()
             image.series.close()
         self._images.clear()
         self.__dict__.pop("computed", None)
@@ -185,7 +186,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
         try:
             if volume := self.volume():
                 n_unsteady = self.n_unsteady if volume.bold.resampling else None
-                computed = ComputedConfounds(volume, self.run.tr_s, n_unsteady)
+                computed = ComputedConfounds(volume, self.run.tr_s, self.context.budget.scratch_dir, n_unsteady)
                 if (why := computed.tissue_error) and not {"csf", "white_matter"} <= set(self.stored):
                     text = str(why).replace(SEGMENTATION_REMEDY, self.tissue_remedy)
                     computed.notes.append(f"No tissue confounds were computed: {text}")
@@ -194,7 +195,7 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
             if self.run.bold.format == "nifti":
                 raise
             problem = f"its volume cannot be read ({error})"
-        computed = ComputedConfounds(self.image, self.run.tr_s)
+        computed = ComputedConfounds(self.image, self.run.tr_s, self.context.budget.scratch_dir)
         what = "DVARS was" if "global_signal" in self.stored else "The global signal and DVARS were"
         download = f" {self.tissue_remedy}" * ("tissue" in self.run.remedies and not self.stored)
         computed.notes.append(f"{what} measured on the surface data, as {problem}.{download}")

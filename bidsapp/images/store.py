@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.cores import spread
 from bidsapp.errors import WriteError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Budget, Series, block_slices
@@ -143,3 +144,50 @@ class Scratch:
         except OSError as error:
             cause = f"a scratch file {self._what} cannot be kept here ({error.strerror or error})"
             raise WriteError(cause, self._remedy, self._folder) from None
+
+
+class ScratchRows:
+    """A matrix in a scratch file. It grows by rows, and is read a block at a time for each product."""
+
+    def __init__(self, width: int, dtype: type, folder: Path | None, what: str, n_expected: int = 0) -> None:
+        self.width, self._dtype, self._n_rows = width, dtype, 0
+        self._row_bytes = width * np.dtype(dtype).itemsize
+        remedy = "Free some space, or choose another folder with --work-dir."
+        self._scratch = Scratch(folder, what, remedy, n_expected * self._row_bytes)
+        self.close = self._scratch.close
+
+    def __len__(self) -> int:
+        return self._n_rows
+
+    def append(self, rows: np.ndarray) -> None:
+        data = np.ascontiguousarray(rows, self._dtype).ravel().view(np.uint8).data
+        self._scratch.write(self._n_rows * self._row_bytes, data)
+        self._n_rows += len(rows)
+
+    def projected(self, rows: np.ndarray) -> np.ndarray:
+        """``rows @ matrix.T @ matrix``, summed in float64."""
+        columns, total = np.ascontiguousarray(rows.T, self._dtype), np.zeros(rows.shape)
+
+        def share(part: slice) -> np.ndarray:
+            block = self._read(part)
+            return (block @ columns).T @ block
+
+        for each in spread(share, self._parts()):
+            total += each
+        return total
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """``matrix.T @ weights``."""
+        total = np.zeros((self.width, weights.shape[1]))
+        for part in self._parts():
+            block, own = self._read(part), np.ascontiguousarray(weights[part])
+            for some in block_slices(self.width, weights.shape[1]):
+                total[some] += block[:, some].T @ own
+        return total
+
+    def _parts(self) -> Iterator[slice]:
+        return block_slices(self._n_rows, self.width)
+
+    def _read(self, part: slice) -> np.ndarray:
+        data = self._scratch.read(part.start * self._row_bytes, (part.stop - part.start) * self._row_bytes)
+        return data.view(self._dtype).reshape(-1, self.width)

@@ -31,7 +31,7 @@ class Block:
         self.centred, self.offset, self.mean, self.sd, self.columns = centred, offset, mean, sd, columns
         # Not cached_property: before Python 3.12 it holds one lock for all instances, and threads would queue.
         self._values: np.ndarray | None = None
-        self._ordered: np.ndarray | None = None
+        self._quartered: np.ndarray | None = None
         self._changes: np.ndarray | None = None
         self._after: dict[Chain, np.ndarray] = {}
 
@@ -63,12 +63,23 @@ class Block:
             self._values += self.offset
         return self._values
 
-    @property
-    def ordered(self) -> np.ndarray:
-        """Locations x frames: each centred series, sorted."""
-        if self._ordered is None:
-            self._ordered = np.sort(self.centred.T, axis=1)
-        return self._ordered
+    def near_quartile(self, rank: int) -> np.ndarray:
+        """Each centred series' value of this rank, from 0, which is at most one away from a quartile's.
+
+        Selecting the two quartiles takes two thirds of the time of sorting.
+        """
+        last = len(self.centred) - 1
+        low, high = last // 4, 3 * last // 4
+        if self._quartered is None:
+            self._quartered = np.partition(self.centred.T, high, axis=1)
+            if low < high:
+                self._quartered[:, :high].partition(low, axis=1)
+        if rank in (low, high):
+            return self._quartered[:, rank]
+        if rank + 1 in (low, high):
+            return self._quartered[:, : rank + 1].max(axis=1)
+        assert rank - 1 in (low, high)
+        return self._quartered[:, rank:].min(axis=1)
 
     @property
     def changes(self) -> np.ndarray:
@@ -130,6 +141,12 @@ class Scanner:
         if measure.key not in self._results:
             self._waiting.setdefault(measure.key, measure)
         return answer
+
+    def close(self) -> None:
+        """Release the scratch files that results hold."""
+        for result in self._results.values():
+            if hasattr(result, "close"):
+                result.close()
 
     def _scan(self) -> None:
         # If the pass fails, as a plug-in may make it, the others are measured again when they are next needed.

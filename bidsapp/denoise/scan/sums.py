@@ -1,4 +1,4 @@
-"""Sums over an image: per location, per frame, per parcel, and between frames."""
+"""Sums over an image: per location, per frame and per parcel."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bidsapp.denoise.numerics.scaling import reciprocal
 from bidsapp.denoise.operations import Chain
 from bidsapp.denoise.scan.scanner import Block, Measure, squared_changes
 
@@ -17,8 +16,6 @@ SAMPLE_SIZE = 600
 #: Beyond 2,500 frames the sample has fewer locations, down to a hundred.
 _SAMPLE_VALUES = 1_500_000
 _RAW = Chain()
-#: Series that go into a Gram matrix at once. With fewer, adding to the matrix costs more than the product.
-_GRAM_BATCH = 1500
 _Arrays = tuple[np.ndarray, ...]
 
 
@@ -140,52 +137,3 @@ class Sample(Measure[tuple[np.ndarray, np.ndarray]]):
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         return np.concatenate(self._columns), np.concatenate(self._series, axis=1)
-
-
-class Gram(Measure[np.ndarray]):
-    """Frames x frames: the products of the series after ``chain``, which must leave them centred."""
-
-    def __init__(self, mask: np.ndarray, skip: int, chain: Chain, *, scale: bool, center_frames: bool = False) -> None:
-        super().__init__(mask, skip, chain, scale, center_frames)
-        self._chain, self._scale, self._center_frames = chain, scale, center_frames
-
-    def start(self, n_frames: int, n_locations: int) -> None:
-        self._count, self._sum, self._gram = 0, np.zeros(n_frames), np.zeros((n_frames, n_frames))
-        self._batch: list[np.ndarray] = []
-
-    def share(self, block: Block) -> np.ndarray:
-        x = block.after(self._chain).astype(np.float32)
-        if self._scale:
-            x *= reciprocal(np.sqrt(np.einsum("ij,ij->j", x, x))).astype(np.float32)
-        return x
-
-    def add(self, share: np.ndarray) -> None:
-        self._batch.append(share)
-        if sum(x.shape[1] for x in self._batch) >= _GRAM_BATCH:
-            self._multiply()
-
-    def _multiply(self) -> None:
-        x, self._batch = np.hstack(self._batch), []
-        self._count += x.shape[1]
-        if self._center_frames:
-            self._sum += x.sum(axis=1, dtype=np.float64)
-        self._gram += x @ x.T
-
-    def result(self) -> np.ndarray:
-        if self._batch:
-            self._multiply()
-        if self._center_frames and self._count:
-            self._gram -= np.outer(self._sum, self._sum / self._count)
-        return self._gram
-
-
-def leading_components(gram: np.ndarray, most: int | None) -> tuple[np.ndarray, list[float | None]]:
-    """Up to ``most`` temporal components (frames x k, largest entry positive), and the share of variance of each."""
-    from scipy.linalg import eigh
-
-    n_frames = len(gram)
-    variances, vectors = eigh(gram, subset_by_index=(max(n_frames - (most or n_frames), 0), n_frames - 1))
-    real = np.flatnonzero(variances > 1e-7 * variances[-1])[::-1]  # the rest is the rounding of float32 products
-    vectors = vectors[:, real]
-    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(real))])
-    return vectors, [float(variance / np.trace(gram)) for variance in variances[real]]

@@ -1,13 +1,15 @@
 """The confounds that fMRIPrep would have supplied, for layouts that have none."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import numpy as np
 
-from bidsapp.denoise.numerics.regression import LeastSquares, drift_cosines
-from bidsapp.denoise.operations import Chain, Linear
+from bidsapp.denoise.numerics.regression import drift_cosines
+from bidsapp.denoise.operations import Chain
+from bidsapp.denoise.scan.components import Gram, Products, leading_components
 from bidsapp.denoise.scan.image import Image, Volume
-from bidsapp.denoise.scan.sums import FrameMoments, Gram, LocationLevels, leading_components
+from bidsapp.denoise.scan.sums import FrameMoments, LocationLevels
 from bidsapp.denoise.schema.options import MOTION_AXES
 from bidsapp.denoise.signals.dvars import StandardDvars
 from bidsapp.denoise.signals.motion import backward_difference, framewise_displacement
@@ -27,9 +29,9 @@ _TISSUE_COLUMNS = {"csf": "csf", "wm": "white_matter"}
 class ComputedConfounds:
     """Making one queues its sums on ``image``, so that they share a pass with whatever else is asked."""
 
-    def __init__(self, image: Image, tr_s: float, n_unsteady: int | None = None) -> None:
+    def __init__(self, image: Image, tr_s: float, scratch_dir: Path | None, n_unsteady: int | None = None) -> None:
         """``n_unsteady`` is given for a raw run, whose table marks those frames and lists fMRIPrep's components."""
-        self.image, self._tr_s, self._n_unsteady = image, tr_s, n_unsteady
+        self.image, self._tr_s, self._n_unsteady, self._scratch_dir = image, tr_s, n_unsteady, scratch_dir
         self.notes: list[str] = []
         #: Why a volume has no tissue masks.
         self.tissue_error: DataError | None = None
@@ -39,7 +41,7 @@ class ComputedConfounds:
         self._whole = ask(FrameMoments(image.brain, 0, spread=True))
         self._standard_dvars = ask(StandardDvars(image.brain, 0))
         self._means = {_TISSUE_COLUMNS[name]: ask(FrameMoments(mask, 0)) for name, mask in self._tissues.items()}
-        self._grams: dict[int, dict[str, Callable[[], np.ndarray]]] = {}
+        self._grams: dict[int, dict[str, Callable[[], Products]]] = {}
         self._ask_grams(n_unsteady or 0)
         if self._tissues and n_unsteady is not None:
             self.notes.append(_STAND_IN)
@@ -57,24 +59,23 @@ class ComputedConfounds:
         ]
         return {name: mask for name, mask in masks.items() if mask.any()}
 
-    def _ask_grams(self, skip: int) -> dict[str, Callable[[], np.ndarray]]:
+    def _ask_grams(self, skip: int) -> dict[str, Callable[[], Products]]:
         if skip not in self._grams:
             n_frames = self.image.series.n_frames - skip
-            drift = LeastSquares(drift_cosines(n_frames, self._tr_s).values)
-            high_pass = Chain((Linear(drift.residuals),))
+            drift = drift_cosines(n_frames, self._tr_s).values
             self._grams[skip] = {
-                name: self.image.scanner.ask(Gram(mask, skip, high_pass, scale=True))
+                name: self.image.scanner.ask(Gram(mask, skip, Chain(), drift, self._scratch_dir, scale=True))
                 for name, mask in self._tissues.items()
             }
         return self._grams[skip]
 
-    def components(self, mask: str, skip: int, most: int | None) -> tuple[np.ndarray, list[float | None]]:
+    def components(self, mask: str, skip: int, count: str) -> tuple[np.ndarray, list[float | None]]:
         """aCompCor of ``wm``, ``csf`` or both ``combined``: high-passed by the cosines, each voxel of unit variance."""
         grams = self._ask_grams(skip)
         parts = list(_TISSUE_COLUMNS) if mask == "combined" else [mask]
         if not set(parts) <= set(grams):
             return np.empty((self.image.series.n_frames - skip, 0)), []
-        return leading_components(np.sum([grams[part]() for part in parts], axis=0), most)
+        return leading_components([grams[part]() for part in parts], count)
 
     @property
     def tissue_means(self) -> dict[str, np.ndarray]:
@@ -83,8 +84,9 @@ class ComputedConfounds:
     def _of_steady_frames(self) -> dict[str, np.ndarray]:
         """Components and cosines, which are 0 in the unsteady frames, and a column that marks each of those."""
         skip, n_frames, table = self._n_unsteady or 0, self.image.series.n_frames, {}
+        count = str(_LISTED_COMPONENTS) if self._n_unsteady is None else f"{_LISTED_VARIANCE:.0%}"
         for mask, prefix in COMPCOR_PREFIXES.items():
-            components, shares = self.components(mask, skip, _LISTED_COMPONENTS if self._n_unsteady is None else None)
+            components, shares = self.components(mask, skip, count)
             if self._n_unsteady is not None:
                 components = components[:, : np.searchsorted(np.array(shares, float).cumsum(), _LISTED_VARIANCE) + 1]
             table.update({f"{prefix}_comp_cor_{k:02d}": column for k, column in enumerate(components.T)})

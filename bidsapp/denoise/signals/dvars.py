@@ -58,9 +58,9 @@ class StandardDvars(_ScaledDvars):
     """fMRIPrep's: over the mean SD that differences would have, from each voxel's quartiles and lag-1 correlation."""
 
     def share(self, block: Block) -> _Share:
-        x, ordered = block.centred.T, block.ordered
+        x = block.centred.T
         last = x.shape[1] - 1
-        robust_sd = (ordered[:, 3 * last // 4] - ordered[:, last // 4]) / _IQR_SDS
+        robust_sd = (block.near_quartile(3 * last // 4) - block.near_quartile(last // 4)) / _IQR_SDS
         correlation = np.vecdot(x[:, 1:], x[:, :-1]) / np.vecdot(x, x)
         return len(x), block.changes, np.sum(np.sqrt(2 * np.maximum(1 - correlation, 0)) * robust_sd, dtype=np.float64)
 
@@ -70,7 +70,7 @@ class RelativeDvars(_ScaledDvars):
 
     def share(self, block: Block) -> _Share:
         x = block.centred.T
-        robust_sd = (_hazen(block.ordered, 0.75) - _hazen(block.ordered, 0.25)) / _IQR_SDS
+        robust_sd = (_hazen(block, 0.75) - _hazen(block, 0.25)) / _IQR_SDS
         plus, minus = _deviation(x[:, :-1] + x[:, 1:]) ** 2, _deviation(x[:, :-1] - x[:, 1:]) ** 2
         # 1 - r, with r = (plus - minus) / (plus + minus); a voxel where both are 0 adds nothing.
         return len(x), block.changes, np.sum(2 * (2 * minus * reciprocal(plus + minus)) * robust_sd**2)
@@ -79,19 +79,24 @@ class RelativeDvars(_ScaledDvars):
         return np.sqrt(mean_total)
 
 
-def _hazen(ordered: np.ndarray, share: float) -> np.ndarray:
-    """A quantile of each sorted row, the k-th smallest of n standing at (k - 0.5) / n."""
-    last = ordered.shape[1] - 1
-    position = min(max(share * (last + 1) - 0.5, 0), last)
-    low = int(position)
-    return ordered[:, low] + (position - low) * (ordered[:, min(low + 1, last)].astype(np.float64) - ordered[:, low])
+def _hazen(block: Block, share: float) -> np.ndarray:
+    """A quartile of each series, the k-th smallest of n standing at (k - 0.5) / n."""
+    last = len(block.centred) - 1
+    rank, fraction = divmod(min(max(share * (last + 1) - 0.5, 0), last), 1)
+    low = block.near_quartile(int(rank)).astype(np.float64)
+    return low + fraction * (block.near_quartile(int(rank) + 1) - low) if fraction else low
 
 
 def _deviation(rows: np.ndarray) -> np.ndarray:
-    """The median absolute deviation of each row, which is overwritten. NumPy sorts faster than it selects."""
-    rows.sort(axis=1)
-    rows -= _hazen(rows, 0.5).astype(rows.dtype)[:, None]
-    # The k + 1 values nearest to 0 stand side by side, so the best window's farther end is the k-th deviation.
-    length = rows.shape[1]
-    middle = [np.maximum(-rows[:, : length - k], rows[:, k:]).min(axis=1) for k in {(length - 1) // 2, length // 2}]
-    return np.array(middle, np.float64).mean(axis=0)
+    """The median absolute deviation of each float32 row, which is overwritten."""
+    rows -= _median(rows, rows).astype(rows.dtype)[:, None]
+    # Numbers that are not negative have the order of their bits, and integers are selected faster.
+    return _median(np.abs(rows, out=rows), rows.view(np.int32))
+
+
+def _median(rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """``keys`` is a view of ``rows``. NumPy selects one rank with vector instructions, but not its median's two."""
+    half, is_odd = divmod(rows.shape[1], 2)
+    keys.partition(half, axis=1)
+    upper = rows[:, half].astype(np.float64)
+    return upper if is_odd else (upper + rows[:, :half].max(axis=1)) / 2

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bidsapp.denoise.draft import Draft
-from bidsapp.denoise.numerics.regression import Design, LeastSquares, legendre
-from bidsapp.denoise.operations import Chain, Linear
+from bidsapp.denoise.numerics.regression import Design, legendre
+from bidsapp.denoise.operations import Chain
+from bidsapp.denoise.scan.components import Gram, leading_components
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.scan.named_masks import SEGMENTATION_REMEDY, NoMaskError
-from bidsapp.denoise.scan.sums import FrameMoments, Gram, leading_components
+from bidsapp.denoise.scan.sums import FrameMoments
 from bidsapp.denoise.signals.computed_confounds import COMPCOR_PREFIXES, NAME_OF_MASK
 from bidsapp.denoise.wording import Departure
 from bidsapp.errors import DataError
@@ -135,20 +136,20 @@ class TissueSignals:
             volume, mask, chain = self._in_volume(name)
         except NoMaskError as error:
             raise self._naming_run(error, ", and CompCor needs its voxels") from None
-        trend = LeastSquares(legendre(self._draft.n_frames, options.compcor_detrend))
-        chain = Chain((*chain.operations, Linear(trend.residuals)))
         gram = volume.scanner.ask(
             Gram(
                 mask,
                 self._draft.n_dummy,
                 chain,
+                legendre(self._draft.n_frames, options.compcor_detrend),
+                self._data.context.budget.scratch_dir,
                 scale=options.compcor_scale,
                 center_frames=options.compcor_center_frames,
             )
         )
 
         def signal() -> Signal:
-            values, explained = leading_components(gram(), _most(count))
+            values, explained = leading_components([gram()], count)
             taken = self._take(name, count, explained)
             return Signal(Design(tuple(f"{name}_comp_cor_{k:02d}" for k in range(taken)), values[:, :taken]))
 
@@ -166,7 +167,7 @@ class TissueSignals:
 
         def signal() -> Signal:
             if data.table is None:
-                values, explained = data.computed.components(name, self._draft.n_dummy, _most(count))
+                values, explained = data.computed.components(name, self._draft.n_dummy, count)
                 names = [f"{COMPCOR_PREFIXES[name]}_comp_cor_{k:02d}" for k in range(len(explained))]
             else:
                 listed = data.table.compcor(name)
@@ -205,7 +206,3 @@ def component_count(argument: str, explained: list[float | None]) -> int | None:
         return None
     wanted = int(argument.removeprefix("upto"))
     return min(wanted, len(explained)) if argument.startswith("upto") or wanted <= len(explained) else None
-
-
-def _most(count: str) -> int | None:
-    return None if count.endswith("%") else int(count.removeprefix("upto"))
