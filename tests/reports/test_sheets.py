@@ -1,9 +1,14 @@
+import io
+
+import nibabel as nib
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.spatial import ConvexHull
 
 from bidsapp.images.geometry import Grid, Locations, Vertices
 from bidsapp.reports.sheets import sheets_of
+from bidsapp.reports.slices import slices_through
 from bidsapp.reports.surfaces import side_views
 from bidsapp.spatial.templates import template_surface
 
@@ -27,6 +32,42 @@ def test_slices_have_left_on_the_left_whatever_the_voxel_order(affine):
         assert (seen[..., cut] == int(caption.split()[-1])).all()
         assert (np.diff(seen[..., across], axis=1) == 2).all()
         assert (np.diff(seen[..., up], axis=0) == -2).all()
+
+
+@pytest.mark.parametrize("affine", AFFINES.values(), ids=AFFINES)
+def test_slices_hold_what_nilearn_resamples(affine):
+    from nilearn.image import resample_img
+
+    volume = np.random.default_rng(0).random((9, 11, 10), "f4") + 1
+    grid = Grid(volume.shape, affine)
+    strip = slices_through(np.argwhere(volume), grid, ((2, 0.5),))
+    to_world = nib.affines.from_matvec(np.array([[0, 2.0, 0], [-2, 0, 0], [0, 0, 2]]), strip.xyz_mm[0, 0])
+    theirs = resample_img(nib.Nifti1Image(volume, affine), to_world, (*strip.xyz_mm.shape[:2], 1), "nearest")
+    assert 0.2 < (theirs.get_fdata() > 0).mean() < 1
+    np.testing.assert_array_equal(strip.sample(volume, grid), theirs.get_fdata()[..., 0])
+
+
+def test_side_views_are_oriented_as_nilearn_draws_them():
+    from matplotlib.figure import Figure
+    from nilearn.plotting import plot_surf
+
+    points = np.random.default_rng(0).normal(size=(3000, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    triangles, values = ConvexHull(points).simplices, points @ [0, 1, 2] + points[:, 0] * points[:, 1]
+    for view, (vertices, _) in zip(("lateral", "medial"), side_views(points, triangles), strict=True):
+        figure = Figure((1.5, 1.5))
+        plot_surf([points.copy(), triangles], values, view=view, cmap="cool", colorbar=False, figure=figure)
+        figure.savefig(file := io.BytesIO(), format="png")
+        picture = np.asarray(Image.open(file), float)
+        theirs = np.where(picture[..., :3].min(axis=-1) < 250, picture[..., 0] - picture[..., 1], np.nan)
+        ours = np.where(vertices >= 0, values[vertices], np.nan)
+        assert np.corrcoef(middle(theirs), middle(ours))[0, 1] > 0.97
+
+
+def middle(picture):
+    """25 pixels across the middle of what is not NaN."""
+    rows, columns = (np.linspace(at.min(), at.max(), 9)[2:-2].astype(int) for at in np.nonzero(np.isfinite(picture)))
+    return picture[np.ix_(rows, columns)].ravel()
 
 
 def test_a_sphere_shows_its_near_side_without_holes():

@@ -2,10 +2,8 @@
 
 import contextlib
 import hashlib
-import importlib.util
 import os
 import time
-import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -15,7 +13,7 @@ from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.volumes import volume_frames
 from bidsapp.spatial.atlases.catalogue import Part, cache_folder, catalogue_names, named_part, unknown_atlas
 from bidsapp.spatial.atlases.parcellation import Download
-from bidsapp.spatial.atlases.transform_downloads import ADDRESS, fetch_transform, has_transform
+from bidsapp.spatial.atlases.transform_downloads import ADDRESS, fetch_transform, has_transform, shipped_table
 from bidsapp.spatial.transforms.templateflow import FILES
 
 MIRROR_VARIABLE = "BOLDWASH_ATLAS_MIRROR"
@@ -53,7 +51,7 @@ def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Say) -> Non
                 if not _is_whole(download):
                     if host in unreachable:
                         raise unreachable[host]
-                    n_fetched += fetch(download, say)
+                    n_fetched += fetch(download, say, part.n_parcels)
             except TemporaryError as error:
                 failed.setdefault(part.label, error)
                 if isinstance(error, _UnreachableError):
@@ -97,7 +95,7 @@ def address(download: Download) -> str:
     return f"{mirror.rstrip('/')}/{download.url.partition('://')[2]}"
 
 
-def fetch(download: Download, say: Say = lambda _: None) -> bool:
+def fetch(download: Download, say: Say = lambda _: None, n_parcels: int | None = None) -> bool:
     """Put the file in place, whole and checked, or not at all. False if another process got there first."""
     from filelock import FileLock
 
@@ -109,10 +107,12 @@ def fetch(download: Download, say: Say = lambda _: None) -> bool:
             if _is_whole(download):
                 return False
             try:
-                if not _from_templateflow_package(download, partial):
+                if table := shipped_table(download.url):
+                    partial.write_bytes(table)
+                else:
                     partial.unlink(missing_ok=True)
                     _transfer_with_retries(download, partial, say)
-                    _check(download, partial)
+                    _check(download, partial, n_parcels)
                 partial.replace(path)
             finally:
                 partial.unlink(missing_ok=True)
@@ -142,18 +142,6 @@ def _is_whole(download: Download) -> bool:
     return False
 
 
-def _from_templateflow_package(download: Download, partial: Path) -> bool:
-    """TemplateFlow ships its tables of names. The package is not imported, as that writes to the home folder."""
-    spec = importlib.util.find_spec("templateflow")
-    if download.sha256 is not None or spec is None or spec.origin is None:
-        return False
-    with contextlib.suppress(KeyError, FileNotFoundError):
-        with zipfile.ZipFile(Path(spec.origin).parent / "conf" / "templateflow-skel.zip") as skeleton:
-            content = skeleton.read(urlsplit(download.url).path.lstrip("/"))
-        return bool(content and partial.write_bytes(content))
-    return False
-
-
 def _transfer_with_retries(download: Download, partial: Path, say: Say) -> None:
     for pause_s in _PAUSES_S:
         try:
@@ -167,7 +155,7 @@ def _transfer_with_retries(download: Download, partial: Path, say: Say) -> None:
 
 
 def _transfer(download: Download, partial: Path, say: Say) -> None:
-    """Go on from what an earlier try left, if the server can."""
+    """Go on from what an earlier try left, if the server can. TemplateFlow's client could not, nor show progress."""
     import requests
 
     url, name, response = address(download), download.path.name, None
@@ -212,7 +200,8 @@ def _size(n_bytes: int) -> str:
     return f"{n_bytes / scale:.3g} {unit}"
 
 
-def _check(download: Download, partial: Path) -> None:
+def _check(download: Download, partial: Path, n_parcels: int | None) -> None:
+    """A file without a pinned hash must read to its end, and a volume must have the atlas's parcels."""
     remedy = "Nothing was kept. Run the same command again; if it persists, a proxy or mirror is altering the file."
     name, n_bytes = download.path.name, partial.stat().st_size
     if download.n_bytes is not None and n_bytes != download.n_bytes:
@@ -222,8 +211,12 @@ def _check(download: Download, partial: Path) -> None:
             raise TemporaryError(f"{name} does not have the sha256 that the catalogue pins", remedy)
     elif name.endswith((".nii.gz", ".dlabel.nii")):
         try:
-            # Reading to the end tests a CIFTI file's length, and gzip's own checksum.
-            for _ in volume_frames(partial) if name.endswith(".gz") else read_cifti_maps(partial).values:
-                pass
+            maps = volume_frames(partial) if name.endswith(".gz") else read_cifti_maps(partial).values
+            highest = [float(values.max()) for values in maps]
         except BoldwashError as error:
             raise TemporaryError(f"{name} did not arrive whole: {error.cause}", remedy) from None
+        found = len(highest) if "_probseg" in name else max(highest, default=0)
+        if name.endswith(".gz") and n_parcels and not abs(found - n_parcels) < 0.5:
+            raise TemporaryError(f"{name} holds {found:g} parcels, not {n_parcels}", remedy)
+    else:
+        raise TemporaryError(f"{name} has no pinned hash, and templateflow lacks it", "Upgrade templateflow.")

@@ -1,9 +1,11 @@
-"""Fetching TemplateFlow's transforms between the two MNI templates, through its own client."""
+"""What comes through TemplateFlow's own client: its transforms between the MNI templates, and its tables of names."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -49,6 +51,23 @@ def fetch_transform(source: str, cache: Path, address: str, say: Callable[[str],
     except OSError as error:
         remedy = "Choose a folder that you can write to with --atlas-cache."
         raise CannotCreateError(f"cannot be written ({error.strerror or error})", remedy, path) from None
+
+
+def shipped_table(url: str) -> bytes:
+    """A table of names as it comes with the templateflow package; empty for any other file."""
+    relative = url.removeprefix(f"{ADDRESS}/")
+    return _tables().get(relative, b"") if relative != url and relative.endswith(".tsv") else b""
+
+
+@functools.cache
+def _tables() -> dict[str, bytes]:
+    """The client lays out a new home, which holds them. It is asked no query, as its index of that takes 4 s."""
+    with tempfile.TemporaryDirectory() as folder:
+        (home := Path(folder, "home")).mkdir()
+        with _home_at(home.parent):
+            from templateflow import TemplateFlowClient
+        TemplateFlowClient(home, use_datalad=False).cache.ensure()
+        return {path.relative_to(home).as_posix(): path.read_bytes() for path in home.glob("tpl-MNI152NLin*/*.tsv")}
 
 
 def _get(stage: Path, relative: Path, address: str) -> None:

@@ -123,7 +123,7 @@ def test_a_transfer_tells_its_size_and_progress_and_goes_on_where_it_was_cut(mir
 
 
 def test_two_processes_at_once_fetch_one_whole_file(mirror, tmp_path):
-    mirror.content, mirror.delay_s = volume_bytes(np.ones((2, 2, 2), np.int16)), 1.5
+    mirror.content, mirror.delay_s = volume_bytes(np.full((2, 2, 2), 48, np.int16)), 1.5
     command = [sys.executable, "-c", "import sys, bidsapp.cli; sys.exit(bidsapp.cli.main(sys.argv[1:]))"]
     command += ["--fetch-atlases", "HarvardOxford48"]
     processes = [subprocess.Popen(command, env={**os.environ, "HOME": str(tmp_path / "home")}) for _ in range(2)]
@@ -156,8 +156,12 @@ def test_a_pinned_atlas_runs_once_fetched(mirror, boldwash, shared, tmp_path):
 def test_templateflow_atlases_get_its_names(mirror, boldwash, name, values, first):
     mirror.content = volume_bytes(values)[:-4]
     assert boldwash("--fetch-atlases", name)[0] == 75
+    mirror.content = volume_bytes(values[..., 1:] if values.ndim == 4 else values // 2)
+    status, printed = boldwash("--fetch-atlases", name)
+    assert status == 75 and "parcels, not" in printed
     mirror.content = volume_bytes(values)
     assert boldwash("--fetch-atlases", name)[0] == 0
+    assert not [path for path in mirror.asked if path.endswith(".tsv")]
     for space in (MNI6, MNI2009):
         parcels = place(name, volume_target(space, Grid((4, 4, 3), np.eye(4))))
         assert parcels.names[0] == first and name.endswith(str(len(parcels.names)))
