@@ -22,6 +22,7 @@ def main() -> None:
     for package in PACKAGES:
         (args.output / "licenses" / f"{package}.txt").write_bytes(wheels.license_text(package))
     (args.output / "licenses" / "HCP_S1200_release_notes.txt").write_bytes(wheels.hcp_notice())
+    (args.output / "licenses" / "FreeSurfer.txt").write_bytes(wheels.freesurfer_license())
     bundle = Bundle(wheels, args.output)
     bundle.build()
     entries = Catalogue(args.output, bundle.origins).entries()
