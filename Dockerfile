@@ -49,5 +49,7 @@ LABEL org.opencontainers.image.title="boldwash" \
       org.opencontainers.image.licenses="Apache-2.0" \
       org.opencontainers.image.base.name="debian:bookworm-slim"
 
+# Without this, Apptainer and Singularity pass every argument through a shell again, which expands $, ` and ".
+ENV SINGULARITY_NO_EVAL=1
 ENTRYPOINT ["boldwash"]
 CMD ["--help"]
