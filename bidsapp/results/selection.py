@@ -30,7 +30,7 @@ _MOST_LISTED = 40
 def listed(labels: Iterable[str]) -> str:
     every = in_order(labels)
     more = f" and {len(every) - _MOST_LISTED:,} more" * (len(every) > _MOST_LISTED)
-    return ", ".join(every[:_MOST_LISTED]) + more or "none"
+    return ", ".join(every[:_MOST_LISTED]) + more or "nothing"
 
 
 def input_folder(root: Path, given: Path | None) -> Path:

@@ -176,6 +176,17 @@ def test_unlike_methods_are_not_stacked_within_a_task_or_across_tasks(study):
             load_results(study.out, **asked).timeseries()
 
 
+def test_of_subjects_own_atlases_those_with_the_usual_names_are_stacked(study):
+    for shift, subject in enumerate(("01", "02", "10")):
+        path = study.draw_atlas(f"sub-{subject}_atlas-own", shift)
+    path.write_bytes(path.read_bytes().replace(b"L_toy01", b"L_other"))
+    study.participant("--task-id", "cards", atlases=("sub-{sub}_atlas-own",))
+    with pytest.warns(UserWarning, match="sub-10.*column 1 is L_other"):
+        results = load_results(study.out, **LAB | {"atlas": "own"}, input_dir=study.data)
+    assert results.connectomes()[1].participant_id.tolist() == ["sub-01", "sub-02"]
+    assert len(results.timeseries()[0]) == 4 and results.parcels().name[0] == "L_toy01"
+
+
 @pytest.mark.parametrize("version", ["1", "2"])
 def test_stored_formats_open_without_their_input(version):
     folder = Path(__file__).parents[1] / "data" / "formats" / version

@@ -155,7 +155,7 @@ def _transfer_with_retries(download: Download, partial: Path, say: Say) -> None:
 
 
 def _transfer(download: Download, partial: Path, say: Say) -> None:
-    """Go on from what an earlier try left, if the server can. TemplateFlow's client could not, nor show progress."""
+    """Go on from what an earlier try left, if the server can. TemplateFlow's client would start over."""
     import requests
 
     url, name, response = address(download), download.path.name, None
