@@ -7,6 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
+from bidsapp.denoise.numerics.frame_matrix import FrameMatrix
 from bidsapp.images.series import block_slices
 
 #: Up to this length, one product with a frames x frames matrix costs less than filtering each series.
@@ -34,7 +35,10 @@ def on_span(function: Function, span: slice) -> Function:
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """Linear over time and the same everywhere, so it commutes with averaging. ``slow`` marks filters."""
+    """Linear over time and the same everywhere, so it commutes with averaging.
+
+    ``slow`` marks filters and wide regressions, which on a whole image cost more than their matrix does.
+    """
 
     function: Function
     slow: bool = False
@@ -118,33 +122,29 @@ class Chain:
 
     def on_block(self, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The same result by the route that is fastest over a whole image, in float32 or float64."""
-        if len(x) > _MATRIX_FRAMES or not x.size:
+        if not x.size:
             return self(x, columns)
         for piece in self._pieces:
-            slow = all(isinstance(op, Linear) for op in piece.operations) and any(
-                isinstance(op, Linear) and op.slow for op in piece.operations
-            )
-            x = piece._by_matrix(x) if slow else piece(x, columns)
+            if (matrix := piece.matrix(len(x))) and np.isfinite(mean := x.mean(axis=0, dtype=np.float64)).all():
+                mean = mean.astype(np.float32)
+                x = matrix(x - mean, mean)
+            else:  # a matrix would also spread n/a to every frame
+                x = piece(x, columns)
         return x
+
+    def matrix(self, n_frames: int) -> FrameMatrix | None:
+        """The whole chain as a matrix, if it is one and that is the faster route."""
+        linear = [op for op in self.operations if isinstance(op, Linear)]
+        if n_frames > _MATRIX_FRAMES or len(linear) < len(self.operations) or not any(op.slow for op in linear):
+            return None
+        if n_frames not in self._matrices:
+            self._matrices[n_frames] = FrameMatrix(self, n_frames)
+        return self._matrices[n_frames]
 
     @cached_property
     def _pieces(self) -> list["Chain"]:
         return [Chain(tuple(group)) for _, group in groupby(self.operations, lambda op: isinstance(op, Linear))]
 
     @cached_property
-    def _matrices(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    def _matrices(self) -> dict[int, FrameMatrix]:
         return {}
-
-    def _by_matrix(self, x: np.ndarray) -> np.ndarray:
-        n_frames = len(x)
-        if n_frames not in self._matrices:
-            matrix = np.empty((n_frames, n_frames), np.float32)
-            for part in block_slices(n_frames, 4 * n_frames):
-                matrix[:, part] = self(np.eye(n_frames, part.stop - part.start, -part.start))
-            self._matrices[n_frames] = matrix, self(np.ones((n_frames, 1))).astype(np.float32)
-        matrix, of_constant = self._matrices[n_frames]
-        # In float32 a mean of 10,000 would swamp the signal, so it takes a route of its own.
-        mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
-        result = ((x - mean).astype(np.float32, copy=False).T @ matrix.T).T
-        result += (mean[:, None] * of_constant.T).T
-        return result

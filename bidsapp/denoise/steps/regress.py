@@ -27,6 +27,8 @@ _SOURCES = {
     **{name: f"the mean {words} signal" for name, words in TISSUE_ADJECTIVES.items()},
 }
 _EXPANSIONS = {"d": "backward differences", "sq": "squares", "lag": "one-frame lags", "lag2": "one- and two-frame lags"}
+#: From this many regressors on, a fit to every location costs more than its matrix.
+_WIDE = 16
 
 
 class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
@@ -75,16 +77,17 @@ class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
             draft.writes(self, ~draft.kept & draft.in_steps)
 
         residuals, unfitted = partial(fit.residuals, keep_intercept=self.intercept == "keep"), self.unfitted
+        slow = len(design.names) >= _WIDE
         if unfitted == "subtract" or unfitted == "input":
             untouched = ~fitted if unfitted == "input" else ~draft.in_steps
             draft.writes(self, untouched, unusable=True)
-            operation = Linear(leaving(residuals, untouched))
+            operation = Linear(leaving(residuals, untouched), slow)
         elif unfitted == "nan":
             draft.writes(self, ~fitted, unusable=True)
-            operation = Linear(lambda x: np.where(fitted[:, None], residuals(x), np.nan))
+            operation = Linear(lambda x: np.where(fitted[:, None], residuals(x), np.nan), slow)
         else:
             draft.writes(self, ~fitted, filled=True)
-            operation = Linear(lambda x: interpolate(residuals(x), fitted, unfitted, "extrapolate"))
+            operation = Linear(lambda x: interpolate(residuals(x), fitted, unfitted, "extrapolate"), slow)
         return Stage(self, operation, design=design, fit=fit)
 
     def without_low_pass(self) -> Self:
