@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from bidsapp.denoise.coverage import Coverage
 from bidsapp.denoise.dense import DenseSeries
 from bidsapp.denoise.freedom import Freedom, count_freedom
+from bidsapp.denoise.operations import Chain
 from bidsapp.denoise.parcel_means import ParcelMeans
 from bidsapp.denoise.plan import Plan
 from bidsapp.denoise.planner import make_plan
@@ -16,6 +17,7 @@ from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.scan.sums import FrameMoments, LocationLevels, Sample, WeightedSums
 from bidsapp.denoise.smoothing import RunSmoothing
+from bidsapp.denoise.steps.scale import Scale, rescaling
 from bidsapp.spatial.atlases.parcels import Parcels
 
 
@@ -27,7 +29,19 @@ def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> Non
     ask(Sample(inside, skip, data.run.n_frames))
     for parcels in () if recipe.smoothing.reaches_all else all_parcels:
         if parcels.weights[0] is not None:
-            ask(WeightedSums(parcels.label, parcels.weights[0], inside, skip))
+            for chain in (Chain(), _known_start(recipe, data)):
+                ask(WeightedSums(parcels.label, parcels.weights[0], inside, skip, chain))
+
+
+def _known_start(recipe: Recipe, data: RunData) -> Chain:
+    """What each location needs before averaging, where that is only to be scaled by itself. Else nothing."""
+    first, *rest = recipe.steps or (None,)
+    if not isinstance(first, Scale) or first.is_linear or first.reference != "self" or "data" not in first.to:
+        return Chain()
+    is_confined = first.where or (data.run.bold.format == "nifti" and any(step.where for step in rest))
+    if is_confined or recipe.censor.omit or not all(step.is_linear for step in rest):
+        return Chain()
+    return Chain((rescaling(first.method),))
 
 
 class Cleaning:

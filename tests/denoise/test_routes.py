@@ -114,3 +114,12 @@ def test_many_recipes_and_atlases_take_one_pass():
             assert cleaned.parcels.means(prepared.parcels["toy"]).shape == (300, 31)
             assert len(cleaned.qc.traces["dvars_after"]) == 300
         assert prepared.data.image.scanner.passes == 1
+
+
+def test_a_z_score_before_a_measured_global_signal_takes_no_further_pass():
+    recipe = bidsapp.load_recipe("finn")
+    with opened(recipe, "cifti") as prepared:
+        cleaned = prepared.clean(recipe)
+        passes = prepared.data.image.scanner.passes
+        cleaned.parcels.means(prepared.parcels["toy"])
+        assert prepared.data.image.scanner.passes == passes == 1

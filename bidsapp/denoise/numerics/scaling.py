@@ -11,7 +11,8 @@ def rescale(x: np.ndarray, method: str) -> np.ndarray:
         return centred
     if method == "zscore":
         sd = np.sqrt(np.einsum("ij,ij->j", centred, centred) / max(len(x) - 1, 1))
-        return centred * reciprocal(sd, floor=1e-12 * np.abs(mean))
+        centred *= reciprocal(sd, floor=1e-12 * np.abs(mean))
+        return centred
     # A series that is already centred has no mean to be a percentage of; its largest value stands in.
     centred_already = mean < 2.2e-11
     if centred_already.any():

@@ -45,7 +45,7 @@ class Scale(BaseStep, frozen=True, kw_only=True, tag="scale"):
 
     def bind(self, draft: Draft) -> Stage:
         if self.reference == "self" or draft.data.run.is_rest:
-            operation = _rescaling(self.method)
+            operation = rescaling(self.method)
             function = draft.on_all_frames(self, operation)
             return Stage(self, type(operation)(function) if draft.omit else operation)
         if self.to != ("data",):
@@ -62,7 +62,7 @@ class Scale(BaseStep, frozen=True, kw_only=True, tag="scale"):
 
 
 @cache
-def _rescaling(method: str) -> Linear | Nonlinear:
+def rescaling(method: str) -> Linear | Nonlinear:
     """One object for each method, so that recipes that start alike share their sums."""
     function = partial(rescale, method=method)
     return Linear(function) if method == "demean" else Nonlinear(function)
