@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-#: Dijkstra's algorithm returns a dense row per source, so it is run on patches of about this many sources.
-_PATCH_VERTICES = 256
+from bidsapp.cores import spread
+from bidsapp.spatial.shortest_paths import Links
+
+#: Distances come as a dense row per source, so they are measured from patches of about this many sources.
+_PATCH_VERTICES = 128
 
 
 class Patch(NamedTuple):
@@ -49,16 +52,19 @@ class Mesh:
     def graph(self) -> sparse.csr_array:
         """Lengths in mm of the edges, and of the straight ways across each two triangles that share an edge."""
         xyz = self.coordinates.astype(np.float64)
-        start, end = self.neighbours.nonzero()
+        start, end = sparse.triu(self.neighbours).nonzero()
         left, right, across_mm = _crossings(xyz, self.triangles)
-        lengths = np.concatenate([np.linalg.norm(xyz[start] - xyz[end], axis=1), across_mm, across_mm])
-        start, end = np.concatenate([start, left, right]), np.concatenate([end, right, left])
+        lengths = np.concatenate([_lengths((xyz.take(start, axis=0) - xyz.take(end, axis=0)).T), across_mm])
+        start, end = np.concatenate([start, np.minimum(left, right)]), np.concatenate([end, np.maximum(left, right)])
         # Around a vertex of three or four triangles two links join the same pair, and SciPy would add them up.
-        order = np.argsort(lengths, kind="stable")
-        shortest = order[np.unique((start.astype(np.int64) * len(self) + end)[order], return_index=True)[1]]
+        pairs = start.astype(np.int64) * len(self) + end
+        order = np.argsort(pairs, kind="stable")
+        firsts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
         # A length of 0 would be taken for no link.
-        links = np.maximum(lengths[shortest], 1e-12), (start[shortest].astype(np.int32), end[shortest].astype(np.int32))
-        return sparse.csr_array(links, shape=(len(self), len(self)))
+        shortest = np.maximum(np.minimum.reduceat(lengths[order], firsts), 1e-12)
+        ends = tuple(each[order[firsts]].astype(np.int32) for each in (start, end))
+        one_way = sparse.csr_array((shortest, ends), shape=(len(self), len(self)))
+        return one_way + one_way.T
 
 
 def geodesic_patches(
@@ -70,55 +76,68 @@ def geodesic_patches(
     as in Workbench. The count is each vertex's own: twelve vertices of a standard mesh have five.
     With ``among``, only those vertices are sources.
     """
-    from scipy.sparse.csgraph import dijkstra
+    axes, links, ring = np.ascontiguousarray(mesh.coordinates.T, np.float64), Links(mesh.graph), mesh.neighbours
+    n_neighbours, limits_mm = np.diff(ring.indptr), np.full(len(mesh), float(radius_mm))
+    if at_least_neighbours:  # those that may stand in lie no further off than the longest edge
+        edges = mesh.graph.multiply(ring).tocoo()
+        np.maximum.at(limits_mm, edges.row, edges.data + 1e-9)
 
-    axes = np.ascontiguousarray(mesh.coordinates.T, np.float64)
-    for sources in _compact_groups(axes, np.arange(len(mesh), dtype=np.int32) if among is None else among):
-        # The neighbours that may stand in lie no further off than the longest edge.
-        edges_mm = mesh.graph[sources].multiply(mesh.neighbours[sources]).data if at_least_neighbours else []
-        limit_mm = max(radius_mm, float(np.max(edges_mm, initial=0)) + 1e-9)
-        # No path is shorter than the straight line, so those within the limit stay near the sources' bounding box.
-        box = axes[:, sources]
-        outside = np.maximum(box.min(axis=1, keepdims=True) - axes, axes - box.max(axis=1, keepdims=True)).clip(0)
-        near = np.flatnonzero(np.einsum("ij,ij->j", outside, outside) <= (limit_mm + 1e-6) ** 2).astype(np.int32)
-        distances = dijkstra(mesh.graph[near][:, near], indices=np.searchsorted(near, sources), limit=limit_mm)
+    def patch(group: tuple[np.ndarray, np.ndarray]) -> Patch:
+        sources, near = group
+        distances = links.distances(sources, near, limits_mm[sources].max())
         reached = distances <= radius_mm
-        n_neighbours = mesh.neighbours.indptr[sources + 1] - mesh.neighbours.indptr[sources]
-        if at_least_neighbours and len(few := np.flatnonzero(reached.sum(axis=1) <= n_neighbours)):
-            reached[few] = mesh.neighbours[sources[few]][:, near].toarray() | (sources[few, None] == near)
+        at, row_starts = np.flatnonzero(reached), np.arange(len(sources) + 1) * len(near)
+        counts = np.diff(np.searchsorted(at, row_starts))
+        if at_least_neighbours and len(few := np.flatnonzero(counts <= n_neighbours[sources])):
+            reached[few] = ring[sources[few]][:, near].toarray() | (sources[few, None] == near)
+            at = np.flatnonzero(reached)
         used = reached.any(axis=0)
-        at = np.flatnonzero(reached)
-        columns = (np.cumsum(used, dtype=np.int32) - 1)[at % len(near)]
-        starts = np.searchsorted(at, np.arange(len(sources) + 1) * len(near)).astype(np.int32)
-        values = distances.ravel()[at].astype(np.float32)
-        yield Patch(sources, near[used], sparse.csr_array((values, columns, starts), shape=(len(sources), used.sum())))
+        columns = np.tile(np.cumsum(used, dtype=np.int32) - 1, len(sources)).take(at)
+        values = distances.take(at).astype(np.float32), columns, np.searchsorted(at, row_starts).astype(np.int32)
+        return Patch(sources, near[used], sparse.csr_array(values, shape=(len(sources), used.sum())))
+
+    every = np.arange(len(mesh), dtype=np.int32)
+    return spread(patch, _compact_groups(axes, every if among is None else among, every, limits_mm))
 
 
-def _compact_groups(axes: np.ndarray, vertices: np.ndarray) -> Iterator[np.ndarray]:
-    """Halve the vertices across their longest extent until each group is small."""
+def _compact_groups(
+    axes: np.ndarray, vertices: np.ndarray, near: np.ndarray, limits_mm: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Halve the vertices across their longest extent until each group is small. Each comes with all it may reach."""
+    points, others = axes.take(vertices, axis=1), axes.take(near, axis=1)
+    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+    # No path is shorter than the straight line, so those within the limit stay near the group's bounding box.
+    outside = others - others.clip(low, high)
+    near = near[np.einsum("ij,ij->j", outside, outside) <= (limits_mm[vertices].max() + 1e-6) ** 2]
     if len(vertices) <= _PATCH_VERTICES:
-        yield np.sort(vertices)
+        yield np.sort(vertices), near
         return
-    points = axes[:, vertices]
-    order = np.argsort(points[np.ptp(points, axis=1).argmax()], kind="stable")
-    for half in np.array_split(vertices[order], 2):
-        yield from _compact_groups(axes, half)
+    for half in np.array_split(vertices[np.argsort(points[(high - low).argmax()], kind="stable")], 2):
+        yield from _compact_groups(axes, half, near, limits_mm)
 
 
 def _crossings(xyz: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The vertices across each inner edge and their distance when unfolded flat, where that line cuts the edge."""
-    ends = np.sort([triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()], axis=0)
-    opposite = np.roll(triangles, -2, axis=1).ravel()
-    order = np.lexsort(ends)
-    shared = np.flatnonzero((ends[:, order[1:]] == ends[:, order[:-1]]).all(axis=0))
-    left, right = opposite[order[shared]], opposite[order[shared + 1]]
-    origin, end = xyz[ends[:, order[shared]]]
-    length = np.linalg.norm(end - origin, axis=1)
+    start, end = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
+    low, high, opposite = np.minimum(start, end), np.maximum(start, end), np.roll(triangles, -2, axis=1).ravel()
+    edges = high.astype(np.int64) * len(xyz) + low
+    order = np.argsort(edges, kind="stable")
+    shared = np.flatnonzero(np.diff(edges[order]) == 0)
+    first, axes = order[shared], np.ascontiguousarray(xyz.T)
+    left, right, origin = opposite[first], opposite[order[shared + 1]], axes.take(low[first], axis=1)
+    edge = axes.take(high[first], axis=1) - origin
+    length = _lengths(edge)
     with np.errstate(invalid="ignore", divide="ignore"):
-        direction = (end - origin) / length[:, None]
-        offsets = xyz[[left, right]] - origin
-        along = (offsets * direction).sum(axis=2)
-        height = np.linalg.norm(offsets - along[..., None] * direction, axis=2)
+        direction = (edge / length)[:, None]
+        offsets = axes.take([left, right], axis=1) - origin[:, None]
+        along = (offsets * direction).sum(axis=0)
+        height = _lengths(offsets - along * direction)
         cut = along[0] + (along[1] - along[0]) * height[0] / height.sum(axis=0)
     crosses = (cut > 0) & (cut < length) & (left != right)
     return left[crosses], right[crosses], np.hypot(along[1] - along[0], height.sum(axis=0))[crosses]
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    """Of vectors whose first axis is x, y, z."""
+    x, y, z = vectors
+    return np.sqrt(x * x + y * y + z * z)

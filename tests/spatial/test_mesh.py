@@ -4,7 +4,9 @@ import nibabel
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
+from bidsapp.cores import repeatable
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Vertices
 from bidsapp.spatial.mesh import Mesh, geodesic_patches
@@ -42,6 +44,30 @@ def test_distances_across_patches_equal_workbench(tool, tmp_path):
         expected, row = nibabel.load(result).agg_data(), distances[[vertex]]
         assert sorted(row.indices) == np.flatnonzero(expected <= 8).tolist()
         np.testing.assert_allclose(row.data, expected[row.indices], atol=1e-4)
+
+
+def flat_grid(side):
+    """Many paths are equally long here, and many end exactly at a whole radius."""
+    corner = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1)
+    triangles = np.vstack([corner + np.array([0, 1, side]), corner + np.array([1, side + 1, side])])
+    return Mesh(np.indices((side, side, 1)).reshape(3, -1).T.astype(float), triangles)
+
+
+def fan(n_spokes):
+    rim, angle = np.arange(n_spokes), np.arange(n_spokes) * 2 * np.pi / n_spokes
+    points = np.vstack([3 * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle]), [0, 0, 1], [50, 0, 0]])
+    return Mesh(points, np.column_stack([rim, np.roll(rim, 1), np.full(n_spokes, n_spokes)]))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("mesh", [bumpy_ball(601), flat_grid(19), fan(4), fan(40)], ids=["ball", "grid", "4", "40"])
+def test_distances_are_dijkstra_s_to_the_last_digit(mesh, threads):
+    expected = dijkstra(mesh.graph, limit=5)
+    with repeatable(threads):
+        found = geodesic_neighbourhoods(mesh, 5).tocoo()
+    distances = np.full(expected.shape, np.inf, np.float32)
+    distances[found.row, found.col] = found.data
+    assert np.array_equal(distances, expected.astype(np.float32))
 
 
 def test_a_small_radius_keeps_the_vertex_alone_or_with_its_ring():

@@ -154,12 +154,13 @@ def neighbour_sums(locations: Locations, usable: np.ndarray, midthickness: Mappi
 def smooth_series(series: Series, smoother: Smoother, budget: Budget) -> Series:
     """A smoothed copy, held within the budget. The caller closes it."""
     store = Store(series.locations, series.n_frames, budget)
+
+    def smooth(frames: slice) -> None:
+        store.write_frames(frames, smoother.apply(store.read_frames(frames)))
+
     try:
-        for columns, block in series.blocks():
-            store.write(columns, block)
-        batches = list(frame_slices(len(series.locations), series.n_frames))
-        for frames, smoothed in zip(batches, spread(smoother.apply, map(store.read_frames, batches)), strict=True):
-            store.write_frames(frames, smoothed)
+        list(series.map_blocks(store.write))
+        list(spread(smooth, frame_slices(len(series.locations), series.n_frames)))
     except BaseException:
         store.close()
         raise

@@ -15,6 +15,8 @@ from bidsapp.spatial.mesh import Mesh, Patch, geodesic_patches
 _REACH_SIGMAS = 3
 #: 10 mm on a 32k mesh fits. On a native mesh it takes nearly a gigabyte, and the rest waits in a scratch file.
 HELD_BYTES = 96 * 2**20
+#: For this many frames, a patch that is this full is multiplied faster with its zeros written out.
+_DENSE_FRAMES, _DENSE_SHARE = 16, 0.1
 
 
 class MeshKernel:
@@ -59,7 +61,8 @@ class SurfaceKernel:
         sent[self._vertices] = x
         received = np.zeros_like(sent)
         for sources, targets, values in self._kernel:
-            received[targets] += values.T @ sent[sources]
+            is_dense = x.shape[1] >= _DENSE_FRAMES and values.nnz >= _DENSE_SHARE * len(sources) * len(targets)
+            received[targets] += (values.toarray() if is_dense else values).T @ sent[sources]
         return received[self._vertices]
 
     def fold(self, weights: sparse.csr_array) -> sparse.csr_array:

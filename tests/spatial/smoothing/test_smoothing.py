@@ -116,6 +116,14 @@ def test_folded_weights_give_the_sums_of_the_smoothed_image(grayordinates, rng, 
     assert usable[folded.indices].all()
 
 
+def test_many_frames_are_smoothed_as_each_is_alone(grayordinates, rng):
+    locations, surfaces = grayordinates
+    x, usable = rng.standard_normal((21, len(locations))), rng.random(len(locations)) > 0.1
+    x[3, np.flatnonzero(usable)[5]] = np.inf
+    smoother = build_smoother(locations, usable, surfaces, surface_fwhm_mm=6, volume_fwhm_mm=6)
+    np.testing.assert_allclose(smoother.apply(x), np.vstack([smoother.apply(frame[None]) for frame in x]), atol=1e-12)
+
+
 def test_a_missing_value_reaches_no_further_than_the_kernel(rng):
     x = rng.standard_normal((3, len(EVERY_VOXEL)))
     x[0, 0] = x[1] = np.nan
