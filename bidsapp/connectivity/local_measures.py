@@ -21,58 +21,74 @@ def amplitude_spectrum(x: np.ndarray, kept: np.ndarray, tr_s: float) -> np.ndarr
     it does not grow or shrink with the amount of data.
     """
     n_frames, n_kept = len(kept), int(kept.sum())
-    centred = np.zeros(x.shape[::-1])
-    centred[:, kept] = (x[kept] - x[kept].mean(axis=0, dtype=np.float64)).T
+    centred = np.array(x.T, np.result_type(x, np.float32), order="C")
+    centred[:, ~kept] = 0
+    centred -= centred.sum(axis=1, dtype=np.float64, keepdims=True) / n_kept
+    centred[:, ~kept] = 0
     # The mask's transform at twice a frequency gives the phase at which that sine and cosine are orthogonal on the
     # kept frames, and their sums of squares there. Two FFTs then stand in for a fit at each frequency.
     doubled = np.fft.fft(kept)[2 * np.arange(1, n_frames // 2 + 1) % n_frames]
-    products = np.fft.rfft(centred)[:, 1:] * np.exp(-0.5j * np.angle(doubled))
     cosines, sines = (n_kept + np.abs(doubled)) / 2, (n_kept - np.abs(doubled)) / 2
-    explained = products.real**2 / cosines + products.imag**2 / np.where(sines > 1e-9 * n_kept, sines, np.inf)
-    return np.sqrt(explained * tr_s).T
+    scales = np.sqrt(tr_s / np.column_stack([cosines, np.where(sines > 1e-9 * n_kept, sines, np.inf)]))
+    products = np.fft.rfft(centred)[:, 1:]
+    products = np.multiply(products, np.exp(-0.5j * np.angle(doubled)), dtype=products.dtype, order="C")
+    products.view(centred.dtype)[:] *= scales.ravel().astype(centred.dtype)
+    return np.abs(products).T
+
+
+def block_amplitudes(block: np.ndarray, kept: np.ndarray, tr_s: float, band: np.ndarray) -> np.ndarray:
+    """2 x series: ALFF, the mean amplitude in ``band``; and fALFF, the band's share of the summed amplitudes."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        amplitudes = amplitude_spectrum(block, kept, tr_s)
+        within = amplitudes[band].sum(axis=0, dtype=np.float64)
+        return np.array([within / band.sum(), within / amplitudes.sum(axis=0, dtype=np.float64)])
 
 
 def low_frequency_amplitudes(series: Series, kept: np.ndarray, tr_s: float, band: np.ndarray) -> np.ndarray:
-    """2 x locations: ALFF, the mean amplitude in ``band``; and fALFF, the band's share of the summed amplitudes."""
-
-    def of_block(block: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            amplitudes = amplitude_spectrum(block, kept, tr_s)
-            within = amplitudes[band].sum(axis=0)
-            return np.array([within / band.sum(), within / amplitudes.sum(axis=0)])
-
-    return np.hstack(list(spread(of_block, (block for _, block in series.blocks()))))
+    return np.hstack(list(series.map_blocks(lambda _, block: block_amplitudes(block, kept, tr_s, band))))
 
 
 def centred_ranks(x: np.ndarray) -> np.ndarray:
     """The rank of each frame in its series, less the mean rank. Ties share their mean rank."""
-    rows = np.ascontiguousarray(x.T)
-    order = np.argsort(rows, axis=1)
-    ranks = np.empty(rows.shape, np.float32)
-    np.put_along_axis(ranks, order, np.arange(len(x), dtype=np.float32), axis=1)
-    ordered = np.take_along_axis(rows, order, axis=1)
-    for row in np.flatnonzero((ordered[:, 1:] == ordered[:, :-1]).any(axis=1)):
-        first, last = (np.searchsorted(ordered[row], rows[row], side) for side in ("left", "right"))
-        ranks[row] = (first + last - 1) / 2
-    return ranks.T - np.float32((len(x) - 1) / 2)
+    rows = np.add(x.T, 0, dtype=np.float32, order="C")  # adding 0 makes -0 into 0
+    n_series, n_frames = rows.shape
+    # Sorting is three times as fast as argsort. So each value, as an integer of the same order, carries its place.
+    bits = rows.view(np.int32)
+    pairs = np.empty((n_series, n_frames, 2), "<i4")
+    pairs[..., 0], pairs[..., 1] = np.arange(n_frames), bits ^ ((bits >> 31) & 0x7FFFFFFF)
+    pairs.view("<i8")[..., 0].sort(axis=1)
+    ranks, places = np.empty(rows.shape, np.float32), pairs[..., 0] + np.arange(n_series)[:, None] * n_frames
+    ranks.ravel()[places] = np.arange(n_frames, dtype=np.float32) - (n_frames - 1) / 2
+    for row in np.flatnonzero((pairs[:, 1:, 1] == pairs[:, :-1, 1]).any(axis=1)):
+        ordered = rows.take(places[row])
+        first, last = (np.searchsorted(ordered, ordered, side) for side in ("left", "right"))
+        ranks.put(places[row], (first + last - n_frames) / 2)
+    return ranks.T
 
 
 def regional_homogeneity(series: Series, kept: np.ndarray, neighbours: Smoother, budget: Budget) -> np.ndarray:
     """Kendall's W of each neighbourhood over the kept frames, corrected for ties. NaN where a location is alone."""
     n_locations, n_kept = len(series.locations), int(kept.sum())
-    own_squares, joint_squares = np.zeros((2, n_locations))
     # Ranking needs whole series and summing over neighbours needs whole frames, so the ranks go through a store.
     store = Store(series.locations, n_kept, budget)
+
+    def rank(columns: slice, block: np.ndarray) -> np.ndarray:
+        ranks = centred_ranks(block.T.compress(kept, axis=1).T)
+        store.write(columns, ranks)
+        return _squares(ranks)
+
     try:
-        for columns, ranks in spread(lambda block: (block[0], centred_ranks(block[1][kept])), series.blocks()):
-            store.write(columns, ranks)
-            own_squares[columns] = np.square(ranks).sum(axis=0, dtype=np.float64)
-        for sums in spread(neighbours.apply, map(store.read_frames, frame_slices(n_locations, n_kept))):
-            joint_squares += np.square(sums).sum(axis=0, dtype=np.float64)
+        own_squares = np.concatenate(list(series.map_blocks(rank)))
+        batches = frame_slices(n_locations, n_kept)
+        joint_squares = sum(spread(lambda frames: _squares(neighbours.apply(store.read_frames(frames))), batches))
     finally:
         store.close()
     count, total_squares = neighbours.apply(np.array([own_squares > 0, own_squares]))
     return joint_squares / np.where((count > 1) & (own_squares > 0), count * total_squares, np.nan)
+
+
+def _squares(x: np.ndarray) -> np.ndarray:
+    return np.square(x).sum(axis=0, dtype=np.float64)
 
 
 def temporal_snr(mean: np.ndarray, sd: np.ndarray, n_frames: int) -> np.ndarray:

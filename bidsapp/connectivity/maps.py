@@ -13,7 +13,7 @@ from bidsapp.connectivity import smoothed_copies
 from bidsapp.connectivity.boldmaps import save_boldmap
 from bidsapp.connectivity.options import Options
 from bidsapp.denoise.cleaning import Cleaning
-from bidsapp.denoise.dense import after_chain
+from bidsapp.denoise.dense import Transformed, after_chain
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.scan.sums import LocationLevels
 from bidsapp.denoise.schema.options import Smoothing
@@ -121,7 +121,7 @@ def _volume_beside(cleaned: Cleaning) -> _Image:
 
 
 def _maps(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
-    from bidsapp.connectivity.local_measures import regional_homogeneity, temporal_snr
+    from bidsapp.connectivity.local_measures import block_amplitudes, regional_homogeneity, temporal_snr
     from bidsapp.spatial.smoothing.smoother import neighbour_sums
 
     kept = cleaned.plan.kept
@@ -130,18 +130,30 @@ def _maps(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[flo
         values = temporal_snr(image.raw_mean, image.raw_sd, len(kept))
         values = np.full_like(values, np.nan) if cleaned.run.lacks_mean else values
         yield "tsnr", values, {"Description": description, "FramesUsed": len(kept)}
-    if wanted & {"alff", "falff"}:
-        yield from _amplitudes(cleaned, image, wanted, band_hz)
+    band = _band(cleaned, band_hz) if wanted & {"alff", "falff"} else None
+    amplitudes = None
     if "reho" in wanted:
         neighbours = neighbour_sums(image.locations, image.covered, cleaned.run.anatomy.midthickness)
-        with _cleaned_by(replace(cleaned.recipe, smoothing=Smoothing()), cleaned) as unsmoothed:
-            values = regional_homogeneity(image.series(unsmoothed), kept, neighbours, cleaned.data.context.budget)
+        variant = replace(cleaned.recipe, smoothing=Smoothing()) if cleaned.smoothing else cleaned.recipe
+        with _cleaned_by(variant, cleaned) as unsmoothed:
+            series = image.series(unsmoothed)
+            if band is not None and "alff" in wanted and unsmoothed is cleaned:  # one cleaning serves both maps
+                amplitudes = np.full((2, len(image.locations)), np.nan)
+
+                def measured(block: np.ndarray, columns: slice) -> np.ndarray:
+                    amplitudes[:, columns] = block_amplitudes(block, kept, cleaned.run.tr_s, band)
+                    return block
+
+                series = Transformed(series, series.n_frames, measured)
+            values = regional_homogeneity(series, kept, neighbours, cleaned.data.context.budget)
         description = "Kendall's W of each location and those it touches, in the cleaned data before smoothing."
         yield "reho", values, {"Description": description, "FramesUsed": int(kept.sum())}
+    if band is not None:
+        yield from _amplitudes(cleaned, image, wanted, band_hz, amplitudes)
 
 
-def _amplitudes(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[float, float]) -> Iterator[_Map]:
-    from bidsapp.connectivity.local_measures import in_band, low_frequency_amplitudes
+def _band(cleaned: Cleaning, band_hz: tuple[float, float]) -> np.ndarray:
+    from bidsapp.connectivity.local_measures import in_band
 
     kept, tr_s = cleaned.plan.kept, cleaned.run.tr_s
     if cleaned.run.has_gaps:
@@ -154,12 +166,22 @@ def _amplitudes(cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tup
             "Widen --alff-band, or leave alff and falff out of the maps.",
             cleaned.run.bold.paths[0],
         )
+    return band
+
+
+def _amplitudes(
+    cleaned: Cleaning, image: _Image, wanted: set[str], band_hz: tuple[float, float], known: np.ndarray | None
+) -> Iterator[_Map]:
+    """``known`` is ALFF and fALFF of the image as its recipe cleans it, if they have been measured."""
+    from bidsapp.connectivity.local_measures import low_frequency_amplitudes
+
+    kept, tr_s, band = cleaned.plan.kept, cleaned.run.tr_s, _band(cleaned, band_hz)
     spectrum = "Fourier" if kept.all() else "Lomb-Scargle"
     entries = {"Band": list(band_hz), "Spectrum": spectrum, "FramesUsed": int(kept.sum())}
     broadband = without_low_pass(cleaned.recipe)
     low_passed = broadband != cleaned.recipe
     if "alff" in wanted or not low_passed:
-        alff, falff = low_frequency_amplitudes(image.series(cleaned), kept, tr_s, band)
+        alff, falff = low_frequency_amplitudes(image.series(cleaned), kept, tr_s, band) if known is None else known
     if "alff" in wanted:
         description = "Mean amplitude density of the cleaned data in the band, in their units per root Hz."
         yield "alff", alff, {"Description": description, **entries}

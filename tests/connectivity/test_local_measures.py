@@ -4,6 +4,7 @@ from scipy import signal, stats
 
 from bidsapp.connectivity.local_measures import (
     amplitude_spectrum,
+    centred_ranks,
     in_band,
     low_frequency_amplitudes,
     regional_homogeneity,
@@ -37,6 +38,27 @@ def test_the_censored_spectrum_is_lomb_and_scargle_s():
     power = signal.lombscargle(2.0 * np.flatnonzero(kept), x[kept] - x[kept].mean(), np.arange(1, 51) * np.pi / 101)
     x[~kept] = np.nan
     np.testing.assert_allclose(amplitude_spectrum(x[:, None], kept, 2.0)[:, 0], np.sqrt(2 * 2.0 * power), rtol=1e-8)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_spectrum_of_float32_survives_a_large_mean_and_censored_nan(order):
+    rng = np.random.default_rng(0)
+    x, kept = np.asarray(rng.standard_normal((211, 5)) + 1e5, np.float32, order=order), rng.random(211) > 0.3
+    x[:, 0], x[~kept] = 12345.678, np.nan
+    found, y = amplitude_spectrum(x, kept, 2.0), x[kept, 1].astype(float)
+    power = signal.lombscargle(2.0 * np.flatnonzero(kept), y - y.mean(), np.arange(1, 106) * np.pi / 211)
+    np.testing.assert_allclose(found[:, 1], np.sqrt(2 * 2.0 * power), atol=5e-6)
+    assert not found[:, 0].any()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("n_frames", [1, 2, 77])
+def test_ranks_are_scipy_s_whatever_the_signs_and_ties(n_frames, order):
+    rng = np.random.default_rng(0)
+    x = np.asarray(rng.standard_normal((n_frames, 6)), np.float32, order=order)
+    x[:, 0], x[:, 1], x[:, 2] = 7, x[:, 1].round(), x[:, 2] + 1e6  # rounding leaves both 0 and -0
+    x[:, 3] = rng.choice([-np.inf, -1e-44, -0.0, 0.0, 1e-44, 3e38], n_frames)
+    assert np.array_equal(centred_ranks(x), stats.rankdata(x, axis=0) - (n_frames + 1) / 2)
 
 
 def test_band_edges_count():
