@@ -51,8 +51,8 @@ class FrameMatrix:
         """The function of ``centred + mean``. In float32 a mean of 10,000 would swamp the signal, so it comes apart."""
         rows, mean = centred.astype(np.float32, copy=False).T, mean.astype(np.float32)[:, None]
         result = np.empty(rows.shape, np.float32)
-        passed = np.hstack([rows[:, at] @ send for at, send in zip(self._stretches, self._send, strict=True)])
-        passed = np.split(passed @ self._between.T, self._starts, axis=1)
+        sent = np.hstack([rows[:, at] @ send for at, send in zip(self._stretches, self._send, strict=True)])
+        passed = np.split(sent @ self._between.T, self._starts, axis=1)
         for at, matrix, received in zip(self._stretches, self._results, passed, strict=True):
             np.matmul(np.hstack([rows[:, at], received, mean]), matrix, out=result[:, at])
         return result.T
