@@ -38,20 +38,36 @@ def interpolate(
 
 def _spline(known: np.ndarray, y: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """SciPy's not-a-knot ``CubicSpline`` through four or more frames, without the half second that its import takes."""
-    from scipy.linalg import solve_banded
-
     gap = np.diff(known).astype(np.float64)
     rise = np.diff(y, axis=0) / gap[:, None]
     # The slopes at the knots solve a tridiagonal system. Its end rows keep the third derivative continuous.
-    bands, right = np.zeros((3, len(known))), np.empty(y.shape, order="F")
-    bands[0, 2:], bands[1, 1:-1], bands[2, :-2] = gap[:-1], 2 * (gap[:-1] + gap[1:]), gap[1:]
-    right[1:-1] = 3 * (gap[1:, None] * rise[:-1] + gap[:-1, None] * rise[1:])
-    for end, inner, band in ((0, 1, 0), (-1, -2, 2)):
+    below, middle, above = np.r_[0, gap[1:], 0], np.r_[0, 2 * (gap[:-1] + gap[1:]), 0], np.r_[0, gap[:-1], 0]
+    slope = np.empty(y.shape)
+    np.multiply(rise[:-1], 3 * gap[1:, None], out=slope[1:-1])
+    slope[1:-1] += 3 * gap[:-1, None] * rise[1:]
+    for end, inner, band in ((0, 1, above), (-1, -2, below)):
         both = gap[end] + gap[inner]
-        bands[1, end], bands[band, inner] = gap[inner], both
-        right[end] = ((gap[end] + 2 * both) * gap[inner] * rise[end] + gap[end] ** 2 * rise[inner]) / both
-    slope = solve_banded((1, 1), bands, right, overwrite_b=True, check_finite=False)
+        middle[end], band[end] = gap[inner], both
+        slope[end] = ((gap[end] + 2 * both) * gap[inner] * rise[end] + gap[end] ** 2 * rise[inner]) / both
+    _solve_tridiagonal(below[:, None], middle[:, None], above[:, None], slope)
     i = np.clip(np.searchsorted(known, wanted) - 1, 0, len(gap) - 1)
     since = (wanted - known[i])[:, None]
     share, bend = since / gap[i, None], slope[i] + slope[i + 1] - 2 * rise[i]
     return y[i] + since * (slope[i] + share * (rise[i] - slope[i] + (share - 1) * bend))
+
+
+def _solve_tridiagonal(below: np.ndarray, middle: np.ndarray, above: np.ndarray, x: np.ndarray) -> None:
+    """Cyclic reduction, in place: without the even rows, the odd ones are a system of the same kind."""
+    even, odd = x[::2], x[1::2]
+    even /= middle[::2]
+    if not (n := len(odd)):
+        return
+    before, after, m = below[::2] / middle[::2], above[::2] / middle[::2], len(even) - 1
+    low, centre, high = below[1::2], middle[1::2] - below[1::2] * after[:n], above[1::2].copy()
+    odd -= low * even[:n]
+    odd[:m] -= high[:m] * even[1:]
+    centre[:m] -= high[:m] * before[1:]
+    high[:m] *= -after[1:]
+    _solve_tridiagonal(-low * before[:n], centre, high, odd)
+    even[:n] -= after[:n] * odd
+    even[1:] -= before[1:] * odd[:m]

@@ -15,11 +15,16 @@ T = TypeVar("T")
 
 def squared_changes(x: np.ndarray) -> np.ndarray:
     """For each frame but the first, the sum over columns of the squared backward difference."""
-    total = np.zeros(len(x) - 1)
+    total = np.zeros(len(x))
     for start in range(0, x.shape[1], 128):  # a float32 sum of thousands of squares comes out 3e-5 too low
-        change = x[1:, start : start + 128] - x[:-1, start : start + 128]
-        total += np.einsum("ij,ij->i", change, change)
-    return total
+        # End to end, the series take one quick loop. What it gives for their first frames is dropped.
+        series = x[:, start : start + 128].ravel("F")
+        change = np.empty_like(series)
+        change[0] = 0
+        np.subtract(series[1:], series[:-1], out=change[1:])
+        rows = change.reshape(-1, len(x))
+        total += np.einsum("ij,ij->j", rows, rows)
+    return total[1:]
 
 
 class Block:
@@ -31,6 +36,8 @@ class Block:
         self.centred, self.offset, self.mean, self.sd, self.columns = centred, offset, mean, sd, columns
         # Not cached_property: before Python 3.12 it holds one lock for all instances, and threads would queue.
         self._values: np.ndarray | None = None
+        #: Whether ``_values`` was there from the start.
+        self._is_widened = False
         self._quartered: np.ndarray | None = None
         self._changes: np.ndarray | None = None
         self._after: dict[Chain, np.ndarray] = {}
@@ -40,13 +47,17 @@ class Block:
         """The locations of a block that are finite and not constant."""
         n_frames = len(values)
         with np.errstate(invalid="ignore", over="ignore"):
-            mean = values.mean(axis=0, dtype=np.float64)
+            # Where each series lies in one piece, one float64 copy serves the means, the frames' sums and the parcels.
+            wide = values.astype(np.float64, order="F") if values.strides[0] == values.itemsize else None
+            mean = values.mean(axis=0, dtype=np.float64) if wide is None else np.ones(n_frames) @ wide / n_frames
             offset = mean.astype(np.float32)
             centred = np.asfortranarray(values - offset)
             squares = np.vecdot(centred.T, centred.T)
             covered = np.isfinite(squares) & (squares > 0)
             sd = np.sqrt(np.maximum(squares - n_frames * (mean - offset) ** 2, 0) / max(n_frames - 1, 1))
-        return cls(centred, offset.astype(np.float64), mean, sd, np.arange(columns.start, columns.stop)).take(covered)
+        block = cls(centred, offset.astype(np.float64), mean, sd, np.arange(columns.start, columns.stop))
+        block._values, block._is_widened = wide, wide is not None
+        return block.take(covered)
 
     def take(self, chosen: np.ndarray) -> "Block":
         if chosen.all():
@@ -62,6 +73,12 @@ class Block:
             self._values = self.centred.astype(np.float64)
             self._values += self.offset
         return self._values
+
+    def frame_sums(self) -> np.ndarray:
+        """The sum of each frame's values."""
+        if self._is_widened:
+            return self.values @ np.ones(len(self.columns))
+        return self.centred.sum(axis=1, dtype=np.float64) + self.offset.sum()
 
     def near_quartile(self, rank: int) -> np.ndarray:
         """Each centred series' value of this rank, from 0, which is at most one away from a quartile's.

@@ -70,7 +70,7 @@ class FrameMoments(Measure[Moments]):
         x = block.after(self._chain) if self._chain else block.centred
         count, total, squares, changes = sums = np.zeros(self._sums.shape)
         count[:] = x.shape[1]
-        total[:] = x.sum(axis=1, dtype=np.float64) + (0 if self._chain else block.offset.sum())
+        total[:] = x.sum(axis=1, dtype=np.float64) if self._chain else block.frame_sums()
         if self._spread and self._chain:
             squares[:], changes[1:] = np.einsum("ij,ij->i", x, x), squared_changes(x)
         elif self._spread:

@@ -1,6 +1,7 @@
 """The filters that stand in for SciPy's, against SciPy's."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, signal
@@ -37,6 +38,15 @@ def test_the_spline_is_scipys(kept):
     kept, x = np.array(kept), noise(len(kept))
     expected = interpolate.CubicSpline(np.flatnonzero(kept), x[kept])(np.arange(len(x)))
     np.testing.assert_allclose(interpolation.interpolate(x, kept, "spline", "extrapolate"), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("gaps", [(1, 900, 1), (900, 1, 1, 900), (1, 1, 900, 1, 1, 900), (700, *[1, 2, 30] * 43, 500)])
+def test_the_spline_is_scipys_across_long_gaps_at_a_large_mean(gaps):
+    known = np.cumsum([0, *gaps])
+    x = noise(known[-1] + 1) + 1e6
+    expected = interpolate.CubicSpline(known, x[known])(np.arange(len(x)))
+    found = interpolation.interpolate(x, np.isin(np.arange(len(x)), known), "spline")
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
 def test_a_spline_is_never_extrapolated():
