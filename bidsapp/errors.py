@@ -1,6 +1,5 @@
 """Errors that a user can act on. Each names a cause and a remedy, and carries the exit status it ends in."""
 
-import difflib
 import sys
 from collections.abc import Iterable
 from os import PathLike
@@ -94,6 +93,8 @@ def refuse_windows() -> None:
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A remedy for an unknown name: the nearest choice if one is near, else the choices."""
+    import difflib
+
     by_lower = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
     if near:

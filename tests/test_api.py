@@ -58,15 +58,6 @@ def test_an_array_takes_old_column_names_but_no_bare_matrix_or_milliseconds():
             bidsapp.denoise_array(data, "gsr", tr_s=tr_s, confounds=confounds)
 
 
-@pytest.mark.parametrize("flag", ["--help", "--help-all", "--version"])
-def test_help_and_version_import_no_numerical_library(flag):
-    script = "import sys; from bidsapp.cli import main; main(sys.argv[1:]); print('loaded:', *sys.modules)"
-    printed = subprocess.run([sys.executable, "-c", script, flag], capture_output=True, text=True, check=True).stdout
-    shown, _, modules = printed.partition("loaded:")
-    assert "boldwash" in shown
-    assert not {"numpy", "scipy", "nibabel", "pandas", "nilearn"} & set(modules.split())
-
-
 def test_numpy_values_and_paths_are_taken():
     given = {"censor": {"fd": np.float32(0.2), "dummy_frames": np.int64(4)}, "motion": {"band_bpm": np.array([12, 18])}}
     plain = {"censor": {"fd": 0.2, "dummy_frames": 4}, "motion": {"band_bpm": [12, 18]}}

@@ -23,6 +23,10 @@ def main(argv: "Sequence[str] | None" = None) -> int:
             sys.stderr.write(f"Error: {error}\n")
             return error.exit_code
         try:
+            from bidsapp.execution.own_process import tune
+
+            if argv is None:
+                tune()
             from bidsapp.cli.statuses import status_of
 
             return status_of(list(sys.argv[1:] if argv is None else argv))

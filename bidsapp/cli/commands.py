@@ -12,10 +12,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from bidsapp.cli import foreign_flags, xcpd_flags
-from bidsapp.cli.array_arguments import array_arguments
 from bidsapp.cli.console import progress_bar
 from bidsapp.cli.parser import parse
-from bidsapp.cli.recipe_arguments import take_implied_flags
 from bidsapp.connectivity import flags as analysis_flags
 from bidsapp.cores import repeatable
 from bidsapp.errors import NothingSelectedError, UsageError
@@ -40,6 +38,8 @@ def run_command(words: Sequence[str]) -> int:
         log.setLevel(logging.DEBUG)
     foreign_flags.check(args)
     with repeatable():
+        from bidsapp.cli.recipe_arguments import take_implied_flags
+
         take_implied_flags(args, words)
         if recipe_flags.run_action(args):
             return 0
@@ -79,6 +79,7 @@ def _printed_for_machines(args: argparse.Namespace, words: Sequence[str]) -> boo
 
 
 def _job_script(args: argparse.Namespace, words: Sequence[str]) -> str:
+    from bidsapp.cli.array_arguments import array_arguments
     from bidsapp.execution.array_script import job_script
     from bidsapp.inputs.dataset import open_dataset
     from bidsapp.store.dataset import check_output_folder

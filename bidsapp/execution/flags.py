@@ -6,7 +6,6 @@ import logging
 import os
 import re
 import shlex
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -118,6 +117,8 @@ def _cluster(args: argparse.Namespace) -> Cluster:
 
 
 def _check_work_dir(folder: Path) -> None:
+    import tempfile
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

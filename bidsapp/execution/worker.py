@@ -14,6 +14,7 @@ from multiprocessing.connection import Connection, Pipe
 from bidsapp.cores import ONE_THREAD
 from bidsapp.errors import TemporaryError
 from bidsapp.execution.job_queue import attempt, log, unexpected
+from bidsapp.execution.own_process import tune
 
 #: The first byte of a worker's message. A pickled log record or outcome follows.
 LOG, DONE = b"L", b"D"
@@ -75,6 +76,7 @@ def _follow_parent() -> None:
 def main(descriptor: int, log_level: int) -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     threading.Thread(target=_follow_parent, daemon=True).start()
+    tune()
     connection = Connection(descriptor)
     log.handlers, log.propagate = [_Forward(connection)], False
     log.setLevel(log_level)

@@ -3,13 +3,16 @@
 import argparse
 import dataclasses
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, checked, distinct, share, whole
-from bidsapp.group.formula import MOTION, SESSION, Formula, folded, parse_formula
 from bidsapp.group.options import FEATURES, MODELS, Options
 from bidsapp.group.statistics.exclusion import RULES
 from bidsapp.quality.flags import thresholds
+
+if TYPE_CHECKING:
+    from bidsapp.group.formula import Formula
 
 _LEAVE_ONE_OUT = ("family", "loo", "lofo")
 #: Flags that mean nothing without one of some others.
@@ -73,7 +76,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--harmonize", metavar="COLUMN", help="remove the effects of these sites or scanners by ComBat")
 
 
-def _formula(args: argparse.Namespace) -> Formula | None:
+def _formula(args: argparse.Namespace) -> "Formula | None":
+    from bidsapp.group.formula import MOTION, SESSION, folded, parse_formula
+
     formula = None if args.test is None else parse_formula(args.test, distinct(args.test_term))
     if args.harmonize is None:
         return formula

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from bidsapp.group.formula import Formula
 from bidsapp.group.statistics.exclusion import Rule
 from bidsapp.quality.verdict import Thresholds
+
+if TYPE_CHECKING:
+    from bidsapp.group.formula import Formula
 
 MODELS = ("finn", "elnet")
 #: What a prediction can be made from: the definition in the papers of Dubois et al. 2018, and that in their later code.
@@ -40,7 +43,7 @@ class Options:
     networks: tuple[str, ...] = ()
     without_networks: tuple[str, ...] = ()
     permutations: int = 0
-    test: Formula | None = None
+    test: "Formula | None" = None
     #: The column of related subjects in a test.
     blocks: str | None = None
     test_permutations: int = 5000

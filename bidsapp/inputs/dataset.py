@@ -18,8 +18,8 @@ from bidsapp.inputs.acquisition import Acquisition, Image, choose_image, parse_s
 from bidsapp.inputs.entities import as_name, is_folder, is_there, natural, only_label, run_key
 from bidsapp.inputs.headers import with_headers
 from bidsapp.inputs.layouts.detection import LAYOUTS, detect_layout, named_folders, subject_folders
+from bidsapp.inputs.layouts.loaded import READERS, variant_of
 from bidsapp.inputs.layouts.reader import Reader
-from bidsapp.inputs.layouts.registry import READERS, variant_of
 from bidsapp.inputs.raw_runs import RawRuns
 from bidsapp.inputs.run import RESAMPLED, Run, Selection, Unusable, is_rest
 from bidsapp.inputs.run_selection import Wanted, read_filter_file, select, without_repeats

@@ -2,12 +2,14 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, distinct
-from bidsapp.inputs.labels import read_labels
-from bidsapp.inputs.layouts.registry import INPUT_TYPES, READERS
-from bidsapp.inputs.run import Selection
+from bidsapp.inputs.layouts.registry import INPUT_TYPES
+
+if TYPE_CHECKING:
+    from bidsapp.inputs.run import Selection
 
 #: The BIDS Apps specification's entity filters. Help shows the first and mentions the rest.
 _ENTITY_FLAGS = {
@@ -58,7 +60,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=("auto", *INPUT_TYPES),
         metavar="TYPE",
-        help=f"{' or '.join(READERS)} (default: detected)",
+        help=f"{' or '.join(dict.fromkeys(INPUT_TYPES.values()))} (default: detected)",
     )
     add(
         "--hcp-variant",
@@ -71,7 +73,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         add(f"--{key.replace('_', '-')}", help=argparse.SUPPRESS)
 
 
-def selection(args: argparse.Namespace) -> Selection:
+def selection(args: argparse.Namespace) -> "Selection":
+    from bidsapp.inputs.labels import read_labels
+    from bidsapp.inputs.run import Selection
+
     spaces = distinct(args.space)
     if len(spaces) > 1:
         raise UsageError(

@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, amount, whole, yes_or_no
-from bidsapp.inputs.named_folders import named_folders
 from bidsapp.recipes import xcpd
 from bidsapp.recipes.foreign.registry import pasted_format
-from bidsapp.recipes.foreign.translation import as_typed
 
 if TYPE_CHECKING:
     from bidsapp.denoise.recipe import Recipe
@@ -78,6 +76,7 @@ def run_action(args: argparse.Namespace) -> bool:
     """Show or list recipes if asked to; say whether that was done."""
     if not (args.list_recipes or args.show_recipe):
         return False
+    from bidsapp.recipes.foreign.translation import as_typed
     from bidsapp.recipes.loading import load_recipe, preset_names, recipe_text
 
     if args.show_recipe:
@@ -100,6 +99,7 @@ def run_action(args: argparse.Namespace) -> bool:
 def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple["Recipe", ...]:
     """``defaults`` are the recipes that other flags imply, each with the changes that those ask for."""
     from bidsapp.recipes.consistency import idle_settings
+    from bidsapp.recipes.foreign.translation import as_typed
 
     chosen, notes = _chosen(args, defaults)
     for text in notes:
@@ -115,6 +115,7 @@ def recipes(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tu
 
 def _chosen(args: argparse.Namespace, defaults: dict[str, dict[str, Any]]) -> tuple[tuple["Recipe", ...], list[str]]:
     """The recipes, and notes on how other tools' settings were read."""
+    from bidsapp.inputs.named_folders import named_folders
     from bidsapp.recipes.foreign.translation import Translation
     from bidsapp.recipes.loading import changed, load_translated
     from bidsapp.recipes.xcpd_strategies import strategy

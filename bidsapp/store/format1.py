@@ -15,7 +15,7 @@ import msgspec
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.errors import BoldwashError, DataError
 from bidsapp.inputs.entities import as_name
-from bidsapp.inputs.layouts.registry import variant_of
+from bidsapp.inputs.layouts.loaded import variant_of
 from bidsapp.store.names import Names, parse_entities
 from bidsapp.store.recipe_labels import recipe_digest
 from bidsapp.store.records import Record

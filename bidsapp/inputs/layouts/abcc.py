@@ -39,7 +39,6 @@ def is_of_release(run: Run) -> bool:
 
 class AbccReader(Reader):
     title = "ABCC"
-    input_types = ("abcc",)
     looks_like = f"ABCC's sub-* folders (with func/*_{_CIFTI})"
 
     @classmethod

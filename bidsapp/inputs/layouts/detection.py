@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bidsapp.errors import InvalidDatasetError
 from bidsapp.inputs.entities import is_folder, list_folder
-from bidsapp.inputs.layouts.registry import READERS
+from bidsapp.inputs.layouts.loaded import READERS
 from bidsapp.inputs.packages import packaged_folder, packages_of
 
 #: Each layout's title, by its name.

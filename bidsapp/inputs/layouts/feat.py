@@ -34,7 +34,6 @@ _MOST_FOLDERS_TRIED = 2000
 
 class FeatReader(Reader):
     title = "FEAT"
-    input_types = ("feat", "melodic", "ukb")
     looks_like = "subject folders with *.feat or *.ica (as UK Biobank's)"
 
     @classmethod

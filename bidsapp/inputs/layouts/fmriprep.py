@@ -43,7 +43,6 @@ _ANATOMICAL = ("T1w", "T2w", "anat")
 
 class FmriprepReader(Reader):
     title = "fMRIPrep"
-    input_types = ("fmriprep", "nibabies")
     looks_like = (
         "fMRIPrep's sub-* folders (with func/*_desc-preproc_bold.nii.gz, *_bold.dtseries.nii or *_bold.func.gii)"
     )

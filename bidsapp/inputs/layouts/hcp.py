@@ -70,7 +70,6 @@ def _resolution_label(voxel_mm: float) -> str:
 
 class HcpReader(Reader):
     title = "HCP"
-    input_types = ("hcp", "dcan", "abcd", "ciftify")
     looks_like = "HCP's subject folders (with MNINonLinear/Results) or zips"
 
     @classmethod

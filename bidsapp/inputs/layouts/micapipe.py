@@ -54,7 +54,6 @@ class Spikes(Stored):
 
 class MicapipeReader(Reader):
     title = "micapipe"
-    input_types = ("micapipe",)
     looks_like = "micapipe v0.2's sub-* folders (with func/desc-se_*_bold/)"
     expects_sidecars = True
     own_atlases = tuple(_ATLASES)

@@ -38,7 +38,6 @@ _UNREAD = {
 
 class QunexReader(Reader):
     title = "QuNex"
-    input_types = ("qunex",)
     looks_like = "QuNex's sessions (with images/functional)"
     named_by_subject = False
 

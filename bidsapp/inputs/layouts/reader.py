@@ -15,8 +15,6 @@ class Reader(ABC):
     """The class stands for a layout, and an instance for one subject's folders. It opens no image."""
 
     title: ClassVar[str]
-    #: What ``--input-type`` may call the layout. The first is its name.
-    input_types: ClassVar[tuple[str, ...]]
     #: Its subjects' folders, for a user who gave the wrong folder.
     looks_like: ClassVar[str]
     #: Whether a TR that no sidecar gives deserves a note.

@@ -1,23 +1,13 @@
-"""The layouts that can be read. ``--help`` loads them all, so none imports NumPy at its top."""
+"""The layouts that can be read. They are only named here, so that ``--help`` loads none."""
 
-from pkgutil import resolve_name
-
-from bidsapp.inputs.layouts.reader import Reader
-
-#: In the order in which a folder is tried.
-_ENTRIES = (
-    "bidsapp.inputs.layouts.abcc:AbccReader",
-    "bidsapp.inputs.layouts.fmriprep:FmriprepReader",
-    "bidsapp.inputs.layouts.hcp:HcpReader",
-    "bidsapp.inputs.layouts.micapipe:MicapipeReader",
-    "bidsapp.inputs.layouts.qunex:QunexReader",
-    "bidsapp.inputs.layouts.feat:FeatReader",
-)
-READERS: dict[str, type[Reader]] = {reader.input_types[0]: reader for reader in map(resolve_name, _ENTRIES)}
+#: Each reader, in the order in which a folder is tried, with what ``--input-type`` may call it. The first is its name.
+ENTRIES = {
+    "abcc:AbccReader": ("abcc",),
+    "fmriprep:FmriprepReader": ("fmriprep", "nibabies"),
+    "hcp:HcpReader": ("hcp", "dcan", "abcd", "ciftify"),
+    "micapipe:MicapipeReader": ("micapipe",),
+    "qunex:QunexReader": ("qunex",),
+    "feat:FeatReader": ("feat", "melodic", "ukb"),
+}
 #: The layout's name for each spelling of ``--input-type``.
-INPUT_TYPES = {spelling: name for name, reader in READERS.items() for spelling in reader.input_types}
-
-
-def variant_of(file_name: str) -> str:
-    """``Run.variant`` from the name of the run's image alone, in any layout."""
-    return next(filter(None, (reader.variant_of(file_name) for reader in READERS.values())), "")
+INPUT_TYPES = {spelling: spellings[0] for spellings in ENTRIES.values() for spelling in spellings}

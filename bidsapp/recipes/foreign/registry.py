@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from bidsapp.recipes.foreign.translation import Source, Translation
+if TYPE_CHECKING:
+    from bidsapp.recipes.foreign.translation import Source, Translation
 
 
 class Format(NamedTuple):
@@ -61,8 +62,10 @@ def on_one_line(spec: str) -> str:
     return re.sub(r"\r\n?|\n", r"\\n", spec) if pasted_format(spec) else spec
 
 
-def translated(spec: str, datasets: Mapping[str, Path]) -> tuple[Source, Translation] | None:
+def translated(spec: str, datasets: Mapping[str, Path]) -> "tuple[Source, Translation] | None":
     """None for a preset or a TOML file. The translation of pasted text always has its label."""
+    from bidsapp.recipes.foreign.translation import Source
+
     if found := pasted_format(spec):
         source = Source(re.sub(r"\r\n?|\\n", "\n", spec), None, datasets)
     else:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, fraction
-from bidsapp.inputs.named_folders import named_folders
 
 if TYPE_CHECKING:
     from bidsapp.spatial.atlases.atlas import Atlas
@@ -85,6 +84,7 @@ def atlases(args: argparse.Namespace) -> tuple["Atlas", ...]:
 
 
 def _holdings(args: argparse.Namespace) -> list["Holding"]:
+    from bidsapp.inputs.named_folders import named_folders
     from bidsapp.spatial.atlases.datasets import holdings_in
 
     return holdings_in(named_folders(args.datasets))
@@ -102,6 +102,8 @@ def run_action(args: argparse.Namespace) -> bool:
 
 
 def _dataset_listing(args: argparse.Namespace) -> str:
+    from bidsapp.inputs.named_folders import named_folders
+
     holdings, lines = _holdings(args), []
     width = max((len(each.label) for each in holdings), default=0)
     for name, folder in named_folders(args.datasets).items():

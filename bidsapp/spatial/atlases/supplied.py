@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bidsapp.errors import BoldwashError, MissingInputError
 from bidsapp.inputs.dataset import open_dataset
-from bidsapp.inputs.layouts.registry import READERS
+from bidsapp.inputs.layouts.loaded import READERS
 from bidsapp.inputs.run import Run
 from bidsapp.spatial.atlases.catalogue import Part, named_part
 from bidsapp.spatial.atlases.parcellation import Source

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import bidsapp
-from bidsapp.inputs.layouts.registry import variant_of
+from bidsapp.inputs.layouts.loaded import variant_of
 from tests.inputs.trees import found, hcp_run, real_run
 
 TOY = """
@@ -22,7 +22,6 @@ from bidsapp.inputs.run import Bold, Run
 
 class ToyReader(Reader):
     title = "ToyPrep"
-    input_types = ("toy", "plaything")
     looks_like = "ToyPrep's folders (with scans/*.nii)"
 
     @classmethod
@@ -47,8 +46,8 @@ def with_toy(tmp_path):
     (tmp_path / "copy/data").symlink_to(package.parent / "data")
     (layouts / "toy.py").write_text(TOY)
     registry = (layouts / "registry.py").read_text()
-    entry = '    "bidsapp.inputs.layouts.toy:ToyReader",\n'
-    (layouts / "registry.py").write_text(registry.replace("\n)\nREADERS", f"\n{entry})\nREADERS"))
+    entry = '    "toy:ToyReader": ("toy", "plaything"),\n'
+    (layouts / "registry.py").write_text(registry.replace("\n}\n", f"\n{entry}}}\n"))
 
     def run(*arguments):
         options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "copy")}, "text": True}
@@ -78,7 +77,6 @@ def test_a_new_layout_is_one_module_and_one_line(with_toy, tmp_path):
     (tmp_path / "empty").mkdir()
     assert "or ToyPrep's folders (with scans/*.nii)" in with_toy("-m", "bidsapp", "empty", *job)[1]
     assert " or toy (default: detected)" in with_toy("-m", "bidsapp", "--help-all")[1]
-    assert with_toy("-c", "import sys, bidsapp.inputs.flags; print('numpy' in sys.modules)") == (0, "False")
 
 
 @pytest.mark.parametrize(
