@@ -64,6 +64,10 @@ def as_guest() -> Iterator[None]:
             _limits.pop().restore_original_limits()
 
 
+def job_threads() -> int:
+    return _threads.get()
+
+
 def spread(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """``map(function, items)`` on this job's spare cores.
 

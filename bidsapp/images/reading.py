@@ -1,17 +1,21 @@
 """Opening a BOLD image of any format as a series."""
 
+import contextlib
+import dataclasses
 import threading
 from collections.abc import Callable, Generator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bidsapp.errors import DataError
+from bidsapp.errors import DataError, WriteError
 from bidsapp.images.cifti import CiftiHeader, CiftiSeries
 from bidsapp.images.files import cut_off, open_image
 from bidsapp.images.geometry import Format, Locations, Vertices
 from bidsapp.images.gifti import gifti_frames
 from bidsapp.images.header import dtseries_header, gifti_headers
+from bidsapp.images.quick_gzip import is_plain_gzip
 from bidsapp.images.series import Budget, Series
 from bidsapp.images.store import Scratch, Store, frame_slices
 from bidsapp.images.volumes import stored_frames, volume_header
@@ -19,6 +23,8 @@ from bidsapp.images.zips import split_at_zip
 
 Frames = Generator[np.ndarray, None, None]
 _PIECE_BYTES = 2**22
+#: A larger image is as quick through a scratch file, and so takes the budget's memory only where none can be made.
+_IN_MEMORY_MB = 100
 
 
 def open_series(paths: tuple[Path, ...], format: Format, budget: Budget, mask: np.ndarray | None = None) -> Series:
@@ -45,11 +51,12 @@ def _open_nifti(path: Path, budget: Budget, mask: np.ndarray | None) -> Series:
         )
     voxels = np.flatnonzero(keep.T)
 
-    def frames() -> Frames:
-        for chunk in stored_frames(header):
+    def frames(*, quickly: bool = False) -> Frames:
+        for chunk in stored_frames(header, quickly=quickly):
             yield from header.real_values(chunk.take(voxels, axis=1, mode="clip"))  # "clip" skips the bounds check
 
-    return Gathered(Locations.in_mask(keep, grid), n_frames, budget, frames)
+    quicker = partial(frames, quickly=True) if is_plain_gzip(header) else None
+    return Gathered(Locations.in_mask(keep, grid), n_frames, budget, frames, quicker)
 
 
 def _open_gifti(paths: tuple[Path, ...], budget: Budget) -> Series:
@@ -110,20 +117,33 @@ class _Unpacked(Series):
 
 
 class Gathered(Series):
-    """An image that lies on disk frame by frame, and so goes through a store on its way to blocks."""
+    """An image that lies on disk frame by frame, and so goes through a store on its way to blocks.
 
-    def __init__(self, locations: Locations, n_frames: int, budget: Budget, frames: Callable[[], Frames]) -> None:
+    A ``quicker`` reader is tried first. If it finds fault, all that it gave is dropped and ``frames`` decides.
+    """
+
+    def __init__(
+        self,
+        locations: Locations,
+        n_frames: int,
+        budget: Budget,
+        frames: Callable[[], Frames],
+        quicker: Callable[[], Frames] | None = None,
+    ) -> None:
         self.locations = locations
         self.n_frames = n_frames
         self._budget = budget
-        self._frames = frames
+        self._frames, self._quicker = frames, quicker
         self._store: Store | None = None
         self._lock = threading.Lock()
 
     def read(self, columns: slice) -> np.ndarray:
         with self._lock:
+            if self._store is None and self._quicker:
+                with contextlib.suppress(DataError):
+                    self._store = self._gather(self._quicker())
             if self._store is None:
-                self._store = self._gather()
+                self._store = self._gather(self._frames())
             store = self._store
         return store.read(columns)
 
@@ -133,9 +153,15 @@ class Gathered(Series):
                 self._store.close()
             self._store = None
 
-    def _gather(self) -> Store:
-        store = Store(self.locations, self.n_frames, self._budget)
-        frames = self._frames()
+    def _new_store(self) -> Store:
+        try:
+            sparing = dataclasses.replace(self._budget, store_mb=min(self._budget.store_mb, _IN_MEMORY_MB))
+            return Store(self.locations, self.n_frames, sparing)
+        except WriteError:
+            return Store(self.locations, self.n_frames, self._budget)
+
+    def _gather(self, frames: Frames) -> Store:
+        store = self._new_store()
         batches = list(frame_slices(len(self.locations), self.n_frames))
         buffer = np.empty((batches[0].stop, len(self.locations)), np.float32)
         try:

@@ -11,6 +11,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.files import cut_off, damaged, open_image
 from bidsapp.images.geometry import Grid
 from bidsapp.images.nifti import NiftiHeader, read_nifti_header
+from bidsapp.images.quick_gzip import open_quickly
 from bidsapp.limits import check_limit
 
 _CHUNK_BYTES = 4 * 2**20
@@ -52,12 +53,13 @@ def has_fractions(values: np.ndarray) -> bool:
         return values.dtype.kind == "f" and bool((np.abs(values - np.rint(values)) > 0.1).any())
 
 
-def stored_frames(header: NiftiHeader) -> Iterator[np.ndarray]:
+def stored_frames(header: NiftiHeader, *, quickly: bool = False) -> Iterator[np.ndarray]:
     """A few frames x all voxels at a time, unscaled. A second thread inflates the next while the caller works."""
     n_voxels, n_frames = math.prod(header.shape[:3]), math.prod(header.shape[3:])
     frame_bytes = n_voxels * header.dtype.itemsize
     step = max(_CHUNK_BYTES // frame_bytes, 1)
-    with open_image(header.path) as file, ThreadPoolExecutor(1) as inflater:
+    opened = open_quickly(header) if quickly else open_image(header.path)
+    with opened as file, ThreadPoolExecutor(1) as inflater:
 
         def read(start: int) -> np.ndarray:
             count = min(step, n_frames - start)
