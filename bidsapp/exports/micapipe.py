@@ -11,9 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bidsapp.denoise.cleaning import Cleaning
-from bidsapp.errors import MissingInputError
+from bidsapp.errors import DataError, MissingInputError
 from bidsapp.exports import entity_folders, export_folder, standard_series
 from bidsapp.exports.format import Format, Options
+from bidsapp.exports.parts import Together
 from bidsapp.exports.standard_series import SUBCORTEX19
 from bidsapp.images.geometry import Locations, Vertices
 from bidsapp.images.writing import series_frames, write_gifti_matrix
@@ -68,6 +69,14 @@ class Files:
         subject = entity_folders(self.names.source, "sub", "ses")
         top = export_folder(self.names.root, "micapipe", self.names.recipe)
         return top / subject / "func" / run / "surf" / f"{'_'.join(subject.parts)}_{name}.shape.gii"
+
+    def connectome(self, atlas: str) -> tuple[Path, Path]:
+        """As text and as GIFTI."""
+        return self.of_atlas(atlas, "FC"), self.gifti(f"atlas-{parcellation_name(atlas)}_desc-FC")
+
+    def vertex_series(self) -> tuple[Path, Path]:
+        text = self.surface(f"space-{self.space}_desc-timeseries_clean.txt")
+        return text, self.gifti(f"surf-{self.space.replace('conte69', 'fsLR')}_desc-timeseries_clean")
 
     @property
     def _acquisition(self) -> str:
@@ -130,12 +139,9 @@ def export_run(result: CleanedRun, options: Options) -> None:
     else:
         write_numbers(files.surface("desc-tSNR.txt"), tsnr)
     if files.space != "fsnative":
-        write_numbers(
-            files.surface(f"space-{files.space}_desc-timeseries_clean.txt"), _vertex_rows(cleaned, deep.after)
-        )
-        mesh = files.space.replace("conte69", "fsLR")
-        rows = _vertex_rows(cleaned, np.empty((n_frames, 0)))
-        _write_gifti(files.gifti(f"surf-{mesh}_desc-timeseries_clean"), rows, (n_frames, len(tsnr)))
+        text, gifti = files.vertex_series()
+        write_numbers(text, _vertex_rows(cleaned, deep.after))
+        _write_gifti(gifti, _vertex_rows(cleaned, np.empty((n_frames, 0))), (n_frames, len(tsnr)))
 
 
 def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
@@ -147,18 +153,37 @@ def export_atlas(result: CleanedRun, options: Options, atlas: str) -> None:
     labels, series = [*STRUCTURES, *deep.lobules, *labels], np.hstack([deep.after, means])
     write_numbers(files.of_atlas(atlas, "timeseries"), series, 12)
     matrix = upper_connectome(np.nan_to_num(series[~np.isnan(series).all(axis=1)]))
-    write_numbers(files.of_atlas(atlas, "FC"), matrix)
-    _write_gifti(files.gifti(f"atlas-{parcellation_name(atlas)}_desc-FC"), matrix, (len(matrix), len(matrix)))
+    text, gifti = files.connectome(atlas)
+    write_numbers(text, matrix)
+    _write_gifti(gifti, matrix, (len(matrix), len(matrix)))
     columns = {"Columns": labels, "ColumnsOfZeros": np.array(labels)[np.isnan(series).all(axis=0)].tolist()}
     about = {**result.metadata, "Notes": list(dict.fromkeys(notes)), "Atlas": atlas, **columns}
-    write_json(files.of_atlas(atlas, "FC").with_suffix(".json"), about)
+    write_json(text.with_suffix(".json"), about)
+
+
+def add_gifti(together: Together, atlas: str | None = None) -> None:
+    """An export of release 0.1 has only the text files. Its GIFTI files are made from those, so nothing is cleaned."""
+    for record in together.of(atlas):
+        files, held = Files(record.names(together.names.root)), [Path(name).name for name in record.files]
+        text, gifti = files.connectome(atlas) if atlas else files.vertex_series()
+        if text.name not in held or gifti.name in held:
+            continue
+        first = 0 if atlas else len(STRUCTURES) + N_CEREBELLAR
+        try:
+            with text.open("rb") as lines:
+                n_columns, n_rows = len(lines.readline().split()), 1 + sum(1 for _ in lines)
+                lines.seek(0)
+                rows = (np.array(line.split(), np.float32).reshape(n_columns)[first:] for line in lines)
+                _write_gifti(gifti, rows, (n_rows, n_columns - first))
+        except (OSError, ValueError):
+            raise DataError("this cannot be read back", "Delete it and run the command again.", text) from None
 
 
 def rests_on(wanted: WantedRun, options: Options) -> tuple[dict[str, str], list[Path]]:
     run, atlas = wanted.run, _cerebellum(wanted.run, wanted.atlases, options)
     own = [*run.volume.paths, *run.anatomy.atlases.values()] if run.volume and run.anatomy.atlases else []
     own += standard_series.transform_files(run, find_atlas("Subcortex14").for_run(run), atlas)
-    return {"cerebellum": atlas.fingerprint if atlas else "none", "names": "v0.1 and v0.2"}, list(filter(is_there, own))
+    return {"cerebellum": atlas.fingerprint if atlas else "none"}, list(filter(is_there, own))
 
 
 def _cerebellum(run: Run, atlases: Sequence[Atlas], options: Options) -> Atlas | None:
@@ -264,4 +289,7 @@ FORMAT = Format(
     implied_recipe="micapipe",
     needs="a fourier step or fd_boxplot = true",
     accepts=lambda recipe: any(step.kind == "fourier" for step in recipe.steps) or recipe.censor.fd_boxplot,
+    spans=lambda entity: False,
+    gather_runs=add_gifti,
+    gather_atlas=add_gifti,
 )

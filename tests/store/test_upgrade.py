@@ -9,6 +9,7 @@ import tarfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -95,8 +96,19 @@ def test_it_pools_redraws_and_resumes_with_nothing_cleaned_or_rewritten(call, mo
 
     for name, text in CALLS.items():
         assert "outdated" not in call(text), name
-    assert results() == before
+    after = results()
+    series, connectome = sorted(after.keys() - before.keys(), reverse=True)
+    for path, ending, first in ((series, "timeseries_clean", 48), (connectome, "FC", 0)):
+        text = np.loadtxt(next(Path("out/hcp").rglob(f"*_desc-{ending}.txt")), np.float32)
+        np.testing.assert_array_equal(nib.load(path).darrays[0].data, text[:, first:])
+    assert before.items() <= after.items()
     assert {record.format_version for record in records("current") if record.runs} == {2}
+
+
+def test_micapipes_added_files_outlast_a_new_export(call):
+    for flags in ("", " --overwrite", ""):
+        call(CALLS["micapipe"] + flags)
+        assert (len(list(Path("out").rglob("*.shape.gii"))), outdated()) == (2, set())
 
 
 def test_a_call_that_joins_nothing_keeps_the_joined_connectomes(call):
