@@ -13,7 +13,7 @@ from bidsapp.denoise.numerics.interpolation import interpolate
 from bidsapp.denoise.scan.image import Image, Volume
 from bidsapp.denoise.scan.named_masks import SEGMENTATION_REMEDY, NoMaskError
 from bidsapp.denoise.schema.options import MotionOptions, RecipeOptions
-from bidsapp.denoise.signals.computed_confounds import ComputedConfounds
+from bidsapp.denoise.signals.computed_confounds import INTENSITY_DVARS, ComputedConfounds
 from bidsapp.denoise.signals.head_size import head_radius_mm
 from bidsapp.denoise.signals.motion import backward_difference, framewise_displacement
 from bidsapp.denoise.signals.steady_state import count_unsteady
@@ -196,7 +196,8 @@ class RunData(contextlib.AbstractContextManager["RunData"]):
                 raise
             problem = f"its volume cannot be read ({error})"
         computed = ComputedConfounds(self.image, self.run.tr_s, self.context.budget.scratch_dir)
-        what = "DVARS was" if "global_signal" in self.stored else "The global signal and DVARS were"
+        dvars = "DVARS for QC" if INTENSITY_DVARS in self.stored else "DVARS"
+        what = f"{dvars} was" if "global_signal" in self.stored else f"The global signal and {dvars} were"
         download = f" {self.tissue_remedy}" * ("tissue" in self.run.remedies and not self.stored)
         computed.notes.append(f"{what} measured on the surface data, as {problem}.{download}")
         return computed

@@ -19,6 +19,7 @@ from bidsapp.group.statistics.exclusion import RULES
 from bidsapp.group.statistics.tangent import tangent_space
 from bidsapp.group.subjects import Demographics, breaches
 from bidsapp.group.survey import space_text
+from bidsapp.store.doubts import some
 
 logger = logging.getLogger("boldwash")
 
@@ -118,6 +119,7 @@ def _analyse_recipe(
     label = {"recipe": recipe, "atlas": names.atlas, "space": space_text(names.space)}
     outcome = _Outcome(RecipeView(recipe, {**label, "n": len(shared or {}), **_subjects_lost(cohort, recipe)}))
     found, edges = outcome.measures, connectomes.edges
+    found.cautions += _unknowns(runs)
     if shared:
         benchmark.measure_repeats(found, *connectomes.halves)
         benchmark.measure_within(found, connectomes.within)
@@ -216,6 +218,18 @@ def _subjects_lost(cohort: Cohort, recipe: str) -> dict[str, int]:
         left = {entry.subject for entry in possible if not breaches(entry, RULES[name])}
         lost[f"subjects_lost_{name}"] = n - len(left)
     return lost
+
+
+def _unknowns(runs: Runs) -> Iterator[str]:
+    """What the exclusion of runs and the ranking go by, and some runs do not tell."""
+    entries = [entry for own in runs.values() for entry in own]
+    if names := [entry.run_name for entry in entries if entry.qc and np.isnan(entry.number("mean_fd"))]:
+        yield f"{len(names)} run(s) have no FD, and are pooled whatever their motion was: {some(names, ', ')}."
+    if n_denoised := sum(entry.number("denoised_before") > 0 for entry in entries):
+        yield (
+            f"{n_denoised} run(s) were denoised before. What that cost is not counted, so dof_left is too high, "
+            "and a recipe may be ranked although it leaves too little."
+        )
 
 
 def _dof_left(runs: Runs) -> dict[str, float]:

@@ -63,6 +63,8 @@ class Quality:
     mean_fd_kept_recipe: float
     share_high_fd_recipe: float
     mean_rms_recipe: float
+    #: The input was a denoised image, and what that cost is in no count of degrees of freedom.
+    denoised_before: bool
 
 
 def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
@@ -112,6 +114,7 @@ def summarise(cleaned: Cleaning, parcels_lost: int) -> Quality:
         mean_fd_kept_recipe=_mean(own_fd_mm[plan.kept]),
         share_high_fd_recipe=_mean(_known(own_fd_mm) > HIGH_FD_MM),
         mean_rms_recipe=np.nan if plan.rms_mm is None else _mean(plan.rms_mm[defined]),
+        denoised_before=run.is_denoised,
     )
 
 

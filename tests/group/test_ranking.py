@@ -1,5 +1,7 @@
 """What the ranking rewards, and what it says of sites, sessions and runs that should not count as they do."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -25,6 +27,15 @@ def test_the_score_is_the_slope_of_least_squares_and_an_edge_that_few_have_weigh
     rare, alike = np.full(30, np.nan), np.argsort(fd)[:4]
     rare[alike] = 0.9, -0.9, 0.9, -0.9
     assert qcfc.motion_effect(np.c_[np.tanh(z), rare], fd, age[:, None])[0] == pytest.approx(found[0], rel=0.2)
+
+
+def test_runs_without_fd_and_runs_denoised_before_are_named(tmp_path, boldwash):
+    study = Study(tmp_path)
+    assert not re.search("no FD|denoised before", study.run(boldwash, *QUICK))
+    write_run(study.names("01", "clean"), None, mean_fd=np.nan, denoised_before=1)
+    printed = study.run(boldwash, *QUICK)
+    assert "clean: 1 run(s) have no FD, and are pooled whatever their motion was: sub-01_task-rest" in printed
+    assert "clean: 1 run(s) were denoised before" in printed
 
 
 def test_random_regressors_lower_qcfc_and_raise_the_score():
