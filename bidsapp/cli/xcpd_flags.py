@@ -12,6 +12,7 @@ from typing import Any
 
 from bidsapp.errors import UsageError
 from bidsapp.flag_values import LIST, positive, yes_or_no
+from bidsapp.participant.flags import skipped
 from bidsapp.recipes.xcpd import Strategy
 
 log = logging.getLogger("boldwash")
@@ -60,14 +61,12 @@ _NOTED: dict[str, tuple[dict[str, Any], str]] = {
     "--debug": ({"nargs": "+", "choices": ("pdb", "all")}, "no debugger starts, and -v shows where a failure arose"),
     "--md-only-boilerplate": ({"action": "store_true", "default": None}, "the methods text is on the subject's page"),
 }
-_SKIPPABLE = ("alff", "reho", "parcellation", "connectivity")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Call this after the flags of recipes and atlases are added."""
     add, hidden = parser.add_argument_group("XCP-D's flags").add_argument, argparse.SUPPRESS
     add("--mode", choices=_MODES, type=str.lower, help="start from XCP-D's defaults; typed flags win")
-    add("--skip", **LIST, choices=_SKIPPABLE, type=str.lower, metavar="PART", help=f"leave out {', '.join(_SKIPPABLE)}")
     add("--skip-parcellation", action="store_true", help=hidden)
     add("--create-matrices", **LIST, type=_seconds_or_all, help=hidden)
     add("--boilerplate-only", action="store_true", help=hidden)
@@ -110,7 +109,7 @@ def resolve(args: argparse.Namespace, typed: Collection[str]) -> None:
             if not args.mode:
                 raise UsageError(f"{_flag(dest)}: '{text}' is not a number of 0 or more", "For off, give 0.")
             setattr(args, dest, 0.0)
-    args.skip = {*(args.skip or ()), *["parcellation"] * args.skip_parcellation}
+    args.skip = {*skipped(args), *["parcellation"] * args.skip_parcellation}
     args.exact_time = [*(args.exact_time or ()), *filter(None, args.create_matrices or ())] or None
     #: What the mode has set, as flags.
     args.of_mode = []

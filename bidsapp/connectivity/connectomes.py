@@ -14,7 +14,7 @@ from bidsapp.denoise.recipe import Recipe
 from bidsapp.images.geometry import Locations
 from bidsapp.spatial.atlases.parcels import Parcels
 from bidsapp.store.atlases import write_own_table
-from bidsapp.store.atomic import atomic_file
+from bidsapp.store.atomic import atomic_file, held_if, is_skipped
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.records import Product
@@ -72,7 +72,8 @@ def _of_run(result: CleanedRun, atlas: str) -> list[ParcelSeries]:
 
 def _write_run_series(result: CleanedRun, atlas: str) -> None:
     if result.parcels[atlas].carried or any(each.is_own and each.label == atlas for each in result.opened.atlases):
-        write_own_table(result.names, result.parcels[atlas])
+        with held_if(is_skipped("coverage")):
+            write_own_table(result.names, result.parcels[atlas])
     mode = result.cleaned.recipe.output.censored_frames
     write_time_series(_of_run(result, atlas)[0], result.cleaned.plan.finish(result.means[atlas], mode), mode)
 
@@ -84,7 +85,7 @@ def write_time_series(series: ParcelSeries, values: np.ndarray, censored_frames:
     write_matrix(
         names.path("timeseries", atlas=parcels.label), parcels.names, values, about={**series.metadata, **about}
     )
-    if series.locations and series.locations.format == "cifti" and len(values):
+    if series.locations and series.locations.format == "cifti" and len(values) and not is_skipped("workbench"):
         from bidsapp.images.writing import write_ptseries
 
         with atomic_file(names.path("ptseries", atlas=parcels.label)) as file:
@@ -97,11 +98,14 @@ def connectome_writers(
     """Pearson's matrix of all the data is the parent's own. Each other kind and amount is a product beside it."""
 
     def write(kind: str, time_s: float | None, opened: T) -> None:
-        for series in source(opened):
+        for series in () if is_skipped("connectivity") else source(opened):
             _write_connectome(series, kind, time_s, options)
 
     choice = {"choice of frames": f"{options.exact_time_frames} {_seed(options)}"}
-    for time_s in () if "connectivity" in options.skipped else (None, *options.exact_times_s):
+    if "connectivity" in options.skipped:  # a parent that has its matrix keeps it
+        yield parent, partial(write, "pearson", None)
+        return
+    for time_s in (None, *options.exact_times_s):
         for kind in dict.fromkeys(("pearson", *recipe.output.connectivity, *options.kinds)):
             product = parent
             if time_s or kind != "pearson":
@@ -164,7 +168,7 @@ def _write_connectome(series: ParcelSeries, kind: str, time_s: float | None, opt
     matrix = result.matrix.astype(np.float32)
     path = names.path("relmat", atlas=parcels.label, stat=stat, condition=series.condition)
     write_matrix(path, parcels.names, matrix, parcels.names, about=about)
-    if series.locations and series.locations.format == "cifti":
+    if series.locations and series.locations.format == "cifti" and not is_skipped("workbench"):
         from bidsapp.images.writing import write_pconn
 
         path = names.path("pconn", atlas=parcels.label, stat=stat)

@@ -27,6 +27,7 @@ from bidsapp.spatial.resampling import PAIRED_RUNS, are_apart, paired_columns
 from bidsapp.store.atlases import check_same_parcels
 from bidsapp.store.cleaned_run import WantedRun, made_of
 from bidsapp.store.frame_tables import write_masks, write_outliers
+from bidsapp.store.held_tables import run_table
 from bidsapp.store.images import save_series
 from bidsapp.store.names import Names, sidecar
 from bidsapp.store.tables import read_columns, read_json, read_matrix, read_rows
@@ -73,11 +74,11 @@ class _Join:
                 "Each was cleaned and written by itself. Select runs of one TR to join them.",
                 self._runs[0].bold.paths[0].parent,
             )
-        return [read_columns(part.path("frames")) for part in self._parts]
+        return [read_columns(run_table(part, "frames")) for part in self._parts]
 
     @cached_property
     def _sidecars(self) -> list[dict[str, Any]]:
-        return [read_json(sidecar(part.path("frames"))) for part in self._parts]
+        return [read_json(sidecar(run_table(part, "frames"))) for part in self._parts]
 
     @cached_property
     def _about(self) -> dict[str, Any]:
@@ -116,7 +117,7 @@ class _Join:
                 by_kept = len(x) == len(table["kept"]) and (run.kept or self._recipe.output.connectome_frames == "kept")
                 runs.append((x, table["kept"] > 0 if by_kept else np.isfinite(x).any(axis=1)))
             parcels, locations = first.parcels[atlas], first.data.image.locations
-            dof = sum(int(read_rows(part.path("qc"))[0]["dof_left"]) for part in self._parts)
+            dof = sum(int(read_rows(run_table(part, "qc"))[0]["dof_left"]) for part in self._parts)
             self._latest = ParcelSeries(self._names, parcels, runs, self._tr_s, self._about, dof, locations)
         return [self._latest]
 

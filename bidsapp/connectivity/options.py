@@ -19,5 +19,5 @@ class Options:
     seed_targets: tuple[str, ...] = ("parcels", "locations")
     maps: tuple[str, ...] = ()
     alff_band_hz: tuple[float, float] = (0.01, 0.08)
-    #: Maps, and ``connectivity``, that are left out whoever asks for them.
+    #: The parts of ``--skip``. Maps and connectomes among them are left out whoever asks for them.
     skipped: frozenset[str] = frozenset()

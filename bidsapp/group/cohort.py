@@ -11,11 +11,12 @@ from bidsapp.connectivity.measures import fisher_z
 from bidsapp.cores import spread
 from bidsapp.errors import DataError
 from bidsapp.group.files import GroupNames
-from bidsapp.group.reading import Nodes, read_edges, read_header, read_nodes
+from bidsapp.group.reading import Nodes, read_edges, read_nodes
 from bidsapp.group.statistics.benchmark import FEWEST_SUBJECTS
 from bidsapp.group.statistics.edges import known_mean, sample_of
 from bidsapp.group.statistics.qcfc import WithinSubjects
 from bidsapp.group.survey import Entry, in_order, own_tables
+from bidsapp.store.tables import read_header
 
 #: The measures of repeated runs hold two connectomes a subject, and use a seeded sample of edges beyond this many.
 REPEAT_EDGES = 80_000

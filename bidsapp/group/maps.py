@@ -11,16 +11,16 @@ import numpy as np
 from bidsapp.errors import DataError
 from bidsapp.group.files import GroupNames, withdraw, write_statmap
 from bidsapp.group.page import MapView
-from bidsapp.group.reading import read_header, read_nodes
+from bidsapp.group.reading import read_nodes
 from bidsapp.group.statistics.edges import known_mean
 from bidsapp.group.statistics.exclusion import Rule
 from bidsapp.group.statistics.one_sample import one_sample
 from bidsapp.group.subjects import breaches
 from bidsapp.group.survey import Entry, Survey, in_order, own_tables, space_text
 from bidsapp.store.doubts import some
-from bidsapp.store.names import Names, sidecar
+from bidsapp.store.names import sidecar
 from bidsapp.store.records import digest
-from bidsapp.store.tables import read_columns, read_json, read_matrix, read_rows
+from bidsapp.store.tables import read_columns, read_header, read_json, read_matrix, read_rows
 
 logger = logging.getLogger("boldwash")
 
@@ -118,12 +118,11 @@ def _poolable(estimates: list[_Estimate], broken: set[str], notes: list[str]) ->
     return pools
 
 
-def _intensity(root: Path, entry: Entry) -> float:
+def _intensity(entry: Entry) -> float:
     """The mean of a run's image before cleaning. NaN for data that came without their mean."""
     if entry.number("median_tsnr") > 0:
         with contextlib.suppress(DataError, KeyError):
-            path = Names(root, entry.source, dict(entry.space), entry.recipe).path("frames")
-            return float(read_columns(path)["global_signal"].mean())
+            return float(read_columns(entry.frames)["global_signal"].mean())
     return np.nan
 
 
@@ -140,7 +139,7 @@ def _in_common_units(
     alike = (entry for entry in survey.entries if (entry.space, entry.recipe) == (names.space, names.recipe))
     entries = {entry.run_name: entry for entry in alike}
     runs = {path: [entries[run] for run in one.runs if run in entries] for path, one in fits.items()}
-    levels = {path: np.array([_intensity(names.root, each) for each in own] or [np.nan]) for path, own in runs.items()}
+    levels = {path: np.array([_intensity(each) for each in own] or [np.nan]) for path, own in runs.items()}
     if uneven := [f"sub-{fits[path].subject}" for path, own in levels.items() if own.max() > _OTHER_UNITS * own.min()]:
         notes.append(f"Runs of very different intensity were fitted together: {some(in_order(uneven))}. {_SCALE}")
     means = np.array([own.mean() for own in levels.values()])

@@ -4,9 +4,9 @@ import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 
-from bidsapp.group.reading import read_header
 from bidsapp.group.survey import Entry, Fit, Space, Survey
 from bidsapp.spatial.atlases.atlas import OWN
+from bidsapp.store.tables import read_header
 
 _Parcels = tuple[str, ...]
 

@@ -24,13 +24,6 @@ def as_number(cell: object) -> float:
     return value if np.isfinite(value) else np.nan
 
 
-def read_header(path: Path) -> str:
-    """The first line of a table; empty if there is none to read."""
-    with contextlib.suppress(OSError, ValueError), path.open(encoding="utf-8") as file:
-        return file.readline().rstrip("\n")
-    return ""
-
-
 def read_edges(path: Path, parcels: Sequence[str]) -> np.ndarray:
     """The edges of a correlation matrix of ``parcels``, in float32."""
     remedy = "Run the participant level again with --overwrite."

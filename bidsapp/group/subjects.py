@@ -11,7 +11,6 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.group.files import GroupNames, write_table
-from bidsapp.group.reading import read_header
 from bidsapp.group.statistics.edges import known_mean
 from bidsapp.group.statistics.exclusion import RULES, Rule
 from bidsapp.group.survey import Entry, Survey, space_text
@@ -19,7 +18,7 @@ from bidsapp.inputs.entities import as_name, run_key
 from bidsapp.inputs.phenotype import Phenotypes, indicators, read_phenotypes
 from bidsapp.quality.verdict import Thresholds, judge
 from bidsapp.store.doubts import some
-from bidsapp.store.tables import MISSING
+from bidsapp.store.tables import MISSING, read_header
 
 logger = logging.getLogger("boldwash")
 

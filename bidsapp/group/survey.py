@@ -12,6 +12,7 @@ from bidsapp.errors import DataError
 from bidsapp.group.reading import as_number
 from bidsapp.inputs.entities import as_name, natural
 from bidsapp.store.doubts import made_without
+from bidsapp.store.held_tables import readable
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, space_label
 from bidsapp.store.records import Record
@@ -56,6 +57,8 @@ class Entry:
     status: str = "included"
     reason: str = ""
     qc: dict[str, str] = field(default_factory=dict)
+    #: Its table of frames, once it is known to be current.
+    frames: Path = Path()
     #: The Pearson connectome of each atlas, and the Ledoit-Wolf one where that was written.
     relmats: dict[str, Path] = field(default_factory=dict)
     shrunk: dict[str, Path] = field(default_factory=dict)
@@ -182,7 +185,8 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
 
     def path(record: Record, kind: str, stat: str) -> Path | None:
         found = record.names(ledger.root).path(kind, atlas=record.labels["atlas"], stat=stat)
-        return found if found.relative_to(ledger.root).as_posix() in record.files else None
+        is_there = found.name in record.held or found.relative_to(ledger.root).as_posix() in record.files
+        return readable(ledger, record, found) if is_there else None
 
     current = [each for each in records if each.kind in _POOLED and not ledger.fault(each)]
     survey.taken |= {record.id: record.digest for record in current}
@@ -201,7 +205,8 @@ def _take(ledger: Ledger, records: list[Record], survey: Survey) -> None:
             continue
         entry.methods, entry.scan = {"": run.method}, run.scan
         entry.is_gone = bool(run.inputs) and not ledger.folders.locate(run.inputs[0])
-        _read_quality(entry, run.names(ledger.root).path("qc"), survey)
+        _read_quality(entry, readable(ledger, run, run.names(ledger.root).path("qc")), survey)
+        entry.frames = readable(ledger, run, run.names(ledger.root).path("frames"))
         of_atlases = [each for each in children[run.id] if each.kind == "parcels" and each.source == run.source]
         for parcels in of_atlases:
             atlas = parcels.labels["atlas"]

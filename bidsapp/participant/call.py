@@ -20,6 +20,7 @@ from bidsapp.participant.jobs import finish_subject, fit_task, process_run
 from bidsapp.participant.page import make_page
 from bidsapp.participant.repeated_warnings import counting_repeats
 from bidsapp.participant.settings import Settings
+from bidsapp.quality.page import NO_PICTURES
 from bidsapp.quality.verdict import Thresholds
 from bidsapp.store.dataset import write_dataset, write_descriptions
 from bidsapp.store.doubts import PooledResults, some
@@ -153,9 +154,8 @@ class _Call:
         else:
             self._fail(job.name, str(outcome), outcome.exit_code)
         if product is None:
-            if isinstance(outcome, Account) and not any(
-                each.kind == "page" and each.exit_code for each in outcome.records
-            ):
+            failed = not isinstance(outcome, Account) or any(r.kind == "page" and r.exit_code for r in outcome.records)
+            if not failed and "report" not in self._settings.analyses.skipped:
                 self._reports.append(subject_report(self._settings.output_dir, subject.label))
             return []
         subject.n_open -= 1
@@ -218,6 +218,9 @@ def redraw_reports(input_dir: Path, root: Path, selection: Selection, thresholds
                 status = status or refusal.exit_code
             else:
                 log.info("Report: %s", subject_report(root, label))
+                runs = (each for each in maker.ledger.current(f"sub-{label}") if each.kind == "run")
+                if bare := [f"{each.runs[0]} under {each.recipe}" for each in runs if "report" in each.skipped]:
+                    log.warning("%s: %s", some(bare), NO_PICTURES)
         except BoldwashError as error:
             log.error("sub-%s: %s", label, error)
             status = status or error.exit_code

@@ -72,7 +72,7 @@ class _Outlook:
     def __init__(self, subject: str, settings: Settings, losses: Losses) -> None:
         self._subject, self._settings, self._losses = subject, settings, losses
         self._ledger = Ledger(settings.output_dir, settings.input_dir, dry=True)
-        self._maker = Maker(self._ledger, overwrite=settings.overwrite)
+        self._maker = Maker(self._ledger, overwrite=settings.overwrite, skip=settings.analyses.skipped)
         self._wanted: set[str] = set()
 
     def sections(self, found: list[Run | Unusable]) -> Iterator[tuple[str, Iterable[Finding]]]:
@@ -128,7 +128,7 @@ class _Outlook:
 
     def _states(self, bundle: Bundle[Any], plain: str, foresee: Callable[[], Outcome] | None = None) -> list[Finding]:
         """``plain`` is what is said of work to do, unless ``foresee`` can tell more without reading an image."""
-        states = [("", f"{kind_text(each)}: {_state(self._ledger.outlook(each))}") for each in bundle.products]
+        states = [("", f"{kind_text(each)}: {self._state_of(each)}") for each in bundle.products]
         self._wanted |= {each.id for each in bundle.products}
         label = bundle.root.names.recipe
         if error := self._maker.obstacle(bundle.root):
@@ -145,10 +145,15 @@ class _Outlook:
         self._maker.foresee(due, remarks)
         return [(label, text), *states]
 
+    def _state_of(self, product: Product) -> str:
+        why, lacking = self._ledger.outlook(product), self._maker.lacking(product)
+        return _state(why) + f", but lacks {', '.join(lacking)}" * bool(lacking and not why)
+
     def _rest(self) -> Iterator[Finding]:
         """The page, and the products of earlier calls that this one does not ask for."""
         ledger = self._ledger
-        yield "page", _state(ledger.outlook(page_product(ledger, self._subject, self._settings.thresholds)))
+        why = ledger.outlook(page_product(ledger, self._subject, self._settings.thresholds))
+        yield "page", "not asked for" if why == TO_DO and "report" in self._maker.skip else _state(why)
         for record in ledger.records(f"sub-{self._subject}"):
             if record.runs and record.status != "refused" and record.id not in self._wanted:
                 gone = "".join(f", but {stamp.file_name} is gone" for stamp in ledger.gone(record)[:1])

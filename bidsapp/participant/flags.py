@@ -13,6 +13,13 @@ _QUNEX_EXPORT: dict[str, dict[str, Any]] = {
     "glm_matrix": {"nargs": 1, "choices": ("none", "text", "image", "both")},
     "scrub_limits": {"nargs": 3, "type": amount},
 }
+#: What ``--skip extras`` stands for: all but time series and connectomes of what is written unasked.
+_EXTRAS = ("confounds", "design", "outliers", "coverage", "qc", "workbench", "report")
+_SKIPPABLE = ("extras", *_EXTRAS, "connectivity", "parcellation", "alff", "reho")
+
+
+def skipped(args: argparse.Namespace) -> set[str]:
+    return {part for typed in args.skip or () for part in (_EXTRAS if typed == "extras" else [typed])}
 
 
 def export_settings(args: argparse.Namespace) -> dict[str, str]:
@@ -22,6 +29,14 @@ def export_settings(args: argparse.Namespace) -> dict[str, str]:
 def add_flags(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add("--dense", action="store_true", help="also write the cleaned image")
+    add(
+        "--skip",
+        **LIST,
+        choices=_SKIPPABLE,
+        type=str.lower,
+        metavar="PART",
+        help=f"write less: extras (all of {', '.join(_EXTRAS)}), {', '.join(_SKIPPABLE[len(_EXTRAS) + 1 :])}",
+    )
     exports = f"also write another tool's files: {', '.join(FORMATS)}"
     add("--export", **LIST, type=str.lower, choices=FORMATS, metavar="FORMAT", help=exports)
     add(

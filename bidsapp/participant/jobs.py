@@ -34,7 +34,7 @@ _OF_SEVERAL_RUNS = ("joined", "glm", "gathered")
 def _maker(subject: str, settings: Settings) -> Maker:
     ledger = Ledger(settings.output_dir, settings.input_dir)
     ledger.migrate(f"sub-{subject}")
-    return Maker(ledger, overwrite=settings.overwrite)
+    return Maker(ledger, overwrite=settings.overwrite, skip=settings.analyses.skipped)
 
 
 def _carried(subject: str, settings: Settings) -> Path:
@@ -162,6 +162,8 @@ def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], 
                 _put_together(maker, runs, settings)
         shutil.rmtree(carried, ignore_errors=True)
         for work in anatomy_works(runs, root):
+            if "report" in maker.skip and not ledger.get(work.product.id):
+                continue
             # A picture that could not be drawn is tried again, as its file may since have come within reach.
             if (record := ledger.get(work.product.id)) and record.notes:
                 ledger.delete(record.id)

@@ -30,6 +30,7 @@ def page_product(ledger: Ledger, subject: str, thresholds: Thresholds) -> Produc
     current = [record for record in ledger.current(owner) if record.kind != "page"]
     others = [(record.id, record.reason) for record in ledger.refusals(owner) if record.kind != "page"]
     others += [(record.id, ledger.fault(record)) for record in ledger.outdated(owner) if record.kind != "page"]
+    others += [(record.id, "no pictures") for record in current if "report" in record.skipped]
     given = {
         "release": __version__,
         "--qc-threshold": digest(repr(thresholds)),
@@ -39,11 +40,17 @@ def page_product(ledger: Ledger, subject: str, thresholds: Thresholds) -> Produc
 
 
 def make_page(maker: Maker, subject: str, thresholds: Thresholds, command: str = "") -> None:
-    """Draw a subject's page unless it is current, and bring the folder's citation files up to date."""
+    """Draw a subject's page unless it is current, and bring the folder's citation files up to date.
+
+    Where the report is skipped, only a page that is there and has become untrue is drawn again.
+    """
     ledger, root = maker.ledger, maker.ledger.root
     earlier = commands_of(root, subject)
     commands = with_command(earlier, command) if command else earlier
     product = page_product(ledger, subject, thresholds)
+    if "report" in maker.skip and not (ledger.get(product.id) and ledger.outlook(product)):
+        write_commands(root, subject, commands)
+        return
     if not (maker.overwrite or commands != earlier or not has_citations(root) or ledger.outlook(product)):
         return
     records, arrays = ledger.records(f"sub-{subject}"), Arrays()

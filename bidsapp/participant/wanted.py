@@ -64,12 +64,11 @@ def wanted_run(run: Run, recipe: Recipe, settings: Settings) -> WantedRun:
         runs=(run.name,),
     )
     atlases = settings.for_run(run).atlases
-    skipped = {"choice of connectomes": "none"} if "connectivity" in settings.analyses.skipped else {}
     parcels = {
         atlas.label: product.child(
             "parcels",
             method={f"atlas {atlas.label}": atlas.fingerprint, "--min-coverage": f"{settings.min_coverage:g}"},
-            given={**atlas.own_contents, **skipped},
+            given=atlas.own_contents,
             inputs=[*atlas.own_paths, *own_files(atlas, anatomy), *placing_files(atlas, run)],
             atlas=atlas.label,
         )

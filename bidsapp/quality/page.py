@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,19 @@ from bidsapp.quality.verdict import Thresholds, Verdict, judge
 from bidsapp.reports.archive import read_archive
 from bidsapp.reports.page import Arrays
 from bidsapp.reports.sections import cause, page_order, short_name, unreadable, without_folders
+from bidsapp.store.held_tables import readable
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import sidecar, space_label
 from bidsapp.store.records import Record
-from bidsapp.store.tables import read_columns, read_json, read_rows
+from bidsapp.store.tables import read_columns, read_header, read_json, read_rows
 
 _TRACES = ("framewise_displacement", "fd_filtered", "dvars_before", "dvars_after", "global_signal")
 #: The note that every run has, and that is no warning.
 _IMAGE_NOTE = "Image used: "
+NO_PICTURES = (
+    "Carpets and pictures of the spectrum, connectome, brain, design and anatomy are lacking, as the run was processed "
+    "with --skip report or extras. Repeat that call without it to add them."
+)
 
 
 @dataclass
@@ -63,7 +67,7 @@ def run_sections(ledger: Ledger, records: Sequence[Record], thresholds: Threshol
         if record.status != "refused" and (change := ledger.change(record)):
             view = View(record.recipe, Verdict("fail", (f"outdated, as {without_folders(change)}",)), [])
         else:
-            view = _view(ledger.root, record, atlases, thresholds, arrays)
+            view = _view(ledger, record, atlases, thresholds, arrays)
         if view.quality and (damage := ledger.damage(record)):
             view.verdict = Verdict("fail", (f"not whole, as {damage}", *view.verdict.reasons), view.verdict.flagged)
         if section.views and section.views[-1].recipe == view.recipe:
@@ -99,24 +103,28 @@ def _limits(censor: Mapping[str, Any], traces: Mapping[str, np.ndarray]) -> dict
     return limits
 
 
-def _view(root: Path, record: Record, current_atlases: set[str], thresholds: Thresholds, arrays: Arrays) -> View:
+def _view(ledger: Ledger, record: Record, current_atlases: set[str], thresholds: Thresholds, arrays: Arrays) -> View:
     notes = list(record.notes)
     if record.status == "refused":
         return View(record.recipe, Verdict("fail", (f"refused: {cause(record)}",)), notes)
-    names = record.names(root)
+    names = record.names(ledger.root)
+    qc, frames = (readable(ledger, record, names.path(kind)) for kind in ("qc", "frames"))
     try:
-        quality, described = next(iter(read_rows(names.path("qc"))), {}), read_json(sidecar(names.path("qc")))
+        quality, described = next(iter(read_rows(qc)), {}), read_json(sidecar(qc))
     except DataError as error:
         return View(record.recipe, Verdict("fail", (unreadable(error),)), notes)
     notes += described.get("Notes", [])
 
     pictures: dict[str, Any] = {}
     try:
-        traces = read_columns(names.path("frames"))
+        traces = read_columns(frames)
         shown = [name for name in traces if name in _TRACES or name.endswith("_censoring")]
         pictures = {"kept": traces["kept"] > 0, "traces": {name: traces[name] for name in shown}}
-        pictures["dvars_sampled"] = "sample" in read_json(sidecar(names.path("frames"))).get("DVARSAfterFrom", "")
-        pictures |= read_archive(names.path("pictures"))
+        pictures["dvars_sampled"] = "sample" in read_json(sidecar(frames)).get("DVARSAfterFrom", "")
+        if "report" in record.skipped:
+            notes.append(NO_PICTURES)
+        else:
+            pictures |= read_archive(names.path("pictures"))
     except DataError as error:
         notes.append(f"Figures are missing. {unreadable(error)}")
     # The archive may still hold an atlas from before the run was redone without it.
@@ -124,6 +132,9 @@ def _view(root: Path, record: Record, current_atlases: set[str], thresholds: Thr
     n_parcels = sum(len(atlas["names"]) for atlas in atlases.values())
     if n_parcels:  # the table counts only the atlases of the latest command
         quality["parcels_lost"] = str(sum(int(atlas["lost"].sum()) for atlas in atlases.values()))
+    elif "report" in record.skipped:
+        headers = (read_header(names.path("timeseries", atlas=label)) for label in described.get("Atlases", ()))
+        n_parcels = sum(header.count("\t") + 1 for header in headers if header)
     figures = {
         **pictures,
         "atlases": atlases,

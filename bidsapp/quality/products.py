@@ -5,6 +5,7 @@ from functools import partial
 from bidsapp.errors import DataError
 from bidsapp.quality import tables
 from bidsapp.quality.pictures import write_pictures
+from bidsapp.store.atomic import held_if, is_skipped
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.work import Remarks, Work
 
@@ -14,15 +15,29 @@ WITNESS = "_frames.tsv"
 
 def works(wanted: WantedRun) -> list[Work[CleanedRun]]:
     """They come last, as the record says which images the others have had opened."""
-    coverage = (Work(each, partial(tables.write_coverage, atlas=atlas)) for atlas, each in wanted.parcels.items())
-    return [Work(wanted.product, write_pictures, lane="pictures"), *coverage, Work(wanted.product, _write_tables)]
+    coverage = (Work(each, partial(_write_coverage, atlas=atlas)) for atlas, each in wanted.parcels.items())
+    return [Work(wanted.product, _write_pictures, lane="pictures"), *coverage, Work(wanted.product, _write_tables)]
+
+
+def _write_pictures(result: CleanedRun) -> None:
+    if not is_skipped("report"):
+        write_pictures(result)
+
+
+def _write_coverage(result: CleanedRun, atlas: str) -> None:
+    is_skipped("report")  # noted for each atlas, as a later call draws only those that it names
+    if not is_skipped("coverage"):
+        tables.write_coverage(result, atlas)
 
 
 def _write_tables(result: CleanedRun) -> Remarks:
     run, plan, notes = result.run, result.cleaned.plan, result.metadata["Notes"]
-    tables.write_confounds(result.names, result.opened.data)
+    if not is_skipped("confounds"):
+        tables.write_confounds(result.names, result.opened.data)
     tables.write_frame_tables(result)
-    tables.write_quality(result)
+    with held_if(plan.cleans and is_skipped("qc")):  # of a run that is not cleaned, they are all that there is
+        tables.write_traces(result)
+        tables.write_quality(result)
     remarks = partial(Remarks, notes, read=result.files_read())
     if not plan.exclusion:
         return remarks()

@@ -16,6 +16,7 @@ from bidsapp.quality.summary import summarise
 from bidsapp.recipes.consistency import order_cautions
 from bidsapp.recipes.methods import describe_recipe
 from bidsapp.recipes.references import reference
+from bidsapp.store.atomic import is_skipped
 from bidsapp.store.cleaned_run import CleanedRun, sources
 from bidsapp.store.frame_tables import write_masks, write_outliers
 from bidsapp.store.names import Names, sidecar, space_label
@@ -42,17 +43,20 @@ def write_frame_tables(result: CleanedRun) -> None:
     names, cleaned, metadata = result.names, result.cleaned, result.metadata
     plan = cleaned.plan
     write_outliers(names, np.r_[np.ones(plan.n_dummy, bool), ~plan.kept], metadata)
-    exact = "spatial_sd" in cleaned.qc.traces
-    about = {"DVARSAfterFrom": "all locations" if exact else f"a sample of {len(cleaned.qc.sample[0])} locations"}
-    write_columns(names.path("frames"), cleaned.qc.traces, {**about, **metadata})
     design = plan.design
-    if design.names:
+    if design.names and not is_skipped("design"):
         about = {"Description": "The columns as they were fitted, with a row for each frame after the dummy frames."}
         write_columns(
             names.path("design"), dict(zip(design.names, design.values.T, strict=True)), {**about, **metadata}
         )
-    if exact:
+    if "spatial_sd" in cleaned.qc.traces:
         write_masks(names, [cleaned.qc.traces], cleaned.recipe, cleaned.run.tr_s, metadata)
+
+
+def write_traces(result: CleanedRun) -> None:
+    qc = result.cleaned.qc
+    measured = "all locations" if "spatial_sd" in qc.traces else f"a sample of {len(qc.sample[0])} locations"
+    write_columns(result.names.path("frames"), qc.traces, {"DVARSAfterFrom": measured, **result.metadata})
 
 
 def write_coverage(result: CleanedRun, atlas: str) -> None:

@@ -14,7 +14,7 @@ from bidsapp.arguments import FilePath, Labels
 from bidsapp.connectivity.connectomes import KINDS
 from bidsapp.connectivity.measures import fisher_z
 from bidsapp.errors import DataError, NothingSelectedError, TemporaryError, UsageError
-from bidsapp.group.reading import read_edges, read_header, read_nodes
+from bidsapp.group.reading import read_edges, read_nodes
 from bidsapp.group.statistics.edges import known_mean, to_matrix
 from bidsapp.group.statistics.exclusion import RULES
 from bidsapp.group.subjects import breaches, doubt_runs
@@ -22,10 +22,9 @@ from bidsapp.group.survey import Entry, Survey, in_order, own_tables, space_text
 from bidsapp.results.selection import input_folder, listed, survey_selected
 from bidsapp.store.atlases import copied_version
 from bidsapp.store.doubts import some
-from bidsapp.store.names import Names
 from bidsapp.store.records import differing
 from bidsapp.store.stamps import status_of
-from bidsapp.store.tables import MISSING, read_columns, read_matrix
+from bidsapp.store.tables import MISSING, read_columns, read_header, read_matrix
 
 T = TypeVar("T")
 _SERIES, _PEARSON = "mean", KINDS["pearson"][0]
@@ -97,7 +96,7 @@ class Results:
         self._root, self._entries, self._tasks_were_named = root, entries, tasks_were_named
         self._included = [entry for entry in entries if entry.status == "included"]
         tables = (table.path for entry in self._included for table in entry.tables.values())
-        self._seen = {path: status_of(path) for path in (*tables, *map(self._frames, self._included))}
+        self._seen = {path: status_of(path) for path in (*tables, *(entry.frames for entry in self._included))}
         self._left_out: dict[tuple[Entry, str | None, str], None] = {}
         faults: list[tuple[Entry, str | None, str]] = [
             (entry, None, entry.reason) for entry in entries if entry.status != "included"
@@ -163,7 +162,7 @@ class Results:
         atlas, entries, names = self._cohort(_SERIES)
 
         def read(entry: Entry) -> tuple[np.ndarray, np.ndarray]:
-            path, frames = self._unchanged(entry.tables[atlas, _SERIES].path), self._unchanged(self._frames(entry))
+            path, frames = self._unchanged(entry.tables[atlas, _SERIES].path), self._unchanged(entry.frames)
             (header, values), kept = read_matrix(path), read_columns(frames).get("kept", np.empty(0)) > 0
             if header != names or len(values) not in (len(kept), kept.sum()):
                 raise DataError("it does not fit the atlas, or the table of frames", _AGAIN, path)
@@ -263,9 +262,6 @@ class Results:
         self._leave_out(faults, stacklevel=4)
         if len(faults) == sum(map(len, groups)):
             raise self._nothing_left()
-
-    def _frames(self, entry: Entry) -> Path:
-        return Names(self._root, entry.source, dict(entry.space), entry.recipe).path("frames")
 
     def _unchanged(self, path: Path) -> Path:
         if status_of(path) != self._seen[path]:

@@ -16,7 +16,9 @@ from bidsapp.spatial.atlases.atlas import Atlas
 from bidsapp.spatial.atlases.parcels import SUBJECT_SPACES, Parcels, Target, parcels_on
 from bidsapp.spatial.atlases.spaces import space_name
 from bidsapp.store.atomic import atomic_file, remove, write_if_changed
+from bidsapp.store.held_tables import run_table
 from bidsapp.store.names import Names, atlas_description, atlas_file, sidecar, space_label
+from bidsapp.store.stamps import status_of
 from bidsapp.store.tables import MISSING, json_bytes, read_json, read_rows, write_json, write_rows
 
 log = logging.getLogger("boldwash")
@@ -104,8 +106,8 @@ def write_own_table(names: Names, parcels: Parcels) -> None:
 
 def check_same_parcels(runs: Iterable[Names], atlas: str) -> None:
     """Runs are put together column by column, and a pattern with ``{ses}`` or ``{run}`` may give each other parcels."""
-    tables = {each.run_name: each.path("parcels", atlas=atlas) for each in runs}
-    kinds = {tuple(row.get("name") for row in read_rows(path)): run for run, path in tables.items() if path.exists()}
+    tables = {each.run_name: run_table(each, "parcels", atlas) for each in runs}
+    kinds = {tuple(row.get("name") for row in read_rows(path)): run for run, path in tables.items() if status_of(path)}
     if len(kinds) > 1:
         raise DataError(
             f"{' and '.join(kinds.values())} cannot be put together, as their parcels in {atlas} have other names",

@@ -4,11 +4,13 @@ import contextlib
 import contextvars
 import errno
 import fcntl
+import filecmp
+import io
 import os
 import secrets
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache
 from pathlib import Path
 from typing import BinaryIO
@@ -59,8 +61,12 @@ def _explained(path: Path) -> Iterator[None]:
 class Draft(contextlib.ExitStack):
     """Files that wait under hidden names until ``publish`` gives them their own. Closing removes what is left."""
 
-    def __init__(self) -> None:
+    def __init__(self, skip: Collection[str] = ()) -> None:
         super().__init__()
+        #: The parts that need not be written, and those of them that a writer has asked about.
+        self.skip, self.skipped = skip, set[str]()
+        #: By file name: the text that goes into the record instead.
+        self.held: dict[str, str] = {}
         #: The hidden file of each path; None where the file that is there already holds the same.
         self.files: dict[Path, Path | None] = {}
         self._token = f".{_machine()}{secrets.token_hex(8)}"
@@ -94,6 +100,13 @@ class Draft(contextlib.ExitStack):
     def size(self, path: Path) -> int:
         return (self.files[path] or path).stat().st_size
 
+    def spare_equal(self) -> None:
+        """Leave the files untouched that are there already and hold the same."""
+        for path, partial in self.files.items():
+            with contextlib.suppress(OSError):
+                if partial and filecmp.cmp(path, partial, shallow=False):
+                    self.files[path] = None
+
     def publish(self) -> None:
         for path, partial in self.files.items():
             if partial:
@@ -102,11 +115,35 @@ class Draft(contextlib.ExitStack):
 
 
 _draft: contextvars.ContextVar[Draft | None] = contextvars.ContextVar("draft", default=None)
+_holding = contextvars.ContextVar("holding", default=False)
+
+
+def is_skipped(part: str) -> bool:
+    """For a product's writer: whether to leave out a part of its files. The record then says that it lacks them."""
+    draft = _draft.get()
+    if draft is None or part not in draft.skip:
+        return False
+    draft.skipped.add(part)
+    return True
+
+
+@contextlib.contextmanager
+def held_if(condition: bool) -> Iterator[None]:
+    """The tables that are written within the block become no files: see ``held_tables.py``."""
+    token = _holding.set(condition)
+    try:
+        yield
+    finally:
+        _holding.reset(token)
 
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """Open a hidden file that takes the name ``path`` if the block ends without error, or later with its draft."""
+    if _holding.get() and (draft := _draft.get()):
+        yield (content := io.BytesIO())
+        draft.held[path.name] = content.getvalue().decode()
+        return
     with Draft() as own:
         with (_draft.get() or own).open(path) as file:
             yield file

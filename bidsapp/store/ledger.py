@@ -100,7 +100,11 @@ class Ledger(RecordFiles):
         """Whether a run has been deleted from the input and from the output, so that only its record is left."""
         if not record.scan or self.folders.locate(record.inputs[0]):
             return False
-        return bool(record.files) and not any(status_of(self.root / name) for name in record.files)
+        files = list(record.files)
+        if record.held:  # a run may have no file of its own
+            own = (each for each in self.records(owner_of(record.id)) if record.id in each.parents)
+            files += (name for each in own if each.runs == record.runs for name in each.files)
+        return bool(files) and not any(status_of(self.root / name) for name in files)
 
     def damage(self, record: Record) -> str:
         """What is amiss with its files, or with those of its parents."""

@@ -90,13 +90,14 @@ class RecordFiles:
         """Of every subject. They are read one subject at a time."""
         for subject in self.subjects():
             records = RecordFiles(self.root, self.folders.input).records(f"sub-{subject}")
-            yield from (each for each in records if (each.kind, each.recipe) == ("run", recipe) and each.files)
+            runs = (each for each in records if (each.kind, each.recipe) == ("run", recipe))
+            yield from (each for each in runs if each.files or each.held)
 
     def get(self, id: str) -> Record | None:
         """None where there is no usable record, which means that the work is still to do."""
         known = self._records[owner := owner_of(id)]
         if id not in known:
-            known[id] = self._read(self._path(id)) or self._of_format1(owner).get(id)
+            known[id] = self._read(self.path(id)) or self._of_format1(owner).get(id)
         return known[id]
 
     def records(self, owner: str) -> list[Record]:
@@ -106,13 +107,13 @@ class RecordFiles:
     def _index(self, owner: str) -> _Index:
         if owner not in self._indices:
             known = self._records[owner]
-            unread = set(self.folder(owner).glob(f"{owner}_*.json")) - set(map(self._path, known))
+            unread = set(self.folder(owner).glob(f"{owner}_*.json")) - set(map(self.path, known))
             known |= {record.id: record for record in map(self._read, unread) if record}
             ids = sorted({*known, *self._of_format1(owner)})
             self._indices[owner] = _Index(list(filter(None, map(self.get, ids))), self.folders)
         return self._indices[owner]
 
-    def _path(self, id: str) -> Path:
+    def path(self, id: str) -> Path:
         """Labels are hashed, so that a search for outputs by their entities never finds a record."""
         name = _LABELS.sub(lambda found: f"{found[1]}{digest(found[2])[:12]}_", id)
         return self.folder(owner_of(id)) / f"{name}.json"
@@ -120,7 +121,7 @@ class RecordFiles:
     def _read(self, path: Path) -> Record | None:
         with contextlib.suppress(OSError, msgspec.DecodeError, BoldwashError):
             record = msgspec.json.decode(path.read_bytes(), type=Record)
-            if self._path(record.id) == path:
+            if self.path(record.id) == path:
                 self.hashes |= {(each.name, each.size, each.mtime_ns): each.hash for each in record.inputs}
                 return record
         return None
@@ -159,13 +160,13 @@ class RecordFiles:
     def write(self, record: Record) -> None:
         content = msgspec.json.format(msgspec.json.encode(record)) + b"\n"
         if not self.dry:
-            write_if_changed(self._path(record.id), content)
+            write_if_changed(self.path(record.id), content)
         self._changed(record.id, record)
 
     def delete(self, id: str) -> None:
         if self.get(id):
             if not self.dry:
-                remove(self._path(id))
+                remove(self.path(id))
             self._changed(id, None)
 
     def _changed(self, id: str, record: Record | None) -> None:

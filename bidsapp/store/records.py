@@ -54,6 +54,10 @@ class Record(msgspec.Struct, kw_only=True):
     runs: list[str] = []
     #: Size in bytes of each file, by its path within the output folder. None for files that recipes share.
     files: dict[str, int | None] = {}
+    #: The parts of its files that ``--skip`` left out. They shape no number, and are added when a call wants them.
+    skipped: list[str] = []
+    #: By file name: the text of those of them that other results need.
+    held: dict[str, str] = {}
     #: What a record of format 1 said of its inputs and options, by which a later call can tell that they still hold.
     earlier: dict[str, str] = {}
 

@@ -24,7 +24,7 @@ def sweep(ledger: Ledger, owner: str, wanted: Sequence[Record]) -> list[str]:
         tops = [each for each in records if doomed.keys().isdisjoint(each.parents) and not ledger.is_withdrawn(each)]
         remove_products(ledger, records)
         _forget_refusals(ledger, owner, wanted)
-    if told := [f"{each.title} ({doomed[each.id].rstrip('.')})" for each in reversed(tops) if each.files]:
+    if told := [f"{each.title} ({doomed[each.id].rstrip('.')})" for each in reversed(tops) if each.files or each.held]:
         log.warning("%s: removed as outdated, with all that was made from them: %s.", owner, some(told, "; "))
     return list(doomed)
 

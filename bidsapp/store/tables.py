@@ -1,5 +1,6 @@
 """TSV and JSON as boldwash writes them, and reading those back."""
 
+import contextlib
 import functools
 import io
 import math
@@ -104,6 +105,13 @@ def read_json(path: Path) -> Any:
         return orjson.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise _damaged(path, error) from None
+
+
+def read_header(path: Path) -> str:
+    """The first line of a table; empty if there is none to read."""
+    with contextlib.suppress(OSError, ValueError), path.open(encoding="utf-8") as file:
+        return file.readline().rstrip("\n")
+    return ""
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:

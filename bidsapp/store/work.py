@@ -13,6 +13,7 @@ import msgspec
 from bidsapp.cores import spread
 from bidsapp.errors import BoldwashError, MissingInputError, UsageError
 from bidsapp.store.atomic import Draft, remove, remove_abandoned
+from bidsapp.store.held_tables import readable
 from bidsapp.store.ledger import UNWRITTEN, Ledger
 from bidsapp.store.record_files import owner_of
 from bidsapp.store.records import Product, Record, common_method, digest
@@ -73,8 +74,9 @@ class Account:
 class Maker:
     """The one place where work is skipped, replaced and refused."""
 
-    def __init__(self, ledger: Ledger, *, overwrite: bool = False) -> None:
-        self.ledger, self.overwrite, self.account = ledger, overwrite, Account()
+    def __init__(self, ledger: Ledger, *, overwrite: bool = False, skip: Collection[str] = ()) -> None:
+        """``skip`` names the parts of products' files that this call does not ask for."""
+        self.ledger, self.overwrite, self.skip, self.account = ledger, overwrite, skip, Account()
         self.inputs = InputFiles(ledger.folders, {} if overwrite else ledger.hashes)
 
     def watch(self, bundles: Iterable[Bundle[Any]]) -> None:
@@ -103,13 +105,24 @@ class Maker:
                 )
         return None
 
+    def lacking(self, product: Product) -> list[str]:
+        """The parts that an earlier call skipped and this one wants."""
+        record = self.ledger.get(product.id)
+        return [part for part in record.skipped if part not in self.skip] if record else []
+
+    def _draft(self, product: Product) -> Draft:
+        """A product that is only written again keeps the parts that it has."""
+        old = None if self.overwrite or not self.skip else self.ledger.get(product.id)
+        is_alike = old and not self.ledger.difference(product, old)
+        return Draft({*self.skip} & {*old.skipped} if old and is_alike else self.skip)
+
     def due(self, bundle: Bundle[T], if_skipped: str = "") -> Bundle[T] | None:
         """What is left of a bundle once the current products are skipped; None if there is nothing to make."""
         ledger, root = self.ledger, bundle.root
         if error := self.obstacle(root):
             self.account.records.append(_refusal(root, error))  # not stored, as the results that are there stay good
             return None
-        wanted = [product for product in bundle.products if self.overwrite or ledger.outlook(product)]
+        wanted = [each for each in bundle.products if self.overwrite or ledger.outlook(each) or self.lacking(each)]
         skipped = [product for product in bundle.products if not wanted or product not in (root, *wanted)]
         self.account.records += filter(None, (ledger.get(product.id) for product in skipped))
         ledger.restamp()
@@ -130,7 +143,7 @@ class Maker:
             with contextlib.ExitStack() as stack:
                 self.watch([bundle])
                 parents = {parent.id: self._digest(parent) for each in products for parent in each.parents}
-                drafts = {product: stack.enter_context(Draft()) for product in products}
+                drafts = {product: stack.enter_context(self._draft(product)) for product in products}
                 with source as opened:
                     self._check_gone(bundle, opened)
                     remarks = dict(_run(bundle.works, drafts, opened))
@@ -170,7 +183,8 @@ class Maker:
         with Draft() as draft, contextlib.suppress(BoldwashError):
             list(_run([work for work in bundle.works if work.product is bundle.root], {bundle.root: draft}, opened))
             pairs = [(path, new) for path, new in draft.files.items() if new and path.name.endswith(bundle.witness)]
-            return bool(bundle.witness and pairs) and all(same_numbers(*pair) for pair in pairs)
+            if bundle.witness and pairs and (old := self.ledger.get(bundle.root.id)):
+                return all(same_numbers(readable(self.ledger, old, path), new) for path, new in pairs)
         return False
 
     def _check_gone(self, bundle: Bundle[T], opened: T) -> None:
@@ -251,6 +265,9 @@ class Maker:
 def publish(ledger: Ledger, record: Record, draft: Draft) -> None:
     """The record says ``unfinished`` while files of two calls lie side by side, and lists them all."""
     old = ledger.get(record.id)
+    record.skipped, record.held = sorted(draft.skipped), dict(sorted(draft.held.items()))
+    if old and old.skipped:
+        draft.spare_equal()
     for path in sorted(draft.files):
         name = path.relative_to(ledger.root).as_posix()
         is_own = f"_desc-{record.recipe}_" in name or f"/{record.recipe}/" in name or "copy" in record.labels

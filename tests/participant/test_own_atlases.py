@@ -95,11 +95,20 @@ def test_a_parcel_of_the_group_lies_at_the_mean_of_its_centres(finished):
     np.testing.assert_allclose(read_nodes(finished, {}, "own", NAMES, tables).centres_mm, want, atol=0.01)
 
 
-def test_runs_whose_parcels_have_other_names_are_not_joined(tmp_path, boldwash):
+@pytest.mark.filterwarnings("ignore:.*the very image")
+def test_tables_of_parcels_that_are_skipped_still_place_the_group_s(finished, study, boldwash):
+    boldwash(*command(study, "--participant-label", "01", "02", "--skip", "extras", "--overwrite"))
+    assert len(list(study.glob("out/sub-01/func/*"))) == 4
+    ours, theirs = (bidsapp.load_results(each / "out", subject=[1, 2]).parcels() for each in (study, finished))
+    assert ours.equals(theirs) and ours.x.notna().all()
+
+
+@pytest.mark.parametrize("flags", [(), ("--skip", "coverage")])
+def test_runs_whose_parcels_have_other_names_are_not_joined(tmp_path, boldwash, flags):
     copy_fmriprep(tmp_path / "in", ["01"], runs=(1, 2))
     save(tmp_path / "run-1_mine.nii.gz", *OWN["01"])
     save(tmp_path / "run-2_mine.nii.gz", *OWN["03"])
-    status, said = boldwash(*command(tmp_path)[:-1], tmp_path / "run-{run}_mine.nii.gz", "--combine-runs")
+    status, said = boldwash(*command(tmp_path)[:-1], tmp_path / "run-{run}_mine.nii.gz", "--combine-runs", *flags)
     assert status == 65 and "their parcels in mine have other names" in said
     assert len(list((tmp_path / "out").rglob("*_relmat.tsv"))) == 2
 

@@ -44,6 +44,7 @@
   }
 
   function spectrum(parent, { spectrum: found, stop_band_hz: band }) {
+    if (found === undefined) return; // the pictures were skipped or lost
     const figure = BW.figure(parent, "Motion spectrum", "before any filter; rotations at the head radius of the recipe.");
     if (!found?.power.some((value) => value > 0)) return say(figure, "There is no motion to take a spectrum of.");
     const { hz, power } = found;
