@@ -231,7 +231,8 @@ class Results:
         if kind and not any((atlas, stat) in entry.tables for entry in self._included):
             stats = {stat for entry in self._included for _, stat in entry.tables}
             held = [name for name, (own, _) in KINDS.items() if (_PEARSON if name == "fisherz" else own) in stats]
-            remedy = f"They hold: {listed(held)}. Repeat the participant call with --connectivity {kind}."
+            how = f"with --connectivity {kind}" if held else "without --skip connectivity"
+            remedy = f"They hold: {listed(held)}. Repeat the participant call {how}."
             raise NothingSelectedError(f"These results hold no {kind} connectome", remedy)
         faults = {entry: _fault(entry, atlas, stat) for entry in self._included}
         self._leave_out([(entry, atlas, fault) for entry, fault in faults.items() if fault], stacklevel=4)
