@@ -69,7 +69,8 @@ def apptainer(lab, sif):
 @pytest.fixture(scope="module")
 def cohort(lab):
     """The demo is run in the image, and two of its subjects become /data/fmriprep."""
-    lab.docker(f'docker run --rm --read-only --user {UID}:{UID} -v "$PWD:/out" boldwash --demo /out/demo')
+    printed = lab.docker(f'docker run --rm --read-only --user {UID}:{UID} -v "$PWD:/out" boldwash --demo /out/demo')
+    assert not FOREIGN_WARNING.search(printed), printed
     others = shutil.ignore_patterns("sub-0[1-6]", "sub-09", "sub-[12]?", "participants.*")
     return shutil.copytree(lab.scratch / "demo/simulated", lab.data / "fmriprep", ignore=others)
 
