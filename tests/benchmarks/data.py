@@ -58,7 +58,7 @@ def write_cifti(path, n_frames, tr_s):
         write_series(file, Simulated(grayordinates(), n_frames), tr_s, Budget())
 
 
-def write_volume(path, grid, seen, n_frames, tr_s):
+def write_volume(path, grid, seen, n_frames, tr_s, noise=70):
     rng, voxels = np.random.default_rng(2), np.flatnonzero(seen.T)
     level = np.where(depth(grid).T.ravel()[voxels] < 1, 1000, 60).astype(np.float32)
     loadings = rng.standard_normal((N_SOURCES, len(voxels)), np.float32)
@@ -71,7 +71,7 @@ def write_volume(path, grid, seen, n_frames, tr_s):
     with igzip.open(path, "wb", compresslevel=1) as file:
         file.write(header.binaryblock + bytes(4))
         for now in sources(n_frames):
-            frame[voxels] = level + now @ loadings + 70 * rng.random(len(voxels), np.float32)
+            frame[voxels] = level + now @ loadings + noise * rng.random(len(voxels), np.float32)
             file.write(frame.data)
 
 

@@ -109,7 +109,7 @@ def test_a_long_run_s_components_take_no_frames_by_frames_matrix(tmp_path):
         found(values, "5", folder=tmp_path / "file", scale=True)
 
 
-@pytest.mark.parametrize("n_frames", [*range(3, 13), 283, 1200])
+@pytest.mark.parametrize("n_frames", [*range(3, 9), 283, *range(499, 505)])
 @pytest.mark.parametrize("whole_numbers", [False, True])
 def test_robust_dvars_is_that_of_numpy_s_quantiles(n_frames, whole_numbers):
     values = np.random.default_rng(n_frames).normal(10_000, 4, (n_frames, 30))

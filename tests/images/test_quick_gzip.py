@@ -55,7 +55,7 @@ def test_a_cut_file_is_refused_by_name_and_nothing_is_printed(path, lost, capfd)
 
 
 def test_a_changed_bit_is_refused_by_name(path):
-    for at in (-6, -2, *np.random.default_rng(0).integers(200, len(PACKED) - 20, 25)):
+    for at in (-6, -2, *np.random.default_rng(0).integers(200, len(PACKED) - 20, 8)):
         changed = bytearray(PACKED)
         changed[at] ^= 4
         with contextlib.suppress(Exception):

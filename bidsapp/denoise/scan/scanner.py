@@ -11,6 +11,8 @@ from bidsapp.denoise.operations import Chain
 from bidsapp.images.series import Series
 
 T = TypeVar("T")
+#: NumPy sorts a shorter series faster than it selects two of its ranks.
+SELECTING_FRAMES = 500
 
 
 def squared_changes(x: np.ndarray) -> np.ndarray:
@@ -81,17 +83,16 @@ class Block:
         return self.centred.sum(axis=1, dtype=np.float64) + self.offset.sum()
 
     def near_quartile(self, rank: int) -> np.ndarray:
-        """Each centred series' value of this rank, from 0, which is at most one away from a quartile's.
-
-        Selecting the two quartiles takes two thirds of the time of sorting.
-        """
+        """Each centred series' value of this rank, from 0, which is at most one away from a quartile's."""
         last = len(self.centred) - 1
         low, high = last // 4, 3 * last // 4
-        if self._quartered is None:
+        is_sorted = len(self.centred) < SELECTING_FRAMES
+        if self._quartered is None and is_sorted:
+            self._quartered = np.sort(self.centred.T, axis=1)
+        elif self._quartered is None:
             self._quartered = np.partition(self.centred.T, high, axis=1)
-            if low < high:
-                self._quartered[:, :high].partition(low, axis=1)
-        if rank in (low, high):
+            self._quartered[:, :high].partition(low, axis=1)
+        if is_sorted or rank in (low, high):
             return self._quartered[:, rank]
         if rank + 1 in (low, high):
             return self._quartered[:, : rank + 1].max(axis=1)

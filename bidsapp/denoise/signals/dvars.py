@@ -3,7 +3,7 @@
 import numpy as np
 
 from bidsapp.denoise.numerics.scaling import reciprocal, rescale
-from bidsapp.denoise.scan.scanner import Block, Measure, squared_changes
+from bidsapp.denoise.scan.scanner import SELECTING_FRAMES, Block, Measure, squared_changes
 
 #: The interquartile range of a normal distribution, in SDs.
 _IQR_SDS = 1.349
@@ -89,9 +89,16 @@ def _hazen(block: Block, share: float) -> np.ndarray:
 
 def _deviation(rows: np.ndarray) -> np.ndarray:
     """The median absolute deviation of each float32 row, which is overwritten."""
-    rows -= _median(rows, rows).astype(rows.dtype)[:, None]
-    # Numbers that are not negative have the order of their bits, and integers are selected faster.
-    return _median(np.abs(rows, out=rows), rows.view(np.int32))
+    length = rows.shape[1]
+    if length >= SELECTING_FRAMES:
+        rows -= _median(rows, rows).astype(rows.dtype)[:, None]
+        # Numbers that are not negative have the order of their bits, and integers are selected faster.
+        return _median(np.abs(rows, out=rows), rows.view(np.int32))
+    rows.sort(axis=1)
+    middle = list({(length - 1) // 2, length // 2})
+    rows -= rows[:, middle].mean(axis=1, dtype=np.float64, keepdims=True).astype(rows.dtype)
+    # The k + 1 values nearest to 0 stand side by side, so the best window's farther end is the k-th deviation.
+    return np.mean([np.maximum(-rows[:, : length - k], rows[:, k:]).min(axis=1) for k in middle], 0, np.float64)
 
 
 def _median(rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
