@@ -1,6 +1,7 @@
 """Fetching the atlases that are not bundled. Only ``--fetch-atlases`` comes here: a run never downloads."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import time
@@ -12,6 +13,7 @@ from bidsapp.errors import BoldwashError, CannotCreateError, DataError, Temporar
 from bidsapp.images.cifti import read_cifti_maps
 from bidsapp.images.volumes import volume_frames
 from bidsapp.spatial.atlases.catalogue import Part, cache_folder, catalogue_names, named_part, unknown_atlas
+from bidsapp.spatial.atlases.download_errors import PassingError, UnreachableError, is_passing
 from bidsapp.spatial.atlases.parcellation import Download
 from bidsapp.spatial.atlases.transform_downloads import ADDRESS, fetch_transform, has_transform, shipped_table
 from bidsapp.spatial.transforms.templateflow import FILES
@@ -26,19 +28,9 @@ _PROGRESS_EVERY_S = 5
 Say = Callable[[str], None]
 
 
-class _PassingError(TemporaryError):
-    """Another try may well succeed."""
-
-    pause_s = 0
-
-
-class _UnreachableError(_PassingError):
-    """No other file of that host is worth trying."""
-
-
 def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Say) -> None:
     """Download what the named atlases (or all) lack. One that fails does not stop the others."""
-    names = [name for spec in names or (*catalogue_names(), _TRANSFORMS) for name in spec.split("+")]
+    names = [name for spec in names or catalogue_names() for name in spec.split("+")]
     parts = [_part(name, cache_dir) for name in names if name.lower() != _TRANSFORMS]
     failed: dict[str, TemporaryError] = {}
     unreachable: dict[str, TemporaryError] = {}
@@ -54,25 +46,33 @@ def fetch_atlases(names: Sequence[str], cache_dir: Path | None, say: Say) -> Non
                     n_fetched += fetch(download, say, part.n_parcels)
             except TemporaryError as error:
                 failed.setdefault(part.label, error)
-                if isinstance(error, _UnreachableError):
+                if isinstance(error, UnreachableError):
                     unreachable[host] = error
         if part.label in failed:
             say(f"{part.label}: failed")
         else:
             say(f"{part.label}: {f'fetched {n_fetched} of {len(downloads)} files' if n_fetched else 'already present'}")
-    is_asked, mirrored = len(parts) < len(names), address(Download(ADDRESS, Path()))
+    is_asked, mirrored, cache = len(parts) < len(names), address(Download(ADDRESS, Path())), cache_folder(cache_dir)
     for source in (each for each in FILES if is_asked or any(_templates(part) == {each} for part in parts)):
-        label = f"The transform for atlases on {source}"
+        label, host = f"The transform for atlases on {source}", urlsplit(mirrored).netloc
         try:
-            if not (is_there := has_transform(source, cache_folder(cache_dir))):
-                if (host := urlsplit(mirrored).netloc) in unreachable:
+            if not (is_there := has_transform(source, cache)):
+                if host in unreachable:
                     raise unreachable[host]
-                fetch_transform(source, cache_folder(cache_dir), mirrored, say)
+                attempt = functools.partial(fetch_transform, source, cache, mirrored, say)
+                _with_retries(attempt, FILES[source][0].name, say, awaits_network=is_asked)
             say(f"{label}: {'already present' if is_there else 'fetched'}")
-        except TemporaryError as error:
-            # An atlas is of use without it: on its own template, and by a subject's own transforms.
-            say(f"{label}: failed" + ("" if is_asked else f". Runs on the other template may need it. {error}"))
-            failed |= {_TRANSFORMS: error} if is_asked else {}
+        except (TemporaryError, CannotCreateError) as error:
+            if isinstance(error, UnreachableError):
+                unreachable[host] = error
+            if not is_asked:  # an atlas is of use without it: on its own template, and by a subject's own transforms
+                why = "" if failed else f" ({error.cause})"
+                say(f"{label}: failed{why}. Runs on the other template may need --fetch-atlases transforms.")
+            elif isinstance(error, TemporaryError):
+                say(f"{label}: failed")
+                failed[_TRANSFORMS] = error
+            else:
+                raise
     if failed:
         first = next(iter(failed.values()))
         shown = ", ".join(list(failed)[:5]) + (f" and {len(failed) - 5} more" if len(failed) > 5 else "")
@@ -111,7 +111,7 @@ def fetch(download: Download, say: Say = lambda _: None, n_parcels: int | None =
                     partial.write_bytes(table)
                 else:
                     partial.unlink(missing_ok=True)
-                    _transfer_with_retries(download, partial, say)
+                    _with_retries(lambda: _transfer(download, partial, say), path.name, say)
                     _check(download, partial, n_parcels)
                 partial.replace(path)
             finally:
@@ -142,16 +142,18 @@ def _is_whole(download: Download) -> bool:
     return False
 
 
-def _transfer_with_retries(download: Download, partial: Path, say: Say) -> None:
+def _with_retries(attempt: Callable[[], None], name: str, say: Say, *, awaits_network: bool = True) -> None:
     for pause_s in _PAUSES_S:
         try:
-            return _transfer(download, partial, say)
-        except _PassingError as error:
+            return attempt()
+        except PassingError as error:
+            if isinstance(error, UnreachableError) and not awaits_network:
+                raise
             pause_s = max(pause_s, error.pause_s)
-            fault = "no connection" if isinstance(error, _UnreachableError) else error.cause
-            say(f"  {download.path.name}: {fault}; trying again in {pause_s} s")
+            fault = "no connection" if isinstance(error, UnreachableError) else error.cause
+            say(f"  {name}: {fault}; trying again in {pause_s} s")
             time.sleep(pause_s)
-    return _transfer(download, partial, say)
+    return attempt()
 
 
 def _transfer(download: Download, partial: Path, say: Say) -> None:
@@ -178,19 +180,19 @@ def _transfer(download: Download, partial: Path, say: Say) -> None:
                         shown_at = time.monotonic()
     except requests.RequestException as error:
         if response is None and isinstance(error, requests.ConnectionError | requests.Timeout):
-            raise _UnreachableError(
+            raise UnreachableError(
                 f"{urlsplit(url).netloc} cannot be reached",
                 f"Run this where there is a network, such as a login node, or set HTTPS_PROXY or {MIRROR_VARIABLE}.",
             ) from None
         cause = f"the transfer of {url} was cut off or failed ({type(error).__name__})"
-        raise _PassingError(cause, "Run the same command again.") from None
+        raise PassingError(cause, "Run the same command again.") from None
 
 
 def _refusal(url: str, status: int, retry_after: str) -> TemporaryError:
     cause, remedy = f"{url} answered {status}", "Try again later, or give the file with --atlas."
-    if status < 500 and status not in (408, 429):
+    if not is_passing(status):
         return TemporaryError(cause, remedy)
-    error = _PassingError(cause, remedy)
+    error = PassingError(cause, remedy)
     error.pause_s = min(int(retry_after), 60) if retry_after.isdecimal() else 0
     return error
 

@@ -4,12 +4,14 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from bidsapp.errors import CannotCreateError, TemporaryError
+from bidsapp.spatial.atlases.download_errors import PassingError, UnreachableError, is_passing
 from bidsapp.spatial.transforms.templateflow import FILES, places
 
 ADDRESS = "https://templateflow.s3.amazonaws.com"
@@ -81,7 +83,12 @@ def _get(stage: Path, relative: Path, address: str) -> None:
     except (requests.RequestException, RuntimeError) as error:
         fault = error if isinstance(error, RuntimeError) else type(error).__name__
         remedy = "Run the same command again where there is a network, such as a login node."
-        raise TemporaryError(f"{relative.name} did not arrive from {address} ({fault})", remedy) from None
+        status, kind = re.search(r"status code (\d+)", str(error)), TemporaryError
+        if isinstance(error, requests.ConnectionError | requests.Timeout) and not (stage / relative).stat().st_size:
+            kind = UnreachableError
+        elif not status or is_passing(int(status[1])):
+            kind = PassingError
+        raise kind(f"{relative.name} did not arrive from {address} ({fault})", remedy) from None
 
 
 @contextlib.contextmanager

@@ -196,9 +196,22 @@ def test_templateflows_transforms_arrive_checked_and_leave_the_home_alone(mirror
 
     for source, (path, _) in FILES.items():
         monkeypatch.setitem(FILES, source, (path, hashlib.md5(CONTENT).hexdigest()))
-    mirror.faults = ["cut"]
+    mirror.faults = [404]
     status, printed = boldwash("--fetch-atlases", "Subcortex19", *fetching[2:])
     assert status == 0 and f"atlases on {MNI6}: failed" in printed and not list(tmp_path.rglob("*.h5"))
-    assert boldwash(*fetching)[0] == 0 and boldwash(*fetching)[1].count("already present") == 2
-    assert [path.read_bytes() for path in tmp_path.rglob("*.h5")] == [CONTENT] * 2 and len(mirror.asked) == 5
+    mirror.faults = ["cut", 503]
+    status, printed = boldwash(*fetching)
+    assert status == 0 and mirror.pauses_s == [1, 3] and printed.index("fetching 205 MB") < printed.index("again")
+    assert boldwash(*fetching)[1].count("already present") == 2
+    assert [path.read_bytes() for path in tmp_path.rglob("*.h5")] == [CONTENT] * 2 and len(mirror.asked) == 7
     assert "TEMPLATEFLOW_HOME" not in os.environ
+
+
+def test_a_transform_that_nobody_named_fails_no_call_and_is_not_waited_for(mirror, boldwash, monkeypatch, tmp_path):
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "none"))
+    monkeypatch.setattr(downloads, "catalogue_names", lambda: ["Subcortex19"])
+    mirror.faults = ["hang up"]
+    status, printed = boldwash("--fetch-atlases")
+    assert (status, mirror.pauses_s) == (0, []) and "may need --fetch-atlases transforms" in printed
+    (tmp_path / "file").touch()
+    assert boldwash("--fetch-atlases", "Subcortex19", "--atlas-cache", tmp_path / "file/cache")[0] == 0
