@@ -27,8 +27,11 @@ def works(wanted: WantedRun, options: Options) -> Iterator[Work[CleanedRun]]:
         given, inputs = format.rests_on(wanted, options)
         product = wanted.product.child("export", given=given, inputs=inputs, format=name)
         yield Work(product, partial(_export, format, options, None))
+        # An atlas's files hold no events, but they do hold the series of the format's own atlases.
+        events = options.task.event_files(wanted.run) if inputs and not wanted.run.is_rest else ()
         for atlas, parcels in wanted.parcels.items() if format.export_atlas else ():
-            yield Work(parcels.child("export", given=given, format=name), partial(_export, format, options, atlas))
+            product = parcels.child("export", given=given, inputs=[p for p in inputs if p not in events], format=name)
+            yield Work(product, partial(_export, format, options, atlas))
 
 
 def _export(format: Format, options: Options, atlas: str | None, result: CleanedRun) -> None:

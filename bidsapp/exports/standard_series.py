@@ -16,6 +16,7 @@ from bidsapp.denoise.schema.options import CensorOptions, OutputOptions
 from bidsapp.denoise.steps import Regress
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
+from bidsapp.inputs.entities import is_fetched
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.transform_graph import Transforms, chain_files
 from bidsapp.spatial.atlases.atlas import Atlas
@@ -76,11 +77,13 @@ def standard_parcels(cleaned: Cleaning, atlas: Atlas, notes: list[str], *, in_vo
 
 
 def transform_files(run: Run, *atlases: Atlas | None) -> list[Path]:
-    """Those that carry an export's own atlases. A CIFTI run needs none, as its voxels lie in their template."""
-    choices = (
-        choice for atlas in atlases if atlas and run.bold.format != "cifti" for choice in choices_for(atlas, run)
-    )
-    return [path for choice in choices for path in chain_files(choice.chain)]
+    """Those that carry an export's own atlases. A CIFTI run needs none, as its voxels lie in their template.
+
+    Nobody asked for these atlases, so one whose transforms have not been fetched is done without.
+    """
+    chosen = (choices_for(atlas, run) for atlas in atlases if atlas and run.bold.format != "cifti")
+    files = ([path for choice in choices for path in chain_files(choice.chain)] for choices in chosen)
+    return [path for paths in files if all(map(is_fetched, paths)) for path in paths]
 
 
 def named_means(

@@ -61,8 +61,8 @@ class Settings:
         return replace(self, atlases=() if is_dropped else tuple(atlas.for_run(run) for atlas in self.atlases))
 
     def _can_carry(self, run: Run) -> bool:
-        # Release 0.1 took these spheres in the run's own coordinates, and they would now follow the atlas.
-        if run.confounds and any(seed.sphere_mm and not seed.space for seed in self.analyses.seeds):
+        # Release 0.1 cleaned fMRIPrep's images without it, and must not come to need their transforms.
+        if not (run.bold.resampling or run.native_name):
             return False
         chains = [choice.chain for atlas in self.atlases for choice in choices_for(atlas, run)]
         return bool(chains) and all(is_fetched(path) for chain in chains for path in chain_files(chain))

@@ -15,6 +15,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from bidsapp.denoise.recipe import Recipe
+from bidsapp.denoise.scan.named_masks import foreign_smoothing_masks
 from bidsapp.denoise.signals.field_of_view import outer_shell
 from bidsapp.errors import BoldwashError
 from bidsapp.images.volumes import read_volume
@@ -68,6 +69,9 @@ def _check_cleaning(ledger: Ledger, record: Record, run: Run, settings: Settings
         settings = _with_model(settings, run, next((_model(ledger, fit) for fit in fits), None))
     bundle = run_bundle(wanted_run(run, recipe, settings), settings)
     if differing(record.method, bundle.root.method) or ledger.gone(record) or ledger.changed_inputs(record):
+        return
+    if masks := foreign_smoothing_masks(recipe, run):  # no table of the run would show it
+        _amend(ledger, record, outdates=f"it was smoothed with {masks[0].name} unwarped, which lies in another space")
         return
 
     def compare() -> bool | None:
@@ -155,7 +159,7 @@ def adopt(ledger: Ledger, bundle: Bundle[Any], run: Run | None = None, settings:
         record = ledger.get(product.id)
         if (record and not _old(record)) or not product.parents or product.kind == "glm":
             continue
-        if not all(_holds(ledger, parent) for parent in product.parents):
+        if not all(_holds(ledger, parent) for parent in product.parents) or (run and _gains_values(product, run)):
             continue
         if record is None:
             if was_asked and not ledger.damage(root):  # it came to no file, as for an excluded run
@@ -181,6 +185,12 @@ def _unchecked(ledger: Ledger, kind: str, entities: Mapping[str, str], run: Run)
 
 def _reads_events(record: Record) -> bool:
     return record.labels.get("of") == "conditions" or (record.kind, record.labels) == ("export", {"format": "mindy"})
+
+
+def _gains_values(product: Product, run: Run) -> bool:
+    """Whether an export now has tissues or atlases of its own from another space, which format 1 left empty."""
+    links = (*run.anatomy.transforms.links, *run.anatomy.transforms.between_templates)
+    return product.kind == "export" and bool(run.anatomy.space or any(link.path in product.inputs for link in links))
 
 
 def _children(ledger: Ledger, record: Record) -> list[Record]:

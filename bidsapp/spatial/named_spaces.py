@@ -33,6 +33,17 @@ def chain_to(space: str, transforms: Transforms, what: str) -> Chain:
     return min(chains, key=transforms.cost)
 
 
+def is_in_other_space(mask: Path, run: Run) -> bool:
+    """Of a mask for smoothing, to which the millimetre or two between the MNI152 templates do not matter."""
+    named, own = declared_space(mask) or "", of_volume(run).start
+    if not named or all(name.startswith("MNI152") for name in (own, *meant_by(named))):
+        return False
+    try:
+        return bool(mask_chain(mask, run))
+    except DataError:
+        return True
+
+
 def mask_chain(path: Path, run: Run) -> Chain:
     """To a mask whose name gives a space. One that names none is in the run's."""
     space, transforms = declared_space(path), of_volume(run)

@@ -20,8 +20,8 @@ from bidsapp.images.volumes import has_fractions, nearest, read_volume, volume_f
 from bidsapp.inputs.run import Bold, Run
 from bidsapp.inputs.transform_graph import Chain
 from bidsapp.spatial.atlases.file_names import declared_space
-from bidsapp.spatial.atlases.spaces import space_name
-from bidsapp.spatial.named_spaces import mask_chain
+from bidsapp.spatial.atlases.spaces import meant_by, space_name
+from bidsapp.spatial.named_spaces import is_in_other_space, mask_chain
 from bidsapp.spatial.resampling import resampled_frames, resampled_series
 from bidsapp.spatial.tissue import dilate
 from bidsapp.spatial.transforms.chains import carried_centres, check_placed, read_onto, values_at
@@ -124,12 +124,12 @@ class Volume(Image):
         return values_at(values, grid, carried_centres(chain, self.grid))
 
     def _smoothing_chain(self, path: Path) -> Chain:
-        """Only a template's mask on a run that is far from that template cannot do without its transform."""
+        """Another space's name may be one for the run's own, but an MNI152 mask cannot do without its transform."""
         try:
-            return mask_chain(path, self._run)
+            return mask_chain(path, self._run) if is_in_other_space(path, self._run) else ()
         except DataError:
             named, own = declared_space(path) or "", space_name(self.bold.space)
-            if named.startswith("MNI") and not own.startswith("MNI152"):
+            if meant_by(named)[0].startswith("MNI152"):
                 raise
             self.notes = [
                 *self.notes,

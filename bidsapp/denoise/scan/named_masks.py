@@ -16,7 +16,7 @@ from bidsapp.inputs.path_patterns import path_for
 from bidsapp.inputs.run import Run
 from bidsapp.inputs.transform_graph import Chain
 from bidsapp.spatial import tissue
-from bidsapp.spatial.named_spaces import mask_chain
+from bidsapp.spatial.named_spaces import is_in_other_space, mask_chain
 
 SEGMENTATION_REMEDY = (
     "It needs a volume of the run and a segmentation in the same space: HCP's aparc+aseg, wmparc and ribbon, "
@@ -37,16 +37,18 @@ class Region:
     notes: tuple[str, ...] = ()
 
 
+def foreign_smoothing_masks(recipe: RecipeOptions, run: Run) -> list[Path]:
+    options = recipe.smoothing
+    paths = map(Path, (options.within, options.limit_to) if options.is_on and run.bold.format == "nifti" else ())
+    return [path for path in paths if path.is_absolute() and is_in_other_space(path, run)]
+
+
 def mask_chains(recipe: RecipeOptions, run: Run) -> dict[Path, Chain]:
     """For the recipe's mask files that lie in another space. One that is out of reach is refused when it is read."""
-    smoothing = (recipe.smoothing.within, recipe.smoothing.limit_to) if run.bold.format == "nifti" else ()
     chains = {}
-    for name in (
-        *recipe.mask_files(),
-        *(each for each in smoothing if recipe.smoothing.is_on and Path(each).is_absolute()),
-    ):
+    for name in (*recipe.mask_files(), *foreign_smoothing_masks(recipe, run)):
         with contextlib.suppress(BoldwashError):
-            path = Path(name) if name in smoothing else path_for(name, run)
+            path = name if isinstance(name, Path) else path_for(name, run)
             chains[path] = mask_chain(path, run)
     return {path: chain for path, chain in chains.items() if chain and run.volume}
 

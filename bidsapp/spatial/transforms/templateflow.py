@@ -48,8 +48,9 @@ def no_chain(transforms: Transforms, spaces: list[str], error: DataError) -> Dat
     if names:
         cause += f", and {' and '.join(names)} {'are' if names[1:] else 'is'} missing"
         remedies.insert(0, "Restore what is missing, or have preprocessing write it.")
-    elif not fetchable and (reached := [link.target for link in transforms.links if link.source == transforms.start]):
-        cause += f", and is registered only to {' and '.join(dict.fromkeys(reached))}"
+    elif spaces and not fetchable:
+        reached = dict.fromkeys(link.target for link in transforms.links if link.source == transforms.start)
+        cause += f", and is registered only to {' and '.join(reached)}" * bool(reached)
     if fetchable:
         fetch = "run `boldwash --fetch-atlases transforms` where there is a network, with the same --atlas-cache"
         remedies.insert(0, f"TemplateFlow's {fetchable} would do: {fetch}.")

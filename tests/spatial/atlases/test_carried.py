@@ -17,6 +17,7 @@ from bidsapp.inputs.run import Anatomy
 from bidsapp.inputs.transform_graph import Link, Transforms
 from bidsapp.spatial.atlases.atlas import find_atlas
 from bidsapp.spatial.atlases.parcels import Target, parcels_on
+from bidsapp.spatial.named_spaces import is_in_other_space
 from bidsapp.spatial.tissue import tissue_mask
 from bidsapp.spatial.transforms import chains, itk
 from bidsapp.spatial.transforms.kept import keeping_in
@@ -219,7 +220,7 @@ def test_seeds_and_a_recipes_masks_are_carried(tmp_path, study):
     assert f"run: outdated, as its input {path.name}" in study("--dry-run", recipe=recipe)[1]
 
 
-def test_an_exports_own_atlas_is_carried_and_watched(tmp_path, study):
+def test_an_exports_own_atlas_is_carried_and_watched(tmp_path, study, boldwash):
     path = write_warp(add_subject(tmp_path / "in", "1"))
     (recipe := tmp_path / "mine.toml").write_text("[censor]\nfd_boxplot = true\n")
     assert study("--export", "micapipe", recipe=recipe)[0] == 0
@@ -227,6 +228,22 @@ def test_an_exports_own_atlas_is_carried_and_watched(tmp_path, study):
     write_warp(path, 6)
     said = study("--export", "micapipe", "--dry-run", recipe=recipe)[1]
     assert f"format-micapipe: outdated, as its input {path.name}" in said
+
+    # With an atlas in the run's own space, only the export rests on the transform.
+    own = save(tmp_path / "own_dseg.nii", sampled(LABELS, truly()).astype("u1"), GRID.affine)
+
+    def export():
+        flags = ("--recipe", recipe, "--atlas", own, "--export", "micapipe", "--nprocs", 1)
+        assert boldwash(tmp_path / "in", tmp_path / "own", "participant", *flags)[0] == 0
+        return np.loadtxt(next((tmp_path / "own").rglob("*atlas-own_desc-timeseries.txt")))[:, :14]
+
+    before = export()
+    write_warp(path, 14)
+    assert not np.array_equal(export(), before)
+    path.unlink()
+    path.symlink_to("not-fetched")
+    shutil.rmtree(tmp_path / "own")
+    assert not export().any()
 
 
 def test_a_templates_mask_limits_smoothing(tmp_path, study):
@@ -236,3 +253,20 @@ def test_a_templates_mask_limits_smoothing(tmp_path, study):
     assert study("--dense", recipe=recipe)[0] == 0
     image = nib.load(study.one("*_bold.nii.gz")).get_fdata()
     np.testing.assert_array_equal(image.any(axis=-1), sampled(LABELS, truly()) == 3)
+
+
+@pytest.mark.parametrize(
+    ("space", "named", "is_other"),
+    [(MNI2009, MNI6, False), (MNI2009, "MNI", False), ("T1w", "T1w", False), ("T1w", MNI6, True), (MNI6, "T1w", True)],
+)
+def test_a_mask_for_smoothing_stays_put_among_the_mni_templates(tmp_path, space, named, is_other):
+    write_warp(add_subject(tmp_path, "1", space).with_name(f"sub-1_from-T1w_to-{MNI2009}_mode-image_xfm.h5"))
+    write_warp(tmp_path / f"sub-1/anat/sub-1_{WARP}")
+    assert is_in_other_space(tmp_path / f"space-{named}_mask.nii", *find_runs(tmp_path)) == is_other
+
+
+def test_a_cleaned_image_needs_no_transform_unless_an_atlas_is_named(tmp_path, boldwash):
+    path = add_subject(tmp_path / "in", "1").with_name(f"sub-1_from-{MNI2009}_to-T1w_mode-image_xfm.h5")
+    write_warp(path).write_bytes(b"damaged")
+    status, said = boldwash(tmp_path / "in", tmp_path / "out", "participant", "--recipe", "none", "--dense")
+    assert status == 0 and "Name it with --atlas" in said and list(tmp_path.glob("out/sub-1/func/*_bold.nii.gz"))
