@@ -11,6 +11,8 @@ from tests.benchmarks import calibration, glm, group, minimal, participant, shuf
 PARTS = {
     "cifti": participant.cifti,
     "nilearn": participant.nilearn,
+    "recipes": participant.recipes,
+    "maps": participant.maps,
     "scaling": participant.scaling,
     "nifti": participant.nifti,
     "hcp": participant.hcp,

@@ -10,6 +10,8 @@ from tests.benchmarks.timing import BOLDWASH, Cost, cost, typical
 TEN_RECIPES = ("none", "gsr", "24P", "27P", "36P", "simple", "simplegsr", "scrub", "scrubgsr", "micapipegsr")
 SCHAEFER = ("Schaefer100N17", "Schaefer200N17", "Schaefer400N17")
 NILEARN_MB = 12_000
+#: The recipes that need each location, or a smoothing kernel.
+SLOW_RECIPES = ("finn", "mindy0", "qunex", "dcan", "36P --despike", "micapipe")
 
 
 def row(job, ours, baseline, baseline_seconds):
@@ -60,17 +62,36 @@ def cifti(folder):
     yield row("10 recipes x 3 atlases", many, "one of each", one_of_each.seconds)
 
 
-def nilearn(folder):
+@functools.cache
+def _nilearn_cifti(folder):
+    """The name and seconds of the baseline that every recipe is held against."""
     from bidsapp.execution.machine import usable_memory_mb
 
-    root, bold, flags, one = _cifti_run(folder)
-    dense = boldwash(root, *flags, "--dense")
-    name, seconds = f"nilearn, left out: it needs {NILEARN_MB:,} MB", None
-    if usable_memory_mb() > NILEARN_MB:
-        seconds, peak_mb = baseline("nilearn_cifti", bold, flags[-1], times=1)
-        name = f"nilearn ({peak_mb:,.0f} MB)"
-    yield row("CIFTI to parcels, 36P", one, name, seconds)
-    yield row("the same with --dense", dense, name, seconds)
+    _, bold, flags, _ = _cifti_run(folder)
+    if usable_memory_mb() <= NILEARN_MB:
+        return f"nilearn, left out: it needs {NILEARN_MB:,} MB", None
+    seconds, peak_mb = baseline("nilearn_cifti", bold, flags[-1], times=1)
+    return f"nilearn's 36P ({peak_mb:,.0f} MB)", seconds
+
+
+def nilearn(folder):
+    root, _, flags, one = _cifti_run(folder)
+    yield row("CIFTI to parcels, 36P", one, *_nilearn_cifti(folder))
+    yield row("the same with --dense", boldwash(root, *flags, "--dense"), *_nilearn_cifti(folder))
+
+
+def recipes(folder):
+    """Against nilearn if that part has run, which takes two minutes; else against our own 36P."""
+    root, _, flags, one = _cifti_run(folder)
+    against = _nilearn_cifti(folder) if _nilearn_cifti.cache_info().currsize else ("36P", one.seconds)
+    for recipe in SLOW_RECIPES:
+        yield row(f"CIFTI to parcels, {recipe}", boldwash(root, "--recipe", *recipe.split(), *flags[2:]), *against)
+
+
+def maps(folder):
+    root, _, flags, one = _cifti_run(folder)
+    for more in ("--maps alff reho", "--dense --smoothing 6"):
+        yield row(f"36P {more}", boldwash(root, *flags, *more.split()), "36P alone", one.seconds)
 
 
 def scaling(folder):
