@@ -12,7 +12,7 @@ from bidsapp.cores import spread
 from bidsapp.spatial.shortest_paths import Links
 
 #: Distances come as a dense row per source, so they are measured from patches of about this many sources.
-_PATCH_VERTICES = 128
+_PATCH_VERTICES = 256
 
 
 class Patch(NamedTuple):
@@ -92,7 +92,7 @@ def geodesic_patches(
             reached[few] = ring[sources[few]][:, near].toarray() | (sources[few, None] == near)
             at = np.flatnonzero(reached)
         used = reached.any(axis=0)
-        columns = np.tile(np.cumsum(used, dtype=np.int32) - 1, len(sources)).take(at)
+        columns = (np.cumsum(used, dtype=np.int32) - 1).take(at - at // len(near) * len(near))
         values = distances.take(at).astype(np.float32), columns, np.searchsorted(at, row_starts).astype(np.int32)
         return Patch(sources, near[used], sparse.csr_array(values, shape=(len(sources), used.sum())))
 

@@ -116,7 +116,8 @@ def build_smoother(
         elif isinstance(part, Vertices):
             if surface_fwhm_mm:
                 mesh, which = find_mesh(part, midthickness, "smoothing", "pass --smoothing 0")
-                kernel = SurfaceKernel(_mesh_kernel(mesh, surface_fwhm_mm / FWHM_PER_SIGMA, scratch_dir), part)
+                senders = part.indices.astype(np.int32).tobytes()
+                kernel = SurfaceKernel(_mesh_kernel(mesh, senders, surface_fwhm_mm / FWHM_PER_SIGMA, scratch_dir), part)
                 if part.structure not in midthickness:
                     notes.append(f"Surfaces were smoothed along {which}.")
         elif locations.format != "nifti":

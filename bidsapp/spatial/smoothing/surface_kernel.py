@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from bidsapp.cores import spread
 from bidsapp.images.geometry import Vertices
 from bidsapp.images.store import Scratch
 from bidsapp.spatial.mesh import Mesh, Patch, geodesic_patches
@@ -20,17 +21,19 @@ _DENSE_FRAMES, _DENSE_SHARE = 16, 0.1
 
 
 class MeshKernel:
-    """What each vertex of a mesh sends to those near it, in patches."""
+    """What some vertices of a mesh send to those near them, in patches. ``senders`` is int32 bytes, to be a key."""
 
-    def __init__(self, mesh: Mesh, sigma_mm: float, scratch_dir: Path | None = None) -> None:
+    def __init__(self, mesh: Mesh, senders: bytes, sigma_mm: float, scratch_dir: Path | None = None) -> None:
         self._held: list[Patch] = []
         self._scratch: Scratch | None = None
         self._offsets = [0]
         # The floor lets a vertex whose triangles have no area keep its own value.
         areas, n_bytes = np.maximum(mesh.areas_mm2, 1e-12), 0
-        for patch in geodesic_patches(mesh, _REACH_SIGMAS * sigma_mm, at_least_neighbours=True):
+        among = np.unique(np.frombuffer(senders, np.int32))
+        for patch in geodesic_patches(mesh, _REACH_SIGMAS * sigma_mm, at_least_neighbours=True, among=among):
             sources, targets, values = patch
-            weights = np.exp(-0.5 * (values.data / sigma_mm) ** 2) * areas[targets][values.indices]
+            weights = areas[targets].take(values.indices)
+            weights *= np.exp(-0.5 * (values.data / sigma_mm) ** 2)
             totals = np.add.reduceat(weights, values.indptr[:-1])
             values.data[:] = weights * np.repeat(areas[sources] / totals, np.diff(values.indptr))
             n_bytes += values.data.nbytes + values.indices.nbytes
@@ -70,7 +73,8 @@ class SurfaceKernel:
         on_mesh = sparse.csr_array(
             (weights.data, self._vertices[weights.indices], weights.indptr), shape=(weights.shape[0], self.size)
         ).T.tocsr()
-        order, rows = zip(
-            *((sources, values @ on_mesh[targets]) for sources, targets, values in self._kernel), strict=True
-        )
-        return sparse.vstack(rows, format="csr")[np.argsort(np.concatenate(order))[self._vertices]].T.tocsr()
+        folded = spread(lambda patch: (patch.sources, patch.values @ on_mesh[patch.targets]), self._kernel)
+        order, rows = zip(*folded, strict=True)
+        row_of, senders = np.empty(self.size, int), np.concatenate(order)
+        row_of[senders] = np.arange(len(senders))
+        return sparse.vstack(rows, format="csr")[row_of[self._vertices]].T.tocsr()
