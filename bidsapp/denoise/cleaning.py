@@ -34,12 +34,13 @@ def ask_basics(data: RunData, recipe: Recipe, all_parcels: list[Parcels]) -> Non
 
 
 def _known_start(recipe: Recipe, data: RunData) -> Chain:
-    """What each location needs before averaging, where that is only to be scaled by itself. Else nothing."""
+    """What each location needs before averaging, if that is only to be scaled by itself. A wrong guess costs time."""
     first, *rest = recipe.steps or (None,)
-    if not isinstance(first, Scale) or first.is_linear or first.reference != "self" or "data" not in first.to:
+    if not isinstance(first, Scale) or first.is_linear or "data" not in first.to:
         return Chain()
+    is_by_itself = first.reference == "self" or data.run.is_rest
     is_confined = first.where or (data.run.bold.format == "nifti" and any(step.where for step in rest))
-    if is_confined or recipe.censor.omit or not all(step.is_linear for step in rest):
+    if is_confined or recipe.censor.omit or not (is_by_itself and all(step.is_linear for step in rest)):
         return Chain()
     return Chain((rescaling(first.method),))
 

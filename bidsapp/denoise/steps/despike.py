@@ -11,8 +11,8 @@ from bidsapp.denoise.plan import Stage
 from bidsapp.denoise.schema.fields import doc
 from bidsapp.denoise.steps.base import BaseStep, Targets
 
-#: Series are taken this many values at a time, so that the many passes over them stay in the nearest caches.
-_VALUES_AT_ONCE = 2**15
+#: Series are taken this many values at a time, which stay in the cache. With fewer, threads wait for each other.
+_VALUES_AT_ONCE = 2**17
 
 
 class Despike(BaseStep, frozen=True, kw_only=True, tag="despike"):
@@ -40,9 +40,12 @@ class Despike(BaseStep, frozen=True, kw_only=True, tag="despike"):
         mirrored, step = np.pad(np.arange(n_frames), reach, mode="reflect"), max(_VALUES_AT_ONCE // n_frames, 1)
         for start in range(0, n_series, step):
             rows = result[start : start + step]
-            padded = np.hstack([rows[:, mirrored[:reach]], rows, rows[:, mirrored[-reach:]]])
+            # An image's values are float32, in which the median is twice as fast and no less exact.
+            exact = single if np.array_equal(single := rows.astype(np.float32), rows) else rows
+            padded = np.hstack([exact[:, mirrored[:reach]], exact, exact[:, mirrored[-reach:]]])
             curve = _running_median(padded, self.window_frames)
-            distance = np.abs(rows - curve)
+            distance = rows - curve
+            np.abs(distance, out=distance)
             sd = math.sqrt(math.pi / 2) * distance.mean(axis=1)
             spikes = np.flatnonzero(distance > threshold * sd[:, None])
             series, frames = np.divmod(spikes, n_frames)
