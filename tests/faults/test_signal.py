@@ -63,7 +63,8 @@ def test_a_flipped_finer_atlas_is_resampled_but_another_space_is_refused(study):
     study(*NIFTI, recipe="none")
     plain, image = study.result(), nib.load(study.cases / "toy_dseg.nii.gz")
     thirds = nib.affines.from_matvec(np.eye(3) / 3, np.full(3, -1 / 3))
-    finer = nib.Nifti1Image(np.kron(image.get_fdata(), np.ones((3, 3, 3))), image.affine @ thirds).slicer[::-1]
+    finer = nib.Nifti1Image(np.kron(image.get_fdata(), np.ones((3, 3, 3))), image.affine @ thirds)
+    finer = finer.as_reoriented([[0, -1], [1, 1], [2, 1]])
     for space in ("MNI152NLin6Asym", "MNI152NLin2009cAsym"):
         nib.save(finer, study.folder / f"own_space-{space}_dseg.nii.gz")
         shutil.copy(study.cases / "toy_dseg.tsv", study.folder / f"own_space-{space}_dseg.tsv")

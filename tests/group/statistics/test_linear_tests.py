@@ -89,7 +89,7 @@ def test_family_wise_p_is_that_of_nilearn():
     term, others = rng.normal(size=(40, 1)), rng.normal(size=(40, 2))
     values = rng.normal(size=(40, 30)) + term * np.linspace(0, 0.8, 30) + others[:, :1]
     model, centred, found = fitted(values, term, others)
-    theirs = permuted_ols(term, values, others, n_perm=3000, random_state=0, verbose=0)
+    theirs = permuted_ols(term, values, others, n_perm=3000, random_state=0, verbose=0, output_type="dict")
     np.testing.assert_allclose(found.stats["t"], theirs["t"][0], atol=1e-5)
     ours = shuffle(model, centred, found, shuffles(range(40), 0), 20_000).pfwe
     assert ((ours > 0.01) & (ours < 0.9)).sum() > 8

@@ -88,7 +88,7 @@ def test_coefficients_give_fslpys_field(images):
 def test_coefficients_mean_the_same_however_the_target_is_stored(images):
     """FSL turns a right-handed image round as it reads it."""
     path, points = write_coefficients(images), centres(images)
-    nib.load(images[1]).slicer[::-1].to_filename(turned := path.with_name("turned.nii"))
+    nib.load(images[1]).as_reoriented([[0, -1], [1, 1], [2, 1]]).to_filename(turned := path.with_name("turned.nii"))
     np.testing.assert_allclose(ours(path, (images[0], turned), points), ours(path, images, points), atol=1e-4)
 
 
