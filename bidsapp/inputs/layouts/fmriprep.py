@@ -16,16 +16,14 @@ from bidsapp.inputs.entities import (
     BidsFile,
     RunKey,
     as_name,
-    comparable,
     is_fetched,
-    is_folder,
     list_folder,
     parse_name,
     run_key,
 )
 from bidsapp.inputs.layouts import denoised
+from bidsapp.inputs.layouts.fmriprep_anatomy import anatomy_of, brain_mask, with_transforms
 from bidsapp.inputs.layouts.fmriprep_minimal import is_realignment, resampled_bold, run_entities, unresampled
-from bidsapp.inputs.layouts.fmriprep_transforms import transforms_of
 from bidsapp.inputs.layouts.reader import Reader
 from bidsapp.inputs.run import RESAMPLED, Anatomy, Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, inherited_sidecars, merged, read_sidecar
@@ -35,10 +33,6 @@ log = logging.getLogger("boldwash")
 _AROMA = "smoothAROMAnonaggr"
 #: Files that serve all echoes, or magnitude and phase, may lack these entities.
 _SHARED_OVER = ("echo", "part")
-_SEGMENTATIONS = {"aparc+aseg": "aparcaseg", "aseg": "aseg", "dseg": None}
-_CORTICES = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
-_MESH_OF_GRAYORDINATES = {"91k": "32k", "170k": "59k"}
-_ANATOMICAL = ("T1w", "T2w", "anat")
 
 
 class FmriprepReader(Reader):
@@ -135,6 +129,7 @@ class FmriprepReader(Reader):
             notes.append(f"The image is desc-{image.variant}; the confounds may predate what was done to it.")
         if bold.format == "cifti" and self.version in ((20, 0, 0), (20, 0, 1), (20, 0, 2)):
             notes.append("fMRIPrep 20.0.0 to 20.0.2 wrote faulty CIFTI files. Use --file-format nifti, or rerun it.")
+        anatomy = self._anatomy(entities, bold, volume, confounds)
         run = Run(
             entities,
             self.root,
@@ -146,7 +141,7 @@ class FmriprepReader(Reader):
             precleaned="ICA-AROMA" if image.variant == _AROMA else image.variant,
             confounds=confounds,
             files={role: found for role, found in files.items() if found},
-            anatomy=self._linked(self._anatomy(entities, bold, volume, confounds), entities, volume),
+            anatomy=with_transforms(anatomy, entities, volume, self.anat, self.func)[0],
             notes=tuple(notes),
             remedies=remedies,
         )
@@ -154,17 +149,10 @@ class FmriprepReader(Reader):
 
     def _unresampled(self, motion: BidsFile) -> Run:
         entities, known_by = run_entities(motion), Bold("nifti", (motion.path,), {})
-        anatomy = self._linked(self._anatomy(entities, known_by, known_by, None), entities, known_by)
-        _, own_space = transforms_of(entities, {}, self.anat, self.func, motion.path.parent)
-        t1w = anatomy.own and anatomy.own.t1w
-        masks = [
-            file.path
-            for file in _of_session(self.anat, entities.get("ses"))
-            if (file.suffix, file.desc, file.space) == ("mask", "brain", {})
-            and (not t1w or file.path.parent == t1w.parent)
-        ]
-        subject = self.root / f"sub-{self.subject}"
-        bold, notes = resampled_bold(motion, self.func, subject, own_space, next(iter(masks), None))
+        anatomy = self._anatomy(entities, known_by, known_by, None)
+        anatomy, own_space = with_transforms(anatomy, entities, known_by, self.anat, self.func)
+        mask = brain_mask(self.anat, entities.get("ses"), anatomy.own.t1w if anatomy.own else None)
+        bold, notes = resampled_bold(motion, self.func, self.root / f"sub-{self.subject}", own_space, mask)
         files = {"boldref": bold.grid_file, **self._components(entities)}
         return Run(entities, self.root, bold, 0.0, 0, volume=bold, files=files, anatomy=anatomy, notes=tuple(notes))
 
@@ -299,38 +287,7 @@ class FmriprepReader(Reader):
         is_renamed = confounds is None or confounds.name.endswith("_timeseries.tsv")
         is_recent = self.version >= (20, 2) if self.version else is_renamed
         of_run = self._matching(entities, lambda file: file.suffix == "dseg")
-        anat = _of_session(self.anat, entities.get("ses"))
-        space = volume.space if volume else {"space": "MNI152NLin6Asym"} if bold.space.get("space") == "fsLR" else {}
-        volumes = [file for file in of_run if file.is_volume and _same_space(file.space, space)]
-        # Anatomical files that name no space are in the anatomy's own, whereas such a run is in the scanner's.
-        volumes += [file for file in anat if file.is_volume and _same_space(file.space or {"space": "anat"}, space)]
-        res = comparable("res", space.get("res", ""))
-        volumes.sort(key=lambda file: comparable("res", file.space.get("res", "")) != res)
-
-        unnamed = [file for file in anat if file.is_volume and not file.space]
-        # NiBabies names the anatomy's own space, as space-T2w.
-        named = [file for file in anat if file.is_volume and file.space.get("space") in _ANATOMICAL]
-        masks = (file.path for file in (*unnamed, *named) if (file.suffix, file.desc) == ("mask", "brain"))
-        return replace(
-            _of_volumes(volumes, is_recent),
-            own_mask=next(masks, None),
-            midthickness=_midthickness(anat, bold),
-            freesurfer=_freesurfer(self.root, entities),
-            own=_of_volumes(unnamed, is_recent) if unnamed else None,
-        )
-
-    def _linked(self, anatomy: Anatomy, entities: Mapping[str, str], volume: Bold | None) -> Anatomy:
-        """With the run's transforms. Where its space has no tissues, those of the anatomy's own are carried over."""
-        if volume is None:  # a CIFTI file's voxels may still need them
-            of_voxels = transforms_of(entities, {"space": "MNI152NLin6Asym"}, self.anat, (), self.root)[0]
-            return replace(anatomy, transforms=of_voxels)
-        folder = (volume.mask or volume.paths[0]).parent
-        transforms, own_space = transforms_of(entities, volume.space, self.anat, self.func, folder)
-        own = anatomy.own
-        if own and not (anatomy.segmentations or anatomy.probabilities) and transforms.find(own_space):
-            tissues = replace(anatomy, segmentations=own.segmentations, probabilities=own.probabilities)
-            anatomy = replace(tissues, t1w=own.t1w, t2w=own.t2w, space=own_space)
-        return replace(anatomy, transforms=transforms)
+        return anatomy_of(self.root, entities, bold, volume, self.anat, of_run, trust_dseg=is_recent)
 
 
 def _is_bold(file: BidsFile) -> bool:
@@ -343,54 +300,3 @@ def _is_bold(file: BidsFile) -> bool:
 
 def _is_confounds(file: BidsFile) -> bool:
     return file.desc == "confounds" and file.suffix in ("timeseries", "regressors") and file.extension == ".tsv"
-
-
-def _of_volumes(volumes: Sequence[BidsFile], trust_dseg: bool) -> Anatomy:
-    def first(suffix: str, desc: str | None = None, label: str | None = None) -> Path | None:
-        wanted = (suffix, desc, label)
-        return next((f.path for f in volumes if (f.suffix, f.desc, f.entities.get("label")) == wanted), None)
-
-    segmentations = {name: first("dseg", desc) for name, desc in _SEGMENTATIONS.items() if desc or trust_dseg}
-    probabilities = {tissue: first("probseg", label=tissue.upper()) for tissue in ("gm", "wm", "csf")}
-    return Anatomy(
-        segmentations={name: path for name, path in segmentations.items() if path},
-        probabilities={name: path for name, path in probabilities.items() if path},
-        t1w=first("T1w", "preproc"),
-        t2w=first("T2w", "preproc"),
-    )
-
-
-def _of_session(anat: Sequence[BidsFile], session: str | None) -> list[BidsFile]:
-    """The session's own files, then the subject's; another session's only if there is no other to confuse it with."""
-    images = [file for file in anat if file.extension.endswith((".nii", ".nii.gz", ".gii"))]
-    own = [file for file in images if session and file.entities.get("ses") == session]
-    found = own + [file for file in images if "ses" not in file.entities]
-    if found or len({file.entities["ses"] for file in images}) > 1:
-        return found
-    return images
-
-
-def _same_space(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
-    names = [("anat" if s.get("space") in _ANATOMICAL else s.get("space"), s.get("cohort")) for s in (one, other)]
-    return names[0] == names[1]
-
-
-def _midthickness(anat: Sequence[BidsFile], bold: Bold) -> dict[str, Path]:
-    name, density = bold.space.get("space"), bold.space.get("den")
-    if bold.format == "nifti" or name is None:
-        return {}
-    mesh = ("fsnative", None) if name == "fsnative" else (name, _MESH_OF_GRAYORDINATES.get(density or "", density))
-    found: dict[str, Path] = {}
-    for file in anat:
-        is_surface = (file.suffix, file.extension) == ("midthickness", ".surf.gii")
-        on_mesh = (file.space.get("space", "fsnative"), file.space.get("den")) == mesh
-        if is_surface and on_mesh and file.entities.get("hemi") in _CORTICES:
-            found.setdefault(_CORTICES[file.entities["hemi"]], file.path)
-    return found
-
-
-def _freesurfer(root: Path, entities: Mapping[str, str]) -> Path | None:
-    subject = f"sub-{entities['sub']}"
-    names = [f"{subject}_ses-{entities['ses']}", subject] if "ses" in entities else [subject]
-    parents = (root / "sourcedata" / "freesurfer", root.parent / "freesurfer")
-    return next((parent / name for parent in parents for name in names if is_folder(parent / name)), None)
