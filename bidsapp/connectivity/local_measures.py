@@ -69,16 +69,18 @@ def centred_ranks(x: np.ndarray) -> np.ndarray:
 def regional_homogeneity(series: Series, kept: np.ndarray, neighbours: Smoother, budget: Budget) -> np.ndarray:
     """Kendall's W of each neighbourhood over the kept frames, corrected for ties. NaN where a location is alone."""
     n_locations, n_kept = len(series.locations), int(kept.sum())
+    own_squares = np.zeros(n_locations)
     # Ranking needs whole series and summing over neighbours needs whole frames, so the ranks go through a store.
     store = Store(series.locations, n_kept, budget)
 
-    def rank(columns: slice, block: np.ndarray) -> np.ndarray:
+    def rank(columns: slice, block: np.ndarray) -> tuple[slice, np.ndarray, np.ndarray]:
         ranks = centred_ranks(block.T.compress(kept, axis=1).T)
-        store.write(columns, ranks)
-        return _squares(ranks)
+        return columns, ranks, _squares(ranks)
 
     try:
-        own_squares = np.concatenate(list(series.map_blocks(rank)))
+        for columns, ranks, squares in series.map_blocks(rank):
+            store.write(columns, ranks)  # in this thread, as two blocks share a panel where frames are censored
+            own_squares[columns] = squares
         batches = frame_slices(n_locations, n_kept)
         joint_squares = sum(spread(lambda frames: _squares(neighbours.apply(store.read_frames(frames))), batches))
     finally:

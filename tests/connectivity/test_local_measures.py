@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -9,6 +11,7 @@ from bidsapp.connectivity.local_measures import (
     low_frequency_amplitudes,
     regional_homogeneity,
 )
+from bidsapp.cores import repeatable
 from bidsapp.images.geometry import Grid, Locations, Vertices, Voxels
 from bidsapp.images.series import Budget
 from bidsapp.images.store import Store
@@ -120,3 +123,16 @@ def test_reho_is_friedman_s_statistic_in_each_structure(tmp_path):
             else:
                 assert np.isnan(reho[column])
     assert checked > 200
+
+
+def test_reho_is_the_same_on_many_cores_when_frames_are_censored(monkeypatch):
+    """The ranks are then fewer than the frames, so the store's panels are not the image's blocks."""
+    monkeypatch.setattr("bidsapp.images.series.BLOCK_VALUES", 64 * 60)
+    rng, grid = np.random.default_rng(0), Grid((9, 9, 9), np.eye(4))
+    locations, kept = Locations.in_mask(np.ones(grid.shape, bool), grid), rng.random(60) > 0.4
+    series = as_series(rng.standard_normal((60, len(locations))), locations)
+    sums, put = neighbour_sums(locations, np.ones(len(locations), bool), {}), Store._put
+    alone = regional_homogeneity(series, kept, sums, Budget())
+    monkeypatch.setattr(Store, "_put", lambda *arguments: (time.sleep(0.002), put(*arguments)))  # lets writers collide
+    with repeatable(4):
+        assert np.array_equal(regional_homogeneity(series, kept, sums, Budget()), alone)
