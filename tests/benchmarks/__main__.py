@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import bidsapp
-from tests.benchmarks import calibration, glm, group, minimal, participant, shuffles, smoothing
+from tests.benchmarks import calibration, compcor, glm, group, minimal, participant, shuffles, smoothing
 
 PARTS = {
     "cifti": participant.cifti,
@@ -16,6 +16,7 @@ PARTS = {
     "scaling": participant.scaling,
     "nifti": participant.nifti,
     "hcp": participant.hcp,
+    "compcor": compcor.measure,
     "minimal": minimal.measure,
     "smoothing": smoothing.measure,
     "glm": glm.measure,
