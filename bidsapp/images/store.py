@@ -31,7 +31,8 @@ class Store(Series):
     """Float32 values, 0 until written, in memory if the budget allows and else in a scratch file that has no name.
 
     Either way they lie as one frames x columns panel after another, cut as ``Series.blocks`` cuts. A block is then
-    contiguous, and so is each panel's share of a batch of frames. Threads may read at once, or write different parts.
+    contiguous, and so is each panel's share of a batch of frames. Threads may read at once, or write different
+    panels or frames.
     """
 
     def __init__(self, locations: Locations, n_frames: int, budget: Budget) -> None:

@@ -16,7 +16,7 @@ from bidsapp.images.store import Store, frame_slices
 from bidsapp.spatial.mesh import Patch
 from bidsapp.spatial.mesh_files import find_mesh
 from bidsapp.spatial.smoothing.surface_kernel import MeshKernel, SurfaceKernel
-from bidsapp.spatial.smoothing.volume_kernel import VolumeKernel, axis_weights
+from bidsapp.spatial.smoothing.volume_kernel import TouchingVoxels, VolumeKernel, axis_weights
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: Whole frames are smoothed together up to this many values.
@@ -147,7 +147,7 @@ def neighbour_sums(locations: Locations, usable: np.ndarray, midthickness: Mappi
             ring = (mesh.neighbours + sparse.eye_array(len(mesh), dtype=bool)).astype(np.float32)
             kernel = SurfaceKernel([Patch(np.arange(len(mesh)), np.arange(len(mesh)), ring)], part)
         elif len(part.indices) and locations.grid:
-            kernel = VolumeKernel(part.indices, [np.tri(n, k=1) - np.tri(n, k=-2) for n in locations.grid.shape])
+            kernel = TouchingVoxels(part.indices, locations.grid.shape)
         parts.append(_Part(columns, kernel, usable[columns], usable[columns].astype(np.float64)))
     return Smoother(tuple(parts), ())
 

@@ -33,8 +33,10 @@ class VolumeKernel:
         """What each location receives, for locations x frames."""
         box = np.zeros((self.size, x.shape[1]), x.dtype)
         box[self._flat] = x
-        box = _along_axes(box, [matrix.astype(x.dtype) for matrix in self._axes])
-        return box.reshape(self.size, -1)[self._flat]
+        return self._spread_in(box).reshape(self.size, -1).take(self._flat, axis=0)
+
+    def _spread_in(self, box: np.ndarray) -> np.ndarray:
+        return _along_axes(box, [matrix.astype(box.dtype) for matrix in self._axes])
 
     def fold(self, weights: sparse.csr_array) -> sparse.csr_array:
         """Rows of weights on what is received, as weights on what is sent. Each row costs only its own bounding box."""
@@ -56,6 +58,23 @@ class VolumeKernel:
             indices.append(senders[used])
             counts[row + 1] = used.sum()
         return sparse.csr_array((np.concatenate(data), np.concatenate(indices), counts.cumsum()), shape=weights.shape)
+
+
+class TouchingVoxels(VolumeKernel):
+    """Sums over each voxel and the 26 around it, which adding shifted copies gives faster than the matrices do."""
+
+    def __init__(self, voxels: np.ndarray, shape: Sequence[int]) -> None:
+        super().__init__(voxels, [np.tri(n, k=1) - np.tri(n, k=-2) for n in shape])
+
+    def _spread_in(self, box: np.ndarray) -> np.ndarray:
+        sums, done = np.empty_like(box), 1
+        for length in self._shape:
+            box, sums = box.reshape(done, length, -1), sums.reshape(done, length, -1)
+            sums[:, 0] = box[:, 0]
+            np.add(box[:, 1:], box[:, :-1], out=sums[:, 1:])
+            sums[:, :-1] += box[:, 1:]
+            box, sums, done = sums, box, done * length
+        return box
 
 
 def _along_axes(box: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
