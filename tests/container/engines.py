@@ -9,7 +9,6 @@ import tempfile
 from pathlib import Path
 
 import h5py
-import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,13 +100,8 @@ def output(lab):
 
 
 @pytest.fixture(scope="module")
-def mirror(lab, cohort):
-    """The address of a mirror that gives, whatever is asked, 400 parcels on the cohort's grid."""
-    like = nib.load(next(cohort.glob("sub-07/func/*mask.nii.gz")))
-    inside = like.get_fdata() > 0
-    labels = inside * (np.cumsum(inside).reshape(inside.shape) % 400 + 1)
-    nib.Nifti1Image(labels.astype(np.int16), like.affine).to_filename(lab.folder / "atlas.nii.gz")
-    server = lab.host.start("python3", Path(__file__).with_name("mirror.py"), "atlas.nii.gz")
+def mirror(lab):
+    server = lab.host.start("python3", Path(__file__).with_name("mirror.py"))
     return f"http://127.0.0.1:{int(server.stdout.readline())}"
 
 
@@ -156,7 +150,7 @@ def test_a_job_array_runs_the_image_through_slurm(lab, apptainer, check, output)
     assert not list(lab.folder.glob("*/hijacked"))
 
 
-def test_atlases_are_fetched_into_a_bound_folder(lab, apptainer, mirror, output):
+def test_atlases_are_fetched_into_a_bound_folder(lab, apptainer, cohort, mirror, output):
     assert missing(apptainer("apptainer run boldwash.sif --list-atlases")) == "MNI152NLin2009cAsym"
     script = lab.documented("apptainer run", "--fetch-atlases").replace("Gordon333", ATLAS)
     apptainer(script, BOLDWASH_ATLAS_MIRROR=mirror)
