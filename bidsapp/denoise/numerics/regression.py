@@ -42,7 +42,8 @@ class LeastSquares:
         self._centre = fitted.mean(axis=0) if intercept else np.zeros(design.shape[1])
         # Squared signals and squared radians differ by 1e16; unscaled, a solver takes the small ones for zero.
         scale = reciprocal(np.linalg.norm(fitted - self._centre, axis=0), NEGLIGIBLE * np.linalg.norm(fitted, axis=0))
-        left, singular, right = np.linalg.svd((fitted - self._centre) * scale, full_matrices=False)
+        fitted = (fitted - self._centre) * scale
+        left, singular, right = np.linalg.svd(fitted, full_matrices=False)
         inverse = reciprocal(singular, NEGLIGIBLE * singular.max(initial=0))
         self.rank = int(np.count_nonzero(inverse)) + intercept
         self._solver = scale[:, None] * ((right.T * inverse) @ left.T)
@@ -62,7 +63,9 @@ class LeastSquares:
 
 
 def rank(columns: np.ndarray) -> int:
-    return LeastSquares(columns, intercept=False).rank
+    """As ``LeastSquares`` counts it, without the several copies that a fit takes."""
+    singular = np.linalg.svd(columns * reciprocal(np.linalg.norm(columns, axis=0)), compute_uv=False)
+    return int(np.count_nonzero(singular > NEGLIGIBLE * singular.max(initial=0)))
 
 
 def legendre(n_frames: int, degree: int) -> np.ndarray:
