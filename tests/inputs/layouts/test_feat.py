@@ -15,6 +15,7 @@ from bidsapp.errors import InvalidDatasetError
 from bidsapp.images.geometry import Grid
 from bidsapp.inputs.motion import read_motion
 from bidsapp.spatial.tissue import tissue_mask
+from bidsapp.spatial.transforms.chains import carry
 from tests.inputs.trees import found, names, touch
 from tests.written import about, only, table
 
@@ -143,6 +144,18 @@ def test_parcels_lie_where_fslpy_puts_them_and_follow_the_registration(tmp_path,
     assert found(tmp_path / "in", True)[0].anatomy.transforms.find(MNI)
     save(folder / "reg/standard.nii.gz", np.ones((9, 9, 9)), STANDARD[1])
     assert "standard.nii.gz (9 x 9 x 9)" in boldwash(tmp_path / "in", *call, "--overwrite")[1]
+
+
+def test_without_the_runs_own_warp_its_points_go_through_the_t1(tmp_path):
+    feat(folder := tmp_path / "01/rest.feat")
+    np.savetxt(folder / "reg/example_func2highres.mat", SHIFT)
+    save(folder / "reg/highres.nii.gz", np.ones((14, 14, 14)), np.diag([15.0, 15, 15, 1]))
+    save(folder / "reg/highres2standard_warp.nii.gz", np.ones((*STANDARD[0], 1)) * [4, -7, 9], STANDARD[1])
+    (run,) = found(tmp_path, True)
+    ijk = np.argwhere(np.ones(RUN[0]))
+    in_standard = (np.abs(ijk - [7, 0, 0]) * 18 + SHIFT[:3, 3] - [4, -7, 9]) / 18
+    carried = carry(run.anatomy.transforms.to(MNI), Grid(*RUN).to_world(ijk))
+    assert np.allclose(carried, Grid(*STANDARD).to_world(in_standard), atol=1e-3)
 
 
 def test_the_listing_of_a_real_feat_folder(shared, tmp_path):

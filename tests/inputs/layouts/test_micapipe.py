@@ -84,6 +84,16 @@ def test_the_folder_is_cleaned_and_written_under_its_names(root, tmp_path, boldw
     assert "cerebellum.nii.gz has changed" in boldwash(copy, out, *flags, "--dry-run")[1]
 
 
+def test_the_volume_takes_its_own_labels_and_no_templates_atlas(root, tmp_path, boldwash):
+    call = (root, tmp_path / "out", "participant", "--recipe", "none", "--file-format", "nifti", "--nprocs", 1)
+    status, printed = boldwash(*call)
+    assert status == 65 and "this run is in func" in printed, printed
+    status, printed = boldwash(*call, "--atlas", "Subcortex14")
+    assert status == 0, printed
+    ours = table(only(tmp_path / "out", "*stat-mean*_timeseries.tsv"))
+    assert np.allclose(ours.THALAMUS_LEFT, VOXELS[:, :2].mean(axis=1), atol=1e-3)
+
+
 def test_what_the_description_says(root):
     (run,) = found(root, read_headers=True)
     assert (run.tr_s, run.start_time_s, run.variant, run.bold.space["den"]) == (2, None, "", "32k")
