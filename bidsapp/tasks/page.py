@@ -10,6 +10,7 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations, Vertices
+from bidsapp.images.volumes import read_volume
 from bidsapp.inputs.entities import natural
 from bidsapp.quality.page import RunSection
 from bidsapp.reports.figures import quantised
@@ -20,6 +21,7 @@ from bidsapp.store.ledger import Ledger
 from bidsapp.store.names import Names, parse_entities, sidecar
 from bidsapp.store.records import Record
 from bidsapp.store.tables import read_json, read_matrix, read_rows
+from bidsapp.tasks.clusters import cluster_table
 
 MOST_MAPS = 12
 _Z_STEP = 0.25
@@ -79,7 +81,8 @@ def _fill(section: TaskSection, root: Path, record: Record, files: list[str], ru
         elif "atlas" not in entities:
             dense.setdefault(entities.get("contrast", ""), []).append(path)
     if contrasts := [name for name in dense if name]:
-        shown = [_by_location(name, dense[name], record) for name in contrasts[:MOST_MAPS]]
+        of_f = {parse_entities(path.name).get("contrast") for path in own if "_stat-F_" in path.name}
+        shown = [_by_location(name, dense[name], record, is_f=name in of_f) for name in contrasts[:MOST_MAPS]]
         section.figures = {"by location": {"maps": shown, "n_maps": len(contrasts)}, **section.figures}
         section.described = section.described or read_json(sidecar(dense[contrasts[0]][0]))
 
@@ -108,30 +111,35 @@ def _ground(atlas: str, record: Record, runs: Sequence[RunSection]) -> dict[str,
     return {}
 
 
-def _by_location(name: str, paths: Sequence[Path], record: Record) -> dict[str, Any]:
-    z, locations = _read_map(paths)
+def _by_location(name: str, paths: Sequence[Path], record: Record, *, is_f: bool) -> dict[str, Any]:
+    clusters = None
+    if paths[0].name.endswith((".dscalar.nii", ".gii")):
+        z, locations = _read_surface_map(paths)
+    else:
+        volume, grid = read_volume(paths[0])
+        mask = np.isfinite(volume) & (volume != 0)
+        z, locations = volume.T[mask.T], Locations.in_mask(mask, grid)
+        # The z of an F contrast is negative where there is least to see.
+        clusters = cluster_table(volume, grid, two_sided=not is_f)
     sheets = sheets_of(locations, record.space.get("space", ""), {})
     steps = quantised(np.where(z == 0, np.nan, z), _Z_STEP)
     return {
         "name": name,
         "step": _Z_STEP,
+        "clusters": clusters,
         "layout": {key: sheet.layout for key, sheet in sheets.items()},
         "values": {key: sheet.paint(steps) for key, sheet in sheets.items()},
     }
 
 
-def _read_map(paths: Sequence[Path]) -> tuple[np.ndarray, Locations]:
-    """The first map of a CIFTI or NIfTI file, or of a left and a right GIFTI file."""
-    from bidsapp.images import cifti, gifti, volumes
+def _read_surface_map(paths: Sequence[Path]) -> tuple[np.ndarray, Locations]:
+    """The first map of a CIFTI file, or of a left and a right GIFTI file."""
+    from bidsapp.images import cifti, gifti
 
     if paths[0].name.endswith(".dscalar.nii"):
         maps = cifti.read_cifti_maps(paths[0])
         return maps.values[0], maps.locations
-    if paths[0].suffix == ".gii":
-        sides = [next(gifti.gifti_frames(gifti.read_gifti_header(path)))[0] for path in paths]
-        structures = ["CORTEX_LEFT" if "_hemi-L_" in path.name else "CORTEX_RIGHT" for path in paths]
-        parts = (Vertices(name, len(z), np.arange(len(z))) for name, z in zip(structures, sides, strict=True))
-        return np.concatenate(sides), Locations("gifti", tuple(parts))
-    volume, grid = volumes.read_volume(paths[0])
-    mask = np.isfinite(volume) & (volume != 0)
-    return volume.T[mask.T], Locations.in_mask(mask, grid)
+    sides = [next(gifti.gifti_frames(gifti.read_gifti_header(path)))[0] for path in paths]
+    structures = ["CORTEX_LEFT" if "_hemi-L_" in path.name else "CORTEX_RIGHT" for path in paths]
+    parts = (Vertices(name, len(z), np.arange(len(z))) for name, z in zip(structures, sides, strict=True))
+    return np.concatenate(sides), Locations("gifti", tuple(parts))

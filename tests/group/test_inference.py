@@ -1,5 +1,7 @@
 """``--test`` and ``--harmonize`` from the command line, against statsmodels."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,6 +86,24 @@ def test_a_planted_network_is_found_and_shown(clinic, boldwash, visit):  # noqa:
     assert page.locator(".test canvas, .test img.glass").count() == 2
     assert "Zalesky et al. 2010" in page.locator(".test").inner_text()
     assert serious_violations(page) == []
+
+
+def test_the_glass_brain_has_the_planted_edges_on_any_number_of_cores(clinic, boldwash, monkeypatch):
+    from nilearn import plotting
+
+    drawn, pictures, plot = [], [], plotting.plot_connectome
+    monkeypatch.setattr(plotting, "plot_connectome", lambda *args, **more: (drawn.append(args), plot(*args, **more)))
+    monkeypatch.setattr("bidsapp.group.inference_page._MOST_DRAWN", 6)
+    for cores in ("1", "2"):
+        clinic.test(boldwash, "~ group + age", "--nprocs", cores, "--overwrite")
+        pictures.append(re.findall('<img class="glass" alt="[^>]+>', (clinic.output / "group.html").read_text()))
+    assert len(drawn) == 2
+    assert len(pictures[0]) == 1
+    assert pictures[0] == pictures[1]
+    matrix, centres, *_ = drawn[0]
+    np.testing.assert_allclose(centres, clinic.centres[:4])
+    planted = np.triu_indices(12, 1)[1] < 4
+    np.testing.assert_allclose(upper([matrix])[0], clinic.found("group", "t")[planted], 1e-5)
 
 
 def test_doubtful_values_and_terms_are_named(clinic, boldwash):

@@ -5,7 +5,21 @@ BW.taskSwitches = (() => {
   const Z_LIMIT = 6;
   const colour = (z) => (Number.isFinite(z) ? ramps.diverging.rgb(0.5 + z / (2 * Z_LIMIT)) : null);
 
-  function byLocation(parent, { name, layout, values, step }) {
+  function clusterTable(figure, { threshold, two_sided, count, rows }) {
+    const rule = `of ${two_sided ? "|z|" : "z"} > ${threshold}`;
+    if (!count) return figure.append(el("p", { class: "muted" }, `There is no cluster ${rule}.`));
+    const which = count > rows.length ? `The ${rows.length} largest of ${count} clusters` : "Clusters";
+    const table = figure.appendChild(el("div", { class: "scroll" })).appendChild(el("table", { class: "clusters" }));
+    table.append(el("caption", {}, `${which} ${rule}. They describe the map, and are not corrected for multiple comparisons.`));
+    const head = table.createTHead().insertRow();
+    for (const title of ["Peak z", "x (mm)", "y (mm)", "z (mm)", "Voxels", "Size (mm³)"]) head.append(el("th", { scope: "col" }, title));
+    const body = table.createTBody();
+    for (const { peak_z, xyz_mm, voxels, size_mm3 } of rows) {
+      body.insertRow().append(...[peak_z.toFixed(2), ...xyz_mm, voxels, size_mm3].map((value) => el("td", {}, `${value}`)));
+    }
+  }
+
+  function byLocation(parent, { name, layout, values, step, clusters }) {
     const z = (sheet, at) => (layout[sheet].inside[at] ? BW.scaled(values[sheet][at], step) : NaN);
     const figure = BW.figure(parent, name, "z of each location, not thresholded.");
     if (!Object.keys(layout).length) return figure.append(el("p", { class: "muted" }, "It is not drawn: no template has its mesh."));
@@ -13,6 +27,7 @@ BW.taskSwitches = (() => {
       colour: (sheet, at) => colour(z(sheet, at)),
       describe: (sheet, at) => (Number.isFinite(z(sheet, at)) ? `z ≈ ${format(z(sheet, at), 4)}` : null),
     });
+    if (clusters) clusterTable(figure, clusters);
   }
 
   function byParcel(parent, { name, z }, { names, layout, labels }) {
