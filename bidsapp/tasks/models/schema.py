@@ -26,18 +26,26 @@ class Condition(Table, frozen=True, kw_only=True):
 
     name: Annotated[str, doc("The regressor's name.", min_length=1)]
     events: Annotated[tuple[str, ...], doc("The kinds of event that it pools. By default, the one of its name.")] = ()
-    hrf: Annotated[Hrf, doc("The response to an event.")] = "spm"
-    derivative: Annotated[bool, doc("Add the temporal derivative.")] = False
+    hrf: Annotated[
+        Hrf,
+        doc(
+            "The response to an event. `spm`, `boynton` and `gamma` are QuNex's, and ignore events of no duration. "
+            "`unitspm` is nilearn's, `fir` assumes no shape, and the rest but `boxcar` are FEAT's."
+        ),
+    ] = "spm"
+    derivative: Annotated[bool, doc("Add the column `NAME_derivative`, orthogonal to the condition.")] = False
     duration_s: Annotated[float | None, doc("Replaces every event's duration.")] = None
     scaling: Annotated[Literal["uni", "run"], doc("By the HRF's area, or to a peak of 1 in each run.")] = "uni"
-    frames: Annotated[int, doc("The number of columns of `fir` or a basis.", ge=0, le=LONGEST_FIR)] = 0
+    frames: Annotated[int, doc("The columns of `fir` or a basis: `NAME.1` and so on.", ge=0, le=LONGEST_FIR)] = 0
     window_s: Annotated[float, doc("The time that a basis spans.")] = 0
     offsets: Annotated[tuple[int, int], doc("Frames added to the start and to the end of a `boxcar`.")] = (0, 0)
     gamma_s: Annotated[tuple[float, float], doc("The mean and SD of `singlegamma` or `gaussian`.")] = (6.0, 3.0)
     weight: Annotated[str, doc("The behavioural column that weights the events, by name or number.")] = ""
     span: Annotated[Literal["within", "across"], doc("Normalise weights over these events, or over all.")] = "within"
     method: Annotated[Literal["z", "01", "-11", "none"], doc("How weights are normalised.")] = "z"
-    overlap: Annotated[Overlap, doc("Where its events overlap, the later overwrites, or they add up.")] = "overwrite"
+    overlap: Annotated[
+        Overlap, doc("The later of overlapping events overwrites, or they add up as in SPM and nilearn.")
+    ] = "overwrite"
     #: Other names of its events, tried first. A FEAT template names both a file and a title.
     aliases: tuple[str, ...] = ()
     #: Holds no event, whatever the files say.
@@ -109,7 +117,7 @@ class Model(Table, frozen=True, kw_only=True):
 
     format_version: Annotated[int, doc("The version of this file format.", ge=1)] = RECIPE_VERSION
     description: Annotated[str, doc("One line for the sidecars.")] = ""
-    tasks: Annotated[tuple[str, ...], doc("The tasks that it is for. Empty is all.")] = ()
+    tasks: Annotated[tuple[str, ...], doc("The tasks that it is for. Empty is all but rest.")] = ()
     recipe: Annotated[str, doc("The recipe to use when the command names none.")] = ""
     hrf: Annotated[Hrf, doc("The response of conditions that name none.")] = "spm"
     frames: Annotated[int, doc("The number of columns of `fir`.", ge=0, le=LONGEST_FIR)] = 0
@@ -117,7 +125,8 @@ class Model(Table, frozen=True, kw_only=True):
     overlap: Annotated[Overlap, doc("What overlapping events do, in conditions that do not say.")] = "overwrite"
     conditions: Annotated[tuple[Condition, ...], doc("Empty takes every kind of event.")] = ()
     contrasts: Annotated[
-        dict[str, Weights | tuple[Weights, ...]], doc("By name: one row of weights for t, a list of rows for F.")
+        dict[str, Weights | tuple[Weights, ...]],
+        doc("By name: a sum or a table of weights for t, a list of those for F. By default, each condition alone."),
     ] = {}  # noqa: RUF012 - msgspec copies it
     noise: Annotated[Noise, doc("ARMA(1,1) by REML, ordinary least squares, or FILM prewhitening.")] = "reml"
     mode: Annotated[Mode | None, doc("How runs are combined. By default r0 under ols, else fixed.")] = None
