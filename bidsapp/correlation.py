@@ -25,7 +25,7 @@ def pearson(x: np.ndarray) -> np.ndarray:
     if len(x) >= FEWEST_FRAMES:
         z = standardise(x)
         valid = np.isfinite(z[0])
-        z = z if valid.all() else z[:, valid]
-        matrix[np.ix_(valid, valid)] = np.clip(z.T @ z / len(x), -1, 1)
+        z, at = (z, ...) if valid.all() else (z[:, valid], np.ix_(valid, valid))
+        matrix[at] = np.clip(z.T @ z / len(x), -1, 1)
         matrix[valid, valid] = 1
     return matrix

@@ -88,7 +88,7 @@ def connectome(x: np.ndarray, kind: str = "pearson", dof: float = np.inf) -> Con
         np.fill_diagonal(r, 1)
     elif kind != "pearson":
         raise ValueError(f"unknown kind of connectivity: {kind}")
-    matrix[np.ix_(valid, valid)] = r
+    matrix[... if valid.all() else np.ix_(valid, valid)] = r
     return Connectome(matrix, remedy=_MORE_FREEDOM if doubt else "", doubt=doubt, shrinkage=shrinkage)
 
 

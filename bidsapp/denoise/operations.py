@@ -7,6 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
+from bidsapp.cores import spread
 from bidsapp.denoise.numerics.frame_matrix import FrameMatrix
 from bidsapp.images.series import block_slices
 
@@ -100,13 +101,14 @@ class Chain:
     def __call__(self, x: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         if not (self.operations and x.size):
             return np.asarray(x, np.float64)
-        parts = list(block_slices(x.shape[1], len(x)))
+        # Filters pad to several times the length, and leave the processor's cache unless the parts are narrow.
+        filters = any(isinstance(op, Linear) and op.slow for op in self.operations)
+        parts = list(block_slices(x.shape[1], len(x) * (4 if filters else 1)))
         if len(parts) == 1:
             return self._at_once(x, columns)
-        # Padding and filtering make several copies, which for a long run would be large.
         result, columns = np.empty(x.shape), np.arange(x.shape[1]) if columns is None else columns
-        for part in parts:
-            result[:, part] = self._at_once(x[:, part], columns[part])
+        for part, done in zip(parts, spread(lambda at: self._at_once(x[:, at], columns[at]), parts), strict=True):
+            result[:, part] = done
         return result
 
     def _at_once(self, x: np.ndarray, columns: np.ndarray | None) -> np.ndarray:

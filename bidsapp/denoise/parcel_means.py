@@ -1,6 +1,7 @@
 """Cleaned parcel time series. Parcels are averaged first, and every step that commutes with that acts on the means."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,8 +50,11 @@ class ParcelMeans:
         def means() -> np.ndarray:
             total = coverage.weight(parcels)
             enough = (coverage.share(parcels) >= self._data.context.min_coverage) & (total > 0)
+            sums = reduce(np.add, (answer() for answer in asked))
+            if enough.all():
+                return shared(sums / total)
             result = np.full((len(self._plan.kept), len(total)), np.nan)
-            result[:, enough] = shared(sum(answer()[:, enough] for answer in asked) / total[enough])
+            result[:, enough] = shared(sums[:, enough] / total[enough])
             return result
 
         return means

@@ -1,7 +1,6 @@
 """Users' own Python steps. A recipe only names one; the code comes from ``--plugin`` or an installed entry point."""
 
 import hashlib
-import importlib.metadata
 import inspect
 import sys
 import threading
@@ -55,11 +54,17 @@ def _load(path: Path) -> dict[str, Callable[..., Any]]:
         raise MissingInputError(f"cannot be read ({error.strerror})", "Check the --plugin path.", path) from None
 
 
+def _installed() -> Any:
+    from importlib.metadata import entry_points
+
+    return entry_points(group=ENTRY_POINT_GROUP)
+
+
 def find_plugin(name: str, files: tuple[Path, ...]) -> Callable[..., Any]:
     functions = {known: function for path in files for known, function in _load(path).items()}
     if name in functions:
         return functions[name]
-    installed = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
+    installed = _installed()
     if name in installed.names:
         function: Callable[..., Any] = installed[name].load()
         return function
@@ -89,7 +94,7 @@ def _source_of(name: str, files: tuple[Path, ...]) -> bytes:
     for path in reversed(files):
         if name in _load(path):
             return path.read_bytes()
-    entry = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)[name]
+    entry = _installed()[name]
     # An entry point may name a package that only imports the function.
     modules = (inspect.getmodule(inspect.unwrap(function)), sys.modules.get(entry.module))
     paths = dict.fromkeys(getattr(module, "__file__", None) for module in modules)

@@ -152,7 +152,8 @@ def _interpret(nifti: NiftiHeader, root: Element) -> CiftiHeader:
 @functools.lru_cache(maxsize=64)
 def _integers(text: str) -> np.ndarray:
     """Runs of one dataset list the same vertices and voxels, so each list is converted once."""
-    values = np.array(text.split(), dtype=np.int32)
+    line = text.replace("\n", " ").replace("\r", " ").strip()
+    values = np.loadtxt([line], np.int32, comments=None, ndmin=1) if line else np.empty(0, np.int32)
     values.flags.writeable = False
     return values
 

@@ -3,11 +3,10 @@
 import dataclasses
 import platform
 from collections.abc import Sequence
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import scipy
 
 from bidsapp.denoise.run_data import RunData
 from bidsapp.denoise.signals.censoring import fd_limit
@@ -132,10 +131,10 @@ def _methods(result: CleanedRun) -> str:
     return " ".join(filter(None, sentences))
 
 
-@cache
 def _software() -> dict[str, str]:
     return {
         "boldwash": __version__,
         "Python": platform.python_version(),
-        **{name: version(name) for name in ("numpy", "scipy")},
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
     }

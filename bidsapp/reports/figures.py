@@ -38,7 +38,7 @@ def levels(values: np.ndarray) -> dict[str, Any]:
 def _z_scores(rows: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """Each row by its mean and SD over some frames. A constant row is 0."""
     frames = frames & np.isfinite(rows).any(axis=0)
-    chosen = rows[:, frames] if frames.any() else rows
+    chosen = rows.compress(frames, axis=1) if frames.any() else rows
     mean = chosen.mean(axis=1, keepdims=True)
     sd = chosen.std(axis=1, keepdims=True)
     return (rows - mean) / np.where(sd > 1e-12 * np.abs(mean), sd, np.inf)
@@ -55,14 +55,15 @@ def _fewer_columns(rows: np.ndarray) -> tuple[np.ndarray, int]:
 
 def carpet(series: np.ndarray, groups: Sequence[str], frames: np.ndarray, *, detrend: bool) -> dict[str, Any]:
     """Frames x locations, already ordered by group, as z-scores over ``frames`` in steps of a half."""
-    rows = series.T.astype(np.float64)
+    rows = series.T.astype(np.float64, order="C")
     if detrend and len(series) > 2:
         line = np.linspace(-1, 1, len(series))
         rows -= np.outer(rows @ line / (line @ line), line)
     share = math.ceil(len(rows) / CARPET_ROWS)
     edges = [0, *(i for i in range(1, len(groups)) if groups[i] != groups[i - 1]), len(groups)]
     starts = np.concatenate([np.arange(edges[i], edges[i + 1], share) for i in range(len(edges) - 1)])
-    rows, width = _fewer_columns(_z_scores(np.add.reduceat(_z_scores(rows, frames), starts), frames))
+    sums = np.array([part.sum(axis=0) for part in np.split(_z_scores(rows, frames), starts[1:])])
+    rows, width = _fewer_columns(_z_scores(sums, frames))
     return {
         "values": quantised(rows, 0.5, 5),
         "groups": [groups[start] for start in starts],

@@ -84,6 +84,7 @@ def _environment() -> "jinja2.Environment":
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # a template is compiled for one use, and folding its constants takes a third of that
     )
     environment.filters["number"] = number
     return environment

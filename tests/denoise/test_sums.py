@@ -2,8 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.sparse import csr_array
 
+from bidsapp.cores import repeatable
+from bidsapp.denoise.numerics import iir
+from bidsapp.denoise.operations import Chain, Linear
 from bidsapp.denoise.scan.scanner import squared_changes
 from bidsapp.denoise.scan.sums import FrameMoments, LocationLevels, WeightedSums
 from tests.denoise.test_scan import scanner_of, tissue
@@ -32,3 +36,13 @@ def test_a_gap_at_a_series_end_does_not_reach_the_next_series():
     x = np.arange(12.0).reshape(4, 3) ** 2
     x[-1, 0] = np.nan
     np.testing.assert_array_equal(squared_changes(x), np.sum(np.diff(x, axis=0) ** 2, axis=1))
+
+
+def test_a_filter_in_parts_gives_the_same_digits_on_any_number_of_cores():
+    x, sections = tissue(1201, 501), iir.butterworth_sections(2, 0.01, 0.08, 0.72)
+    chain = Chain((Linear(lambda part: iir.forward_and_back(part, sections, "odd", 15), slow=True),))
+    with repeatable(1):
+        alone = chain(x)
+    with repeatable(3):
+        np.testing.assert_array_equal(chain(x), alone)
+    np.testing.assert_allclose(alone, signal.sosfiltfilt(sections, x.astype(float), axis=0, padlen=15), atol=1e-7)

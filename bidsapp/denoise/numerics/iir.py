@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 #: Frames that one matrix product takes through the filter.
-_STRIDE = 64
+_STRIDE = 32
 
 
 def butterworth_sections(order: int, low_hz: float, high_hz: float, tr_s: float, *, stop: bool = False) -> np.ndarray:
@@ -40,15 +40,15 @@ def default_padding(sections: np.ndarray) -> int:
     return 3 * (2 * len(sections) + 1 - int(min((sections[:, 2] == 0).sum(), (sections[:, 5] == 0).sum())))
 
 
-def forward(x: np.ndarray, sections: np.ndarray) -> np.ndarray:
-    """Frames x n through the filter, which starts at rest."""
+def forward(x: np.ndarray, sections: np.ndarray, level: np.ndarray | float = 0) -> np.ndarray:
+    """Frames x n, less ``level``, through the filter, which starts at rest."""
     outputs, states = _stride_matrices(np.asarray(sections, np.float64).tobytes())
     n_states = len(states)
     result, given = np.empty(x.shape), np.zeros((n_states + _STRIDE, x.shape[1]))
     for start in range(0, len(x), _STRIDE):
         part = x[start : start + _STRIDE]
-        given[n_states : n_states + len(part)] = part
-        result[start : start + _STRIDE] = outputs[: len(part)] @ given
+        np.subtract(part, level, out=given[n_states : n_states + len(part)])
+        np.matmul(outputs[: len(part)], given, out=result[start : start + _STRIDE])
         given[:n_states] = states @ given
     return result
 
@@ -60,7 +60,9 @@ def forward_and_back(x: np.ndarray, sections: np.ndarray, pad: Literal["odd", "c
     before = frames if pad == "odd" else 0
     y = reflect_odd(x, frames) if pad == "odd" else np.pad(x, ((0, frames), (0, 0)), mode="edge")
     for _ in range(2):
-        y = (forward(y - y[0], sections) + gain * y[0])[::-1]
+        level = gain * y[0]
+        y = forward(y, sections, y[0])[::-1]
+        y += level
     return y[before : before + len(x)]
 
 

@@ -181,15 +181,15 @@ class Scanner:
 def _shares(measures: list[Measure[Any]], columns: slice, values: np.ndarray) -> list[tuple[Measure[Any], Any]]:
     shares = []
     blocks: dict[tuple[int, bytes | None], Block] = {}
-    for measure in measures:
+    for measure in sorted(measures, key=lambda measure: measure.skip):
         if measure.mask is not None and not measure.mask[columns].any():
             continue
-        if (measure.skip, None) not in blocks:
-            blocks[measure.skip, None] = Block.of(values[measure.skip :], columns)
+        if (whole := (measure.skip, None)) not in blocks:
+            blocks.clear()  # the next copies take their memory, which is still in the processor's cache
+            blocks[whole] = Block.of(values[measure.skip :], columns)
         key = (measure.skip, measure.mask_key)
         if key not in blocks and measure.mask is not None:
-            whole = blocks[measure.skip, None]
-            blocks[key] = whole.take(measure.mask[whole.columns])
+            blocks[key] = blocks[whole].take(measure.mask[blocks[whole].columns])
         if len(blocks[key].columns):
             shares.append((measure, measure.share(blocks[key])))
     return shares
