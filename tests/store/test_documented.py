@@ -39,7 +39,7 @@ def test_every_file_and_column_of_a_plain_run_is_described(boldwash, tmp_path, l
 
 
 def test_the_limits_are_those_stated():
-    page = (DOCS / "inputs.md").read_text()
+    page = (DOCS / "reference" / "flags.md").read_text()
     assert [what for what, most in LIMITS.items() if f"| {what} | {most:,} |" not in page] == []
 
 
@@ -47,5 +47,5 @@ def test_every_exit_status_is_explained():
     kinds = [BoldwashError]
     for kind in kinds:
         kinds += kind.__subclasses__()
-    page = (DOCS / "troubleshooting.md").read_text()
+    page = (DOCS / "reference" / "flags.md").read_text()
     assert [kind for kind in kinds if f"| {kind.exit_code} |" not in page] == []
