@@ -46,7 +46,8 @@ def foreign_smoothing_masks(recipe: RecipeOptions, run: Run) -> list[Path]:
 def mask_chains(recipe: RecipeOptions, run: Run) -> dict[Path, Chain]:
     """For the recipe's mask files that lie in another space. One that is out of reach is refused when it is read."""
     chains = {}
-    for name in (*recipe.mask_files(), *foreign_smoothing_masks(recipe, run)):
+    names: list[str | Path] = [*recipe.mask_files(), *foreign_smoothing_masks(recipe, run)]
+    for name in names:
         with contextlib.suppress(BoldwashError):
             path = name if isinstance(name, Path) else path_for(name, run)
             chains[path] = mask_chain(path, run)
