@@ -80,10 +80,7 @@ _MIDB = (
     "Hermosillo RJM et al. (2024). A precision functional atlas of personalized network topography and probabilities. "
     "Nature Neuroscience 27:1000-1013. doi:10.1038/s41593-024-01596-5"
 )
-_MYERS = (
-    "Myers MJ et al. (2024). Functional parcellation of the neonatal cortical surface. Cerebral Cortex 34:bhae047. "
-    "doi:10.1093/cercor/bhae047"
-)
+_MYERS = "Myers MJ et al. (2023). Functional parcellation of the neonatal brain. bioRxiv. doi:10.1101/2023.11.10.566629"
 MICAPIPE = (
     "Cruces RR et al. (2022). Micapipe: a pipeline for multimodal neuroimaging and connectome analysis. NeuroImage "
     "263:119612. doi:10.1016/j.neuroimage.2022.119612"
