@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bidsapp.errors import DataError, UsageError
 from bidsapp.inputs.sidecars import read_sidecar
-from bidsapp.inputs.stored import FrameTable, Stored, StoredMask
+from bidsapp.inputs.stored import UNCHANGED, FrameTable, Stored, StoredMask
 from bidsapp.limits import check_limit
 
 if TYPE_CHECKING:  # --help lists the layouts, which make these, and must not wait for NumPy
     import numpy as np
 
 DEFAULT_FD_LIMIT_MM = 0.2
-_UNCHANGED = "Use the file that was written with this image, unchanged."
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Outliers(StoredMask):
         if len(listed) - n_dummy == n_frames and not listed[:n_dummy].any():
             return listed[n_dummy:]
         cause = f"The table has {len(listed)} rows, {listed.sum()} of them kept, but the image has {n_frames} frames"
-        raise DataError(cause, _UNCHANGED, self.paths[0])
+        raise DataError(cause, UNCHANGED, self.paths[0])
 
     def removed(self, n_frames: int) -> str:
         listed = self._listed()
@@ -51,10 +50,10 @@ class Outliers(StoredMask):
         path, headings = self.paths[0], ("censored", "framewise_displacement")
         table = parse_table(read_text(path, "bytes of a table of frames"), path, expect=headings)
         if (column := table.find(*headings)) is None:
-            raise DataError(f"The table has no column {' or '.join(headings)}", _UNCHANGED, path)
+            raise DataError(f"The table has no column {' or '.join(headings)}", UNCHANGED, path)
         values = table.numbers(column)
         if (wrong := (values != 0) & (values != 1)).any():
-            raise DataError(f"Line {table.lines[int(wrong.argmax())]} holds neither 0 nor 1", _UNCHANGED, path)
+            raise DataError(f"Line {table.lines[int(wrong.argmax())]} holds neither 0 nor 1", UNCHANGED, path)
         return values == 0
 
 
@@ -96,9 +95,9 @@ class MaskLadder(StoredMask):
             cause = f"The file has no mask for an FD limit of {wanted_mm:g} mm"
             raise UsageError(cause, "Give --fd-thresh in steps of 0.01, up to 0.5.", path)
         if len(mask) != n_frames:
-            raise DataError(f"The masks have {len(mask)} frames, but the image has {n_frames}", _UNCHANGED, path)
+            raise DataError(f"The masks have {len(mask)} frames, but the image has {n_frames}", UNCHANGED, path)
         if not np.isin(mask, (0, 1)).all():
-            raise DataError("The mask holds other values than 0 and 1", _UNCHANGED, path)
+            raise DataError("The mask holds other values than 0 and 1", UNCHANGED, path)
         return np.asarray(mask == 0)
 
     def removed(self, n_frames: int) -> str:

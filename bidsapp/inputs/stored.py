@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # --help lists the layouts, which make these, and must not wa
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 #: The backward differences that a file itself lists.
 MOTION_DIFFERENCES = tuple(f"{name}_derivative1" for name in MOTION_COLUMNS)
-_UNCHANGED = "Use the file that was written with this image, unchanged."
+UNCHANGED = "Use the file that was written with this image, unchanged."
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,9 @@ class FrameTable(Stored):
         table = parse_table(text, path, header=True if headings else None, expect=headings)
         check_limit("regressors", len(table.columns), path)
         if table.n_rows != n_frames:
-            raise DataError(f"The file has {table.n_rows} rows, but the image has {n_frames} frames", _UNCHANGED, path)
+            raise DataError(f"The file has {table.n_rows} rows, but the image has {n_frames} frames", UNCHANGED, path)
         if not headings and len(table.columns) > len(self.columns):
-            raise DataError(f"The file has {len(table.columns)} columns, not {len(self.columns)}", _UNCHANGED, path)
+            raise DataError(f"The file has {len(table.columns)} columns, not {len(self.columns)}", UNCHANGED, path)
 
         found, taken = {}, set(map(table.find, self.others_except or ()))
         for name, place in self.columns.items():
@@ -95,7 +95,7 @@ class FrameTable(Stored):
                 found[name] = table.numbers_at(place)
             elif name not in self.optional:
                 column = f"'{place}'" if isinstance(place, str) else place + 1
-                raise DataError(f"The file has no column {column}, which holds {name}", _UNCHANGED, path)
+                raise DataError(f"The file has no column {column}, which holds {name}", UNCHANGED, path)
         if self.degrees:
             found |= {name: values * (math.pi / 180) for name, values in found.items() if name.startswith("rot_")}
         others = [name for name in table.columns if name not in taken] if self.others_except is not None else []

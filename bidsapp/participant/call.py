@@ -12,7 +12,7 @@ from bidsapp.execution.job_queue import Job
 from bidsapp.execution.runner import run_jobs
 from bidsapp.inputs.dataset import Dataset, open_dataset
 from bidsapp.inputs.entities import only_label
-from bidsapp.inputs.layouts.detection import LAYOUTS
+from bidsapp.inputs.layouts.detection import layout_title
 from bidsapp.inputs.run import Run, Selection, Unusable
 from bidsapp.inputs.run_groups import model_entities, runs_by_model
 from bidsapp.participant.found import found_runs
@@ -54,7 +54,7 @@ def run_participant(settings: Settings, progress: Progress = lambda share, name:
     check_labels(settings)
     log.info(
         "Input: %s layout, %d subject(s). Recipe: %s. Atlas: %s.",
-        LAYOUTS[dataset.layout],
+        layout_title(dataset.root, dataset.layout),
         len(labels),
         ", ".join(recipe.label for recipe in settings.recipes),
         ", ".join(atlas.label for atlas in settings.atlases) or "none",

@@ -11,7 +11,7 @@ from bidsapp.denoise.run_data import ImageNeededError
 from bidsapp.errors import BoldwashError
 from bidsapp.inputs.dataset import open_dataset
 from bidsapp.inputs.entities import as_name
-from bidsapp.inputs.layouts.detection import LAYOUTS
+from bidsapp.inputs.layouts.detection import layout_title
 from bidsapp.inputs.run import Run, Unusable
 from bidsapp.inputs.run_groups import model_entities, runs_by_model
 from bidsapp.participant import upgrade
@@ -42,7 +42,8 @@ def dry_run(settings: Settings) -> int:
     dataset = open_dataset(settings.input_dir, settings.selection)
     labels = dataset.subjects()
     check_labels(settings)
-    print(f"Input: {dataset.root} ({LAYOUTS[dataset.layout]})\nOutput: {settings.output_dir} (nothing is written now)")
+    print(f"Input: {dataset.root} ({layout_title(dataset.root, dataset.layout)})")
+    print(f"Output: {settings.output_dir} (nothing is written now)")
     print(f"Recipes: {', '.join(recipe.label for recipe in settings.recipes)}")
     print(f"Atlases: {', '.join(atlas.label for atlas in settings.atlases)}")
     n_runs, refusals, losses = 0, [], Losses([recipe.label for recipe in settings.recipes])

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from bidsapp.errors import MissingInputError
@@ -10,7 +10,7 @@ from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.censored_before import MaskLadder
 from bidsapp.inputs.entities import RunKey, as_name, is_fetched, is_there, list_folder, run_key, split_entities
 from bidsapp.inputs.layouts.hcp import HcpReader, results_folders
-from bidsapp.inputs.layouts.reader import Reader
+from bidsapp.inputs.layouts.reader import Reader, func_folders
 from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.inputs.stored import MOTION_COLUMNS, MOTION_DIFFERENCES, FrameTable
 
@@ -43,7 +43,7 @@ class AbccReader(Reader):
 
     @classmethod
     def has_runs(cls, folder: Path) -> bool:
-        for func in _func_folders(folder):
+        for func in func_folders(folder):
             names = list_folder(func)
             endings = {match[2] for match in map(_OF_RUN.fullmatch, names) if match}
             if any(map(_OF_TASK.fullmatch, names)):
@@ -58,7 +58,7 @@ class AbccReader(Reader):
 
     @classmethod
     def why_no_runs(cls, folder: Path, remedy: str) -> tuple[str, str] | None:
-        names = [name for func in _func_folders(folder) for name in list_folder(func)]
+        names = [name for func in func_folders(folder) for name in list_folder(func)]
         if any(name.endswith(("includingFD_motion.tsv", "filtered_motion.tsv", ".ptseries.nii")) for name in names):
             return f"{folder.name} has files of the ABCC release but no image of a run", f"Download func/*_{_CIFTI}."
         return None
@@ -68,7 +68,7 @@ class AbccReader(Reader):
 
     def acquisitions(self) -> list[Acquisition]:
         found = []
-        for func in (func for folder in self.folders for func in _func_folders(folder)):
+        for func in (func for folder in self.folders for func in func_folders(folder)):
             for files in _runs(func).values():
                 images = tuple(_image(path) for ending in (_CIFTI, _VOLUME) for path in files.get(ending, ()))
                 first = images[0].bold.paths[0] if images else next(iter(files.values()))[0]
@@ -153,12 +153,6 @@ class AbccReader(Reader):
             motion_is_filtered=is_filtered,
             remedies=remedies,
         )
-
-
-def _func_folders(subject: Path) -> Iterator[Path]:
-    if subject.name.startswith("sub-"):
-        yield subject / "func"
-        yield from (subject / name / "func" for name in list_folder(subject) if re.fullmatch(r"ses-[^_.]+", name))
 
 
 def _runs(func: Path) -> dict[RunKey, dict[str, list[Path]]]:

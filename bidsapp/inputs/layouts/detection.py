@@ -1,17 +1,30 @@
 """Which layout a folder has, where its subjects are, and what to say of a folder that has none."""
 
+import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from bidsapp.errors import InvalidDatasetError
+from bidsapp.errors import DataError, InvalidDatasetError
 from bidsapp.inputs.entities import is_folder, list_folder
 from bidsapp.inputs.layouts.loaded import READERS
 from bidsapp.inputs.packages import packaged_folder, packages_of
+from bidsapp.inputs.sidecars import read_sidecar
 
 #: Each layout's title, by its name.
 LAYOUTS = {name: reader.title for name, reader in READERS.items()}
 _NOT_SUBJECTS = ("sourcedata", "derivatives", "code", "logs")
 _MOST_FOLDERS_SEARCHED = 200
+#: Other programs whose folders are read as fMRIPrep's are, by the letters of their names.
+_LIKE_FMRIPREP = {"xcpd": "XCP-D", "nibabies": "NiBabies", "boldwash": "boldwash"}
+
+
+def layout_title(root: Path, layout: str) -> str:
+    """What the folder's owner would call it."""
+    with contextlib.suppress(DataError, LookupError, TypeError, AttributeError):
+        if LAYOUTS[layout] == LAYOUTS["fmriprep"]:
+            program = read_sidecar(root / "dataset_description.json")["GeneratedBy"][0]["Name"]
+            return _LIKE_FMRIPREP["".join(filter(str.isalpha, program.lower()))]
+    return LAYOUTS[layout]
 
 
 def named_folders(root: Path, label: str) -> list[Path]:

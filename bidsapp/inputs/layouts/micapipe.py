@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.inputs.acquisition import Acquisition, Image
 from bidsapp.inputs.entities import DERIVED_KEYS, as_name, is_folder, is_there, list_folder, only_label, split_entities
-from bidsapp.inputs.layouts.reader import Reader
+from bidsapp.inputs.layouts.reader import Reader, func_folders
 from bidsapp.inputs.run import Anatomy, Bold, Run
 from bidsapp.inputs.sidecars import Sidecars, read_sidecar
 from bidsapp.inputs.stored import FrameTable, Stored
@@ -67,7 +67,7 @@ class MicapipeReader(Reader):
         if run := next(_run_folders(folder), None):
             cause = f"{folder.name} has micapipe's folder {run.name}, but no image in it"
             return cause, "Supply surf/*_surf-fsLR-32k.func.gii or volumetric/*_preproc.nii.gz, as v0.2 writes them."
-        if any(is_folder(func / "surfaces") for func in _func_folders(folder)):
+        if any(is_folder(func / "surfaces") for func in func_folders(folder)):
             cause = f"{folder.name} is from micapipe v0.1, whose folders are not read"
             return cause, "Run -proc_func of v0.2 on it, or give fMRIPrep's or HCP's output."
         return None
@@ -169,15 +169,8 @@ class MicapipeReader(Reader):
         )
 
 
-def _func_folders(subject: Path) -> list[Path]:
-    if not subject.name.startswith("sub-"):
-        return []
-    sessions = [name for name in list_folder(subject) if re.fullmatch(r"ses-[^_.]+", name)]
-    return [subject / session / "func" for session in ("", *sessions)]
-
-
 def _run_folders(subject: Path) -> Iterator[Path]:
-    for func in _func_folders(subject):
+    for func in func_folders(subject):
         yield from (func / name for name in list_folder(func) if RUN_FOLDER.fullmatch(name) and is_folder(func / name))
 
 

@@ -1,5 +1,6 @@
 """What a layout declares about itself, and how it reads one subject."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,8 +8,17 @@ from typing import ClassVar
 
 from bidsapp.errors import UsageError
 from bidsapp.inputs.acquisition import Acquisition, Image
+from bidsapp.inputs.entities import list_folder
 from bidsapp.inputs.run import Run, Selection
 from bidsapp.inputs.sidecars import Sidecars
+
+
+def func_folders(subject: Path) -> list[Path]:
+    """Where a ``sub-*`` folder and its sessions may have runs."""
+    if not subject.name.startswith("sub-"):
+        return []
+    sessions = [name for name in list_folder(subject) if re.fullmatch(r"ses-[^_.]+", name)]
+    return [subject / session / "func" for session in ("", *sessions)]
 
 
 class Reader(ABC):

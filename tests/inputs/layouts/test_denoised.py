@@ -73,6 +73,12 @@ def test_joined_and_smoothed_copies_do_not_count_again(tmp_path):
     assert [(run.entities["run"], run.variant) for run in runs] == [("1", "denoised"), ("2", "denoised")]
 
 
+def test_xcpds_folder_is_called_by_its_name(tmp_path, boldwash):
+    xcpd(tmp_path / "in")
+    (tmp_path / "in/dataset_description.json").write_text('{"GeneratedBy": [{"Name": "xcp_d"}, {"Name": "fMRIPrep"}]}')
+    assert "in (XCP-D)" in boldwash(tmp_path / "in", tmp_path / "out", "participant", "--dry-run")[1]
+
+
 def test_a_folder_of_unknown_images_is_not_blamed_on_the_selection(tmp_path, boldwash):
     save(tmp_path / f"in/sub-01/func/sub-01_task-rest_{DENOISED.replace('denoised', 'mine')}")
     status, said = boldwash(tmp_path / "in", tmp_path / "out", "participant")
