@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-from bidsapp.errors import UsageError
+from bidsapp.errors import UsageError, did_you_mean
 from bidsapp.flag_values import LIST, positive, yes_or_no
 from bidsapp.participant.flags import skipped
 from bidsapp.recipes.xcpd import Strategy
@@ -66,7 +66,7 @@ _NOTED: dict[str, tuple[dict[str, Any], str]] = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Call this after the flags of recipes and atlases are added."""
     add, hidden = parser.add_argument_group("XCP-D's flags").add_argument, argparse.SUPPRESS
-    add("--mode", choices=_MODES, type=str.lower, help="start from XCP-D's defaults; typed flags win")
+    add("--mode", type=str.lower, help=f"start from XCP-D's defaults ({', '.join(_MODES)}); typed flags win")
     add("--skip-parcellation", action="store_true", help=hidden)
     add("--create-matrices", **LIST, type=_seconds_or_all, help=hidden)
     add("--boilerplate-only", action="store_true", help=hidden)
@@ -95,6 +95,8 @@ def _lenient(convert: Callable[[str], Any], dest: str) -> Callable[[str], Any]:
 
 def resolve(args: argparse.Namespace, typed: Collection[str]) -> None:
     """Give our flags the values that XCP-D's stand for. ``typed`` are the flags of the command and its files."""
+    if args.mode not in (None, *_MODES):  # not by the parser, as a wrong level comes first and has its own status
+        raise UsageError(f"--mode {args.mode} is unknown", did_you_mean(args.mode, _MODES))
     if args.boilerplate_only:
         raise UsageError(
             "--boilerplate-only is not carried out, as the methods text says what was done to the runs",

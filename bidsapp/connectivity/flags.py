@@ -103,4 +103,5 @@ def options(args: argparse.Namespace) -> "Options":
         maps=tuple(name for name in _MAPS if name in (args.maps or ())),
         alff_band_hz=(low_hz, high_hz),
         skipped=frozenset(args.skip),
+        mesh_is_optional=bool(args.of_mode),
     )

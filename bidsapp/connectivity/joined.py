@@ -129,6 +129,8 @@ class _Join:
         about, data = {**self._about, "CensoredFrames": self._censored_frames}, first.data
         names, *parts = (smoothed_copies.names(each) if smoothed else each for each in (self._names, *self._parts))
         like, budget = data.image.locations, data.context.budget
+        if smoothed and not all(part.path("bold", ext=extension(like, "series")).exists() for part in parts):
+            return  # a run has no surface, and has said so
         if not are_apart(self._runs):
             _join_images(names, parts, like, self._tr_s, budget, about)
             return

@@ -21,6 +21,7 @@ from bidsapp.errors import DataError
 from bidsapp.images.geometry import Locations
 from bidsapp.images.series import Series
 from bidsapp.spatial.atlases.parcels import Parcels
+from bidsapp.spatial.mesh_files import NoMeshError
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.work import Work
 
@@ -68,14 +69,19 @@ def _write_map(
 ) -> None:
     cleaned, coverage = result.cleaned, result.cleaned.coverage
 
-    def measure() -> list[tuple[_Image, dict[str, _Map]]]:
+    def measure(stats: set[str]) -> list[tuple[_Image, dict[str, _Map]]]:
         raw = coverage.raw
         images = [_Image(cleaned.locations, coverage.covered, raw.mean, raw.sd, lambda by: by.dense.series())]
         if any(weights is not None for parcels in result.parcels.values() for weights in parcels.weights[1:]):
             images.append(_volume_beside(cleaned))
         return [(image, {found[0]: found for found in _maps(cleaned, image, stats, band_hz)}) for image in images]
 
-    (_, own), *beside = result.once("maps", measure)
+    try:
+        (_, own), *beside = result.once("maps", partial(measure, stats))
+    except NoMeshError:
+        if stat == "reho":
+            raise
+        (_, own), *beside = result.once("maps but ReHo", partial(measure, stats - {"reho"}))
     _, values, about = own[stat]
     if stat == "tsnr" and cleaned.run.lacks_mean:
         note = result.warn("tSNR is n/a, as the input's mean has been removed.")

@@ -21,3 +21,5 @@ class Options:
     alff_band_hz: tuple[float, float] = (0.01, 0.08)
     #: The parts of ``--skip``. Maps and connectomes among them are left out whoever asks for them.
     skipped: frozenset[str] = frozenset()
+    #: Whether a run without a surface does without ReHo and smoothed copies, as these came with a set of defaults.
+    mesh_is_optional: bool = False

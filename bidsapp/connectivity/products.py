@@ -1,15 +1,33 @@
 """What the connectivity analyses write of a cleaned run, and the cleaned image that they can be made from anew."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 from bidsapp.connectivity import connectomes, smoothed_copies
 from bidsapp.connectivity.options import Options
 from bidsapp.store.cleaned_run import CleanedRun, WantedRun
 from bidsapp.store.images import save_series
-from bidsapp.store.work import Work
+from bidsapp.store.work import Remarks, Work
 
 
 def works(wanted: WantedRun, options: Options, *, dense: bool) -> Iterator[Work[CleanedRun]]:
+    for work in _works(wanted, options, dense):
+        needs_mesh = work.product.labels.get("stat") == "reho" or "copy" in work.product.labels
+        yield replace(work, write=partial(_if_on_a_mesh, work)) if needs_mesh and options.mesh_is_optional else work
+
+
+def _if_on_a_mesh(work: Work[CleanedRun], result: CleanedRun) -> Remarks | None:
+    """The product then has no files, and is outdated once the subject has surfaces."""
+    from bidsapp.spatial.mesh_files import NoMeshError
+
+    try:
+        return work.write(result)
+    except NoMeshError as error:
+        return Remarks([result.warn(f"Left out: {error.cause}. {error.remedy}")])
+
+
+def _works(wanted: WantedRun, options: Options, dense: bool) -> Iterator[Work[CleanedRun]]:
     if options.seeds:
         from bidsapp.connectivity import seed_maps
 

@@ -14,13 +14,17 @@ from bidsapp.spatial.mesh import Mesh
 from bidsapp.spatial.templates import template_surface
 
 
+class NoMeshError(DataError):
+    """Neither the subject nor a template has a surface on an image's mesh."""
+
+
 def find_mesh(part: Vertices, midthickness: Mapping[str, Path], purpose: str, remedy: str) -> tuple[Mesh, str]:
     """The midthickness of a part, and a phrase that says which it is. ``remedy`` says how to do without one."""
     path = midthickness.get(part.structure)
     if path is None:
         mesh = _template(part.structure, part.mesh_size)
         if mesh is None:
-            raise DataError(
+            raise NoMeshError(
                 f"{purpose} needs a surface for {part.structure}, but the subject has no midthickness "
                 f"of {part.mesh_size:,} vertices and no template has that mesh",
                 f"Add the subject's midthickness surfaces to the input, or {remedy}.",

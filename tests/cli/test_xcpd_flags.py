@@ -93,6 +93,7 @@ def test_every_flag_of_xcpd_is_carried_out_or_noted(caplog):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
+        ("--mode link", "Did you mean 'linc'"),
         ("--mode hbcd", "needs --motion-filter-type"),
         ("--mode linc --output-type interpolated", "always censored"),
         (f"--mode abcd {NO_FILTER} --output-type censored", "always interpolated"),
@@ -107,6 +108,16 @@ def test_what_cannot_be_carried_out_is_refused_by_name(flags, words, tmp_path):
     (tmp_path / "xcp_d.toml").write_text('[execution]\nfmri_dir = "/in"\n[workflow]\nmode = "linc"')
     with pytest.raises(UsageError, match=words):
         settings(flags.replace("FILE", str(tmp_path / "xcp_d.toml")))
+
+
+def test_a_mode_does_without_what_needs_a_surface(boldwash, tmp_path):
+    copy_fmriprep(tmp_path / "in", runs=("1", "2"))
+    flags = f"participant --mode abcd {NO_FILTER} --min-time 0 --despike n --nprocs 1 --atlas {DLABEL}".split()
+    status, said = boldwash(tmp_path / "in", tmp_path / "out", *flags)
+    assert status == 0 and "Left out: ReHo needs a surface" in said and "Left out: smoothing needs" in said
+    names = " ".join(path.name for path in (tmp_path / "out").glob("sub-*/func/*"))
+    assert "stat-alff" in names and "task-rest_space" in names and not re.search("reho|smoothed", names)
+    assert "already done" in boldwash(tmp_path / "in", tmp_path / "out", *flags)[1]
 
 
 def test_smoothing_makes_copies_and_leaves_the_rest_alone(boldwash, tmp_path):
