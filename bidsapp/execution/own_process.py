@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import sys
 
 #: More than a block in float64.
 _REUSED_BYTES = 12 * 2**20
@@ -12,7 +11,5 @@ def tune() -> None:
     # glibc gives freed memory back at once, and each block of an image then pays for fresh pages. But when it has freed
     # a large allocation, it reuses all up to that size, and keeps twice as much at hand. These bytes are never touched.
     bytes(_REUSED_BYTES)
-    # NumPy gives up the interpreter in each call, and would wait 5 ms for it beside a thread that formats numbers.
-    sys.setswitchinterval(2e-4)
     # Shutting down would search every module for garbage, several times over.
     atexit.register(gc.freeze)
