@@ -68,6 +68,26 @@ def job_threads() -> int:
     return _threads.get()
 
 
+@contextlib.contextmanager
+def beside(function: Callable[[], _Result]) -> Iterator[Callable[[], _Result]]:
+    """Run ``function`` on a thread during the block, if the job has spare cores. Yields what gives its result.
+
+    It is for work that holds the interpreter's lock, which ``spread`` cannot speed up, beside work that does not.
+    """
+    if _threads.get() == 1:
+        result = function()
+        yield lambda: result
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    context = contextvars.copy_context()
+    context.run(_threads.set, 1)
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(context.run, function)
+        yield future.result
+    future.result()
+
+
 def spread(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """``map(function, items)`` on this job's spare cores.
 

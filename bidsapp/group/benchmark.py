@@ -4,10 +4,12 @@ import dataclasses
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from bidsapp.cores import spread
+from bidsapp.cores import beside, spread
 from bidsapp.group.cohort import REPEAT_EDGES, Cohort, Runs, subject_means
 from bidsapp.group.files import GroupNames, withdraw, write_edges, write_relmat, write_table
 from bidsapp.group.options import Options
@@ -16,6 +18,7 @@ from bidsapp.group.prediction import Scores, predict_scores
 from bidsapp.group.statistics import benchmark
 from bidsapp.group.statistics.edges import edge_lengths, known_mean
 from bidsapp.group.statistics.exclusion import RULES
+from bidsapp.group.statistics.modularity import modularity
 from bidsapp.group.statistics.tangent import tangent_space
 from bidsapp.group.subjects import Demographics, breaches
 from bidsapp.group.survey import space_text
@@ -124,7 +127,9 @@ def _analyse_recipe(
         benchmark.measure_repeats(found, *connectomes.halves)
         benchmark.measure_within(found, connectomes.within)
     del connectomes
-    outcome.view.mean = _write_tables(names, cohort, runs, edges, found.notes, options)
+    compared = cohort.shared_rows(edges, runs, shared or {})
+    with beside(partial(modularity, compared, options.modularity_repeats, options.seed)) as each_q:
+        outcome.view.mean = _write_tables(names, cohort, runs, edges, found.notes, options)
 
     qcfc_path = names.path("relmat", "qcfc")
     if shared:
@@ -137,7 +142,7 @@ def _analyse_recipe(
             notes.append(f"{len(runs) - len(shared)} subject(s) are not compared, as another recipe lacks them.")
         found.notes += notes
         benchmark.measure_qcfc(found, edges, sample, lengths_mm)
-        benchmark.measure_modularity(found, edges, sample, options.modularity_repeats)
+        benchmark.measure_modularity(found, each_q(), sample)
         found.values |= _dof_lost(shared, found.notes) | _dof_left(shared)
         outcome.view.row["covariates"] = ", ".join(used) or "none"
         q = np.full(len(shared), np.nan) if found.modularity is None else found.modularity
@@ -180,22 +185,28 @@ def _write_tables(
     mean = known_mean(edges)
     measure = "Pearson correlation, averaged over each subject's runs"
     write_relmat(mean_path, mean, parcels, {"RelationshipMeasure": f"{measure}, then over subjects", **provenance}, 1)
-    write_edges(edges_path, subjects, edges, parcels, {"RelationshipMeasure": measure, **provenance})
-    if not options.tangent:
-        return mean
+    about = {"RelationshipMeasure": measure, **provenance}
+    with beside(partial(write_edges, edges_path, subjects, edges, parcels, about)):
+        if options.tangent:
+            _write_tangent(tangent_path, runs, edges, parcels, notes, options)
+    return mean
 
+
+def _write_tangent(
+    path: Path, runs: Runs, edges: np.ndarray, parcels: list[str], notes: list[str], options: Options
+) -> None:
     n_frames = subject_means(runs, "n_kept") * [len(own) for own in runs.values()]
     space = tangent_space(edges, n_frames, options.seed)
     if isinstance(space, str):
         notes.append(f"No tangent space: {space}.")
-        withdraw(tangent_path)
-        return mean
+        withdraw(path)
+        return
     if not space.parcels.all():
         notes.append(f"Tangent space leaves out {(~space.parcels).sum()} parcel(s) that some subject lacks.")
 
     def projected() -> Iterator[np.ndarray]:
         rows = spread(lambda row: space.project(edges[row], n_frames[row]), range(len(edges)))
-        for subject, row in zip(subjects, rows, strict=True):
+        for subject, row in zip(runs, rows, strict=True):
             if np.isnan(row).all():
                 notes.append(f"No tangent vector for sub-{subject}: the mean of the runs is not positive definite.")
             yield row
@@ -205,8 +216,7 @@ def _write_tables(
         "Reference": f"The geometric mean of {space.n_reference} of the {len(runs)} subjects",
         "RandomSeed": options.seed,
     }
-    write_edges(tangent_path, subjects, projected(), parcels, about | provenance)
-    return mean
+    write_edges(path, list(runs), projected(), parcels, about | _provenance(runs, options))
 
 
 def _subjects_lost(cohort: Cohort, recipe: str) -> dict[str, int]:

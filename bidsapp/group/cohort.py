@@ -71,6 +71,8 @@ class Cohort:
         columns = sample_of(self.n_edges, REPEAT_EDGES, seed)
         edges = np.empty((len(runs), self.n_edges), np.float32)
         halves = np.empty((2, len(repeated), len(columns)), np.float32)
+        # Once glibc has freed a block this large, it keeps the parser's memory between files, which halves its time.
+        np.empty(2**24, np.uint8)
         within, intact = WithinSubjects(len(columns)), True
         for row, (subject, found) in enumerate(zip(runs, spread(self._read_runs, runs.values()), strict=True)):
             if not all([self._accept(entry, values) for entry, values in found.items()]):  # noqa: C419 - all are judged
@@ -83,11 +85,16 @@ class Cohort:
                 within.add(each, np.array([entry.number("mean_fd") for entry in shared[subject]]))
         return Connectomes(edges, halves, within) if intact else None
 
+    def shared_rows(self, edges: np.ndarray, runs: Runs, shared: Runs) -> Iterator[np.ndarray]:
+        """The edges of each subject of ``shared``, given the subjects x edges of ``runs``."""
+        rows = {subject: row for row, subject in enumerate(runs)}
+        for subject, own in shared.items():
+            yield edges[rows[subject]] if own == runs[subject] else _mean(self._read_runs(own), own)
+
     def narrow(self, edges: np.ndarray, runs: Runs, shared: Runs) -> np.ndarray:
         """Turn the subjects x edges of ``runs`` into those of ``shared``, in the same memory."""
-        rows = {subject: row for row, subject in enumerate(runs)}
-        for row, (subject, own) in enumerate(shared.items()):
-            edges[row] = edges[rows[subject]] if own == runs[subject] else _mean(self._read_runs(own), own)
+        for row, values in enumerate(self.shared_rows(edges, runs, shared)):
+            edges[row] = values
         return edges[: len(shared)]
 
     def to_features(self, edges: np.ndarray, runs: Runs, kind: str) -> None:

@@ -17,6 +17,8 @@ from bidsapp.version import __version__
 
 #: Stands between the two parcels in the name of an edge. R and pandas both leave it as it is.
 EDGE_JOINER = "__"
+#: Formatting holds the interpreter's lock, and each write hands it to the threads that make the next rows.
+_VALUES_AT_ONCE = 2**13
 
 
 def group_report(root: Path) -> Path:
@@ -96,7 +98,10 @@ def write_edges(
     with atomic_file(path) as file:
         file.write(_edges_header(tuple(parcels)))
         for subject, row in zip(subjects, rows, strict=True):
-            file.writelines([f"sub-{subject}\t".encode(), number_lines(row[None])[0], b"\n"])
+            file.write(f"sub-{subject}".encode())
+            for start in range(0, len(row), _VALUES_AT_ONCE):
+                file.write(b"\t" + number_lines(row[None, start : start + _VALUES_AT_ONCE])[0])
+            file.write(b"\n")
     _describe(path, {**metadata, "EdgeOrder": "The entries above the diagonal, in row order", "Nodes": parcels})
 
 

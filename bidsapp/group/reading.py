@@ -1,15 +1,14 @@
 """Reading participant outputs for the group level."""
 
 import contextlib
-import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import orjson
 
 from bidsapp.errors import DataError
+from bidsapp.group.decimals import read_cells
 from bidsapp.group.statistics.edges import known_mean, to_edges
 from bidsapp.store.names import atlas_file, parse_entities
 from bidsapp.store.tables import MISSING, read_matrix, read_rows
@@ -41,7 +40,7 @@ def read_edges(path: Path, parcels: Sequence[str]) -> np.ndarray:
 
 
 def _quick_edges(path: Path, parcels: Sequence[str]) -> np.ndarray | None:
-    """Parse the upper triangle alone, as one JSON array: several times as fast. None for anything unusual."""
+    """Parse the upper triangle alone: several times as fast. None for anything unusual."""
     n = len(parcels)
     try:
         content = path.read_bytes()
@@ -50,13 +49,9 @@ def _quick_edges(path: Path, parcels: Sequence[str]) -> np.ndarray | None:
         ends = np.flatnonzero(characters <= ord("\n")).reshape(n + 1, n + 1)  # The tab or newline after each cell.
         if header.split("\t")[1:] != list(parcels) or (characters[ends[:, -1]] != ord("\n")).any():
             return None
-        text = b"\t".join(content[ends[row, row] + 1 : ends[row, -1]] for row in range(1, n))
-        text, n_edges = b"[%b]" % text.replace(b"\t", b","), n * (n - 1) // 2
-        if b"n" in text:
-            return np.array(orjson.loads(text.replace(MISSING.encode(), b"null")), np.float32).reshape(n_edges)
-        # struct unboxes a list of floats three times as fast as NumPy.
-        return np.frombuffer(struct.Struct(f"{n_edges}d").pack(*orjson.loads(text))).astype(np.float32)
-    except (OSError, ValueError, TypeError, struct.error):
+        cells = read_cells(content, to_edges(ends[1:, :-1]) + 1, to_edges(ends[1:, 1:]))
+        return cells.astype(np.float32)
+    except (OSError, ValueError):
         return None
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from bidsapp.cores import spread
 from bidsapp.group.statistics import qcfc
 from bidsapp.group.statistics.edges import sample_of
-from bidsapp.group.statistics.modularity import BATCH_VALUES, modularity
 from bidsapp.group.statistics.repeats import fingerprint_accuracy, intraclass_correlation
 
 FEWEST_SUBJECTS = 3
@@ -165,13 +164,11 @@ def measure_within(found: Measures, within: qcfc.WithinSubjects) -> None:
         )
 
 
-def measure_modularity(found: Measures, edges: np.ndarray, sample: Sample, repeats: int) -> None:
-    if not repeats:
+def measure_modularity(found: Measures, q: np.ndarray, sample: Sample) -> None:
+    """``q`` is each subject's, or empty."""
+    if not q.size:
         found.notes.append("No modularity: it was not asked for.")
         return
-    size = max(BATCH_VALUES // (2 * edges.shape[1]), 1)
-    batches = (edges[start : start + size] for start in range(0, len(edges), size))
-    q = np.concatenate(list(spread(lambda batch: modularity(batch, repeats, sample.seed), batches)))
     known = ~np.isnan(q)
     if not known.any():
         found.notes.append("No modularity: no connectome has a positive edge.")

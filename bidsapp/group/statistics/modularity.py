@@ -4,18 +4,30 @@ Q is Rubinov and Sporns's (2011) asymmetric measure, the Brain Connectivity Tool
 one node at a time, which is slow in Python, so each move is made in a whole batch of networks by one array operation.
 """
 
+from collections.abc import Iterable
+from itertools import islice
+
 import numpy as np
 
 from bidsapp.group.statistics.edges import to_matrix
 
 #: Networks in a batch hold about this many values in all.
-BATCH_VALUES = 2**22
+_BATCH_VALUES = 2**22
 _LEAST_GAIN = 1e-10
 
 
-def modularity(edges: np.ndarray, repeats: int, seed: int) -> np.ndarray:
-    """Each subject's mean Q over ``repeats`` runs, from subjects x edges. A missing edge has no weight."""
-    gains = np.stack([_modularity_matrix(row) for row in edges])
+def modularity(edges: Iterable[np.ndarray], repeats: int, seed: int) -> np.ndarray:
+    """Each subject's mean Q over ``repeats`` runs, from each subject's edges. A missing edge has no weight."""
+    rows, found = iter(edges), [np.empty(0)]
+    for first in rows if repeats else ():
+        others = islice(rows, max(_BATCH_VALUES // (2 * len(first)) - 1, 0))
+        found.append(_of_batch(np.array([first, *others]), repeats, seed))
+    return np.concatenate(found)
+
+
+def _of_batch(edges: np.ndarray, repeats: int, seed: int) -> np.ndarray:
+    # In memory a node's rows of all the networks lie together, as each move reads them.
+    gains = np.stack([_modularity_matrix(row) for row in edges], axis=1).transpose(1, 0, 2)
     total = np.zeros(len(edges))
     for repeat in range(repeats):
         total += louvain(gains, (seed, repeat))[0]
@@ -44,12 +56,11 @@ def louvain(gains: np.ndarray, seed: tuple[int, ...]) -> tuple[np.ndarray, np.nd
     turns = np.random.default_rng(seed).random((n_nodes,))
     communities = np.tile(np.arange(n_nodes), (n_networks, 1))
     while True:
-        labels, moved = _settle(gains, np.argsort(turns[: gains.shape[1]]))
+        labels, ties, moved = _settle(gains, np.argsort(turns[: gains.shape[1]]))
         if not moved:
             return np.trace(gains, axis1=1, axis2=2), communities
         communities = np.take_along_axis(labels, communities, axis=1)
-        members = _members(labels)
-        gains = members.transpose(0, 2, 1) @ (gains @ members)
+        gains = _members(labels).transpose(0, 2, 1) @ ties[:, :, :-1]
 
 
 def _members(labels: np.ndarray, spare: int = 0) -> np.ndarray:
@@ -64,8 +75,11 @@ def _renumbered(labels: np.ndarray) -> np.ndarray:
     return np.take_along_axis(used.cumsum(axis=1) - 1, labels, axis=1)
 
 
-def _settle(gains: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, bool]:
-    """From one community a node, move nodes in turn until no move raises Q. Returns labels, and whether any moved."""
+def _settle(gains: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """From one community a node, move nodes in turn until no move raises Q.
+
+    Returns the labels, each node's summed gains with each community and with an empty one, and whether any moved.
+    """
     n_networks, n_nodes, _ = gains.shape
     networks, nodes = np.arange(n_networks), np.arange(n_nodes)
     labels = np.tile(nodes, (n_networks, 1))
@@ -83,14 +97,14 @@ def _settle(gains: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, bool]:
             own[better] = best[better]
             moved = moved or bool(better.any())
         labels = _renumbered(bins - starts[:, None])
-        visit = order[_restless(gains, labels)[:, order].any(axis=0)]
-    return labels, moved
+        ties = gains @ _members(labels, spare=1)
+        visit = order[_restless(ties, np.diagonal(gains, axis1=1, axis2=2), labels)[:, order].any(axis=0)]
+    return labels, ties, moved
 
 
-def _restless(gains: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _restless(ties: np.ndarray, with_itself: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Networks x nodes: whether moving the node would raise Q."""
-    members = _members(labels, spare=1)
-    pull = gains @ members - members * np.diagonal(gains, axis1=1, axis2=2)[:, :, None]
+    pull = ties - _members(labels, spare=1) * with_itself[:, :, None]
     return np.asarray(
         pull.max(axis=2) - np.take_along_axis(pull, labels[:, :, None], axis=2)[:, :, 0] > 2 * _LEAST_GAIN
     )

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.connectivity.local_measures import centred_ranks
 from bidsapp.connectivity.measures import fisher_z
+from bidsapp.cores import spread
 from bidsapp.group.statistics.edges import edge_blocks
 
 #: A variable whose sum of squares falls under this share once others are taken out is held to depend on them.
@@ -73,14 +75,18 @@ def _in_blocks(
     design = np.column_stack([covariates, motion]).astype(float)
     counts = counts * ~np.isnan(design).any(axis=1)
     design = np.column_stack([np.ones(len(values)), _centred(design, ~np.isnan(design))])
+
+    def of_block(columns: np.ndarray) -> tuple[np.ndarray, _Sums]:
+        some = values.take(columns, axis=1)
+        some = fisher_z(some) if as_z else some
+        known = ~np.isnan(some)
+        return columns, _swept(_centred(some, known), known, design, counts)
+
     # Columns with gaps cost far more, the more covariates there are, and so have blocks of their own.
     has_gaps = np.isnan(values.sum(axis=0))
     for alike in (np.flatnonzero(~has_gaps), np.flatnonzero(has_gaps)):
-        for block in edge_blocks(len(alike), max(len(values), len(counts) * design.shape[1])):
-            some = values.take(alike[block], axis=1)
-            some = fisher_z(some) if as_z else some
-            known = ~np.isnan(some)
-            yield alike[block], _swept(_centred(some, known), known, design, counts)
+        blocks = edge_blocks(len(alike), max(len(values), len(counts) * design.shape[1]))
+        yield from spread(of_block, (alike[block] for block in blocks))
 
 
 class WithinSubjects:
@@ -102,10 +108,14 @@ class WithinSubjects:
 
 def _centred(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Columns less their means, with 0 in gaps and throughout a constant column."""
-    filled = np.where(known, values, 0).astype(float)
-    mean = filled.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    centred = (filled - mean) * known
-    return centred * (np.abs(centred).max(axis=0) > _CONSTANT * np.abs(mean))
+    has_gaps = not known.all()
+    centred = (np.where(known, values, 0) if has_gaps else values).astype(float, order="C")
+    mean = centred.sum(axis=0) / np.maximum(known.sum(axis=0) if has_gaps else len(known), 1)
+    centred -= mean
+    if has_gaps:
+        centred *= known
+    centred[:, np.maximum(centred.max(axis=0), -centred.min(axis=0)) <= _CONSTANT * np.abs(mean)] = 0
+    return centred
 
 
 def _swept(values: np.ndarray, known: np.ndarray, design: np.ndarray, counts: np.ndarray) -> _Sums:
@@ -161,7 +171,13 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 def spearman(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The rank correlation of each row with ``other``, over the pairs that are known; NaN if either is constant."""
     found, ranks_of_all = np.full(len(rows), np.nan), _ranks(other)
-    for index, row in enumerate(rows):
+    at_once = ~np.isnan(rows.sum(axis=1) + other.sum()) & (rows.dtype == np.float32) & (len(other) >= 3)
+    if at_once.any():  # as most resamples are
+        own, theirs = centred_ranks(rows[at_once].T).T.astype(float), ranks_of_all - (len(other) + 1) / 2
+        with np.errstate(invalid="ignore"):
+            found[at_once] = own @ theirs / np.sqrt(np.einsum("ij,ij->i", own, own) * (theirs @ theirs))
+    for index in np.flatnonzero(~at_once):
+        row = rows[index]
         known = ~np.isnan(row + other)
         if known.sum() >= 3 and np.ptp(row[known]) and np.ptp(other[known]):
             ranks = ranks_of_all if known.all() else _ranks(other[known])
@@ -170,8 +186,8 @@ def spearman(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def median_abs(r: np.ndarray) -> float:
-    known = r[~np.isnan(r)]
-    return float(np.median(np.abs(known))) if known.size else np.nan
+    sizes = np.sort(np.abs(r[~np.isnan(r)]))  # three times as fast as numpy.median
+    return float(sizes[(len(sizes) - 1) // 2] + sizes[len(sizes) // 2]) / 2 if sizes.size else np.nan
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,15 @@ import numpy as np
 
 from bidsapp.cores import spread
 from bidsapp.group.statistics.edges import complete_parcels, edge_blocks, sample_of, to_edges, to_matrix
+from bidsapp.group.statistics.eigenvalues import single_eigh
 
 #: Used where the number of frames behind a connectome is not known.
 DEFAULT_SHRINKAGE = 0.1
 #: The mean is reached when the root mean square of the mean tangent matrix is under this.
 _TOLERANCE = 1e-4
 _MOST_STEPS = 30
+#: With more parcels than this, and eigenvalues within this ratio, float32 is faster and errs by about 2e-5 at most.
+_FEW_PARCELS, _MOST_CONDITION = 64, 300
 
 
 def shrunk(correlation: np.ndarray, n_frames: float) -> np.ndarray:
@@ -36,8 +39,25 @@ def _whitening(matrix: np.ndarray) -> np.ndarray:
     return _of_eigenvalues(lambda values: values**-0.5, matrix)
 
 
-def _departure(whitening: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """NaN throughout unless ``matrix`` is positive definite."""
+def _suits_single(whitening: np.ndarray, matrix: np.ndarray) -> bool:
+    """One subject tells whether float32 is worth trying for the others. With few degrees of freedom it is not."""
+    if len(matrix) <= _FEW_PARCELS:
+        return False
+    values = np.linalg.eigvalsh(whitening @ matrix @ whitening)
+    return bool(values[-1] < values[0] * _MOST_CONDITION * 0.8)
+
+
+def _departure(whitening: np.ndarray, matrix: np.ndarray, *, single: bool) -> np.ndarray:
+    """NaN throughout unless ``matrix`` is positive definite. With ``single``, in float32 if that is exact enough."""
+    if single:
+        rounded = whitening.astype(np.float32)
+        values, vectors = single_eigh(rounded @ matrix.astype(np.float32) @ rounded)
+        if 0 < values[-1] < values[0] * _MOST_CONDITION:
+            # Less the least of them, the logarithms have roots, and a product with its own transpose costs half.
+            vectors *= np.sqrt(np.log(values / values[0]))
+            departure = (vectors @ vectors.T).astype(float)
+            departure[np.diag_indices(len(values))] += np.log(values[0], dtype=float)
+            return departure
     return _of_eigenvalues(lambda values: np.log(np.where(values > 0, values, np.nan)), whitening @ matrix @ whitening)
 
 
@@ -47,7 +67,8 @@ def geometric_mean(matrices: Callable[[], Iterator[np.ndarray]], n: int) -> np.n
     step, before = 1.0, None
     for _ in range(_MOST_STEPS):
         whitening = _whitening(mean)
-        gradient = np.asarray(sum(spread(partial(_departure, whitening), matrices()))) / n
+        departure = partial(_departure, whitening, single=_suits_single(whitening, next(matrices())))
+        gradient = np.asarray(sum(spread(departure, matrices()))) / n
         if before is not None:
             # Barzilai and Borwein's step. A fixed step of 1 overshoots when connectomes lie far apart.
             change = before - gradient
@@ -71,12 +92,15 @@ class TangentSpace:
     parcels: np.ndarray
     whitening: np.ndarray
     n_reference: int
+    single: bool
 
     def project(self, edges: np.ndarray, n_frames: float) -> np.ndarray:
         """A subject's edges in tangent space; NaN for parcels that some subject lacks."""
+        departure = _departure(self.whitening, _estimate(edges, n_frames, self.parcels), single=self.single)
+        if self.parcels.all():
+            return to_edges(departure).astype(np.float32)
         matrix = np.full((len(self.parcels),) * 2, np.nan, np.float32)
-        within = np.ix_(self.parcels, self.parcels)
-        matrix[within] = _departure(self.whitening, _estimate(edges, n_frames, self.parcels))
+        matrix[np.ix_(self.parcels, self.parcels)] = departure
         return to_edges(matrix)
 
 
@@ -102,8 +126,9 @@ def tangent_space(edges: np.ndarray, n_frames: np.ndarray, seed: int) -> Tangent
     if parcels.sum() < 2:
         return "no two parcels are present in every subject"
     sample = sample_of(len(edges), reference_size(int(parcels.sum())), seed)
-    rows = [row for row in sample if _is_definite(_estimate(edges[row], n_frames[row], parcels))]
+    rows = sample[list(spread(lambda row: _is_definite(_estimate(edges[row], n_frames[row], parcels)), sample))]
     if len(rows) < 2:
         return "the connectomes are not positive definite"
     mean = geometric_mean(lambda: (_estimate(edges[row], n_frames[row], parcels) for row in rows), len(rows))
-    return TangentSpace(parcels, _whitening(mean), len(rows))
+    whitening, first = _whitening(mean), _estimate(edges[rows[0]], n_frames[rows[0]], parcels)
+    return TangentSpace(parcels, whitening, len(rows), _suits_single(whitening, first))
