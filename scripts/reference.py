@@ -11,7 +11,7 @@ import msgspec
 from msgspec import inspect
 
 from bidsapp import errors
-from bidsapp.cli.parser import build_parser, long_name
+from bidsapp.cli.parser import LEVELS, build_parser, long_name
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.schema import options
 from bidsapp.denoise.steps import Step
@@ -109,6 +109,7 @@ def flags() -> list[str]:
         return [f"`{formatter._format_action_invocation(action)}`", action.help or "", quoted(others), level]
 
     parts = ["# Flags\n", f"```text\n{parser.usage}\n```\n", "A flag with a level has no use at the other level.\n"]
+    parts += [f"The level `{word}` means `{level}`.\n" for word, level in LEVELS.items() if word != level]
     for group in parser._action_groups:
         title = {"positional arguments": "folders and level", "options": "general"}.get(group.title, group.title)
         shown = [action for action in group._group_actions if action.help != argparse.SUPPRESS]
@@ -147,14 +148,21 @@ def models() -> list[str]:
 
 
 def atlases() -> list[str]:
+    def place(source: dict[str, Any]) -> str:
+        annotation = f" (`{source['files'][0]}.annot`)" if source["kind"] == "native" else ""
+        return source.get("space", "the subject's aseg") + annotation
+
     def spaces(entry: dict[str, Any], *, downloaded: bool) -> str:
         sources = [source for source in entry["sources"] if ('"url"' in json.dumps(source)) == downloaded]
-        return ", ".join(dict.fromkeys(source.get("space", "the subject's aseg") for source in sources))
+        return ", ".join(dict.fromkeys(map(place, sources)))
 
     families = defaultdict(list)
     for entry in json.loads((bundle_dir() / "catalogue.json").read_text(encoding="utf-8")):
         families[entry["license"], *entry["references"]].append(entry)
     parts = ["# Atlases by name\n", "[Atlases](../atlases.md) explains how to choose, fetch and join them.\n"]
+    parts.append(
+        "fsLR is the 32k mesh, as CIFTI or GIFTI. An atlas in MNI152NLin6Asym can also serve CIFTI's voxels.\n"
+    )
     for (licence, *references), entries in families.items():
         rows = [
             (
