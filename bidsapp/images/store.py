@@ -167,7 +167,8 @@ class ScratchRows:
 
     def projected(self, rows: np.ndarray) -> np.ndarray:
         """``rows @ matrix.T @ matrix``, summed in float64."""
-        columns, total = np.ascontiguousarray(rows.T, self._dtype), np.zeros(rows.shape)
+        columns: np.ndarray = np.ascontiguousarray(rows.T, self._dtype)
+        total = np.zeros(rows.shape)
 
         def share(part: slice) -> np.ndarray:
             block = self._read(part)

@@ -98,7 +98,8 @@ def _deviation(rows: np.ndarray) -> np.ndarray:
     middle = list({(length - 1) // 2, length // 2})
     rows -= rows[:, middle].mean(axis=1, dtype=np.float64, keepdims=True).astype(rows.dtype)
     # The k + 1 values nearest to 0 stand side by side, so the best window's farther end is the k-th deviation.
-    return np.mean([np.maximum(-rows[:, : length - k], rows[:, k:]).min(axis=1) for k in middle], 0, np.float64)
+    deviations = [np.maximum(-rows[:, : length - k], rows[:, k:]).min(axis=1) for k in middle]
+    return np.array(deviations, np.float64).mean(axis=0)
 
 
 def _median(rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
