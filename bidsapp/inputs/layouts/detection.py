@@ -7,6 +7,7 @@ from pathlib import Path
 from bidsapp.errors import DataError, InvalidDatasetError
 from bidsapp.inputs.entities import is_folder, list_folder
 from bidsapp.inputs.layouts.loaded import READERS
+from bidsapp.inputs.layouts.registry import OR_ELSE
 from bidsapp.inputs.packages import packaged_folder, packages_of
 from bidsapp.inputs.sidecars import read_sidecar
 
@@ -58,6 +59,8 @@ def detect_layout(root: Path, folders: Iterable[Path], wanted: str | None) -> st
                 if wanted in (None, layout):
                     return layout
                 other = other or layout
+    if other and other == OR_ELSE.get(wanted or ""):
+        return other
     if other and wanted:
         cause = f"This folder has {LAYOUTS[other]}'s layout, not {LAYOUTS[wanted]}'s"
         raise InvalidDatasetError(cause, "Leave out --input-type.", root)

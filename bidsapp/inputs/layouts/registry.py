@@ -11,3 +11,5 @@ ENTRIES = {
 }
 #: The layout's name for each spelling of ``--input-type``.
 INPUT_TYPES = {spelling: spellings[0] for spellings in ENTRIES.values() for spelling in spellings}
+#: What else a type may mean where no subject has its layout. ABCC is what ``dcan`` made, under other names.
+OR_ELSE = {"hcp": "abcc"}

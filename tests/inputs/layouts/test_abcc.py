@@ -60,6 +60,13 @@ def test_the_release_is_cleaned_and_written_under_its_names(release, tmp_path, b
     assert f"{with_fd.name} has changed" in printed and "run-1_motion.tsv has changed" not in printed, printed
 
 
+def test_the_release_may_be_called_dcan(release, tmp_path, boldwash):
+    status, printed = boldwash(release, tmp_path / "out", *DCAN, "--dry-run", "--input-type", "dcan")
+    assert status == 0 and f"run-1_{CIFTI}" in printed, printed
+    status, printed = boldwash(release, tmp_path / "out", *DCAN, "--dry-run", "--input-type", "qunex")
+    assert status == 16 and "has ABCC's layout" in printed, printed
+
+
 def test_filtered_motion_is_the_last_resort(release):
     filtered = release / f"{FUNC}_run-01_desc-filtered_motion.tsv"
     filtered.write_text(SHORT + "0 0 0 0 0 180 0 0 0 0 0 0\n" * 300)
