@@ -12,6 +12,7 @@ from msgspec import inspect
 
 from bidsapp import errors
 from bidsapp.cli.parser import LEVELS, build_parser, long_name
+from bidsapp.cli.xcpd_flags import _NOTED
 from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.schema import options
 from bidsapp.denoise.steps import Step
@@ -29,6 +30,32 @@ LOADING_KEYS = [
     ("change.NAME", "table", "", "New options for each inherited step with this `name` or `do`."),
     ("extra_regressors", "list of text", "`[]`", "Added to the last `regress` step, or to a new last step."),
 ]
+#: Other tools' flags, which ``--help-all`` leaves out to stay short.
+BORROWED = {
+    "--nuisance-regressors": "XCP-D's strategy or confound config; like --recipe",
+    "--glm-results": "what --export qunex writes: c (coefficients), r (residuals), z, p, se or none (default: c r)",
+    "--glm-matrix": "--export qunex also writes the design's fitted rows to glm/: text, image or both",
+    "--scrub-limits": "FD, dvarsm and dvarsme limits in the exported .scrub, if the recipe has none (0.5 3 1.5)",
+    "--check-tr": "refuse a run whose header disagrees with --tr",
+    "--bolds": "QuNex's .conc names joined by |, or else bolds' numbers, names or tags; on other layouts, tasks",
+    "--boldname": "what QuNex's images are called before their number (default: bold)",
+    "--cifti-tail": "what follows that number in a dtseries (default: _Atlas, or the only tail there)",
+    "--nifti-tail": "the same for volumes and stored tables (default: none, or the only tail there)",
+    "--bold-variant": "what follows the name of QuNex's folder functional",
+    "--img-suffix": "what follows the name of QuNex's folder images",
+    "--event-file": "the name of each .conc's .fidl, joined by |",
+    "--batchfile": "a QuNex batch file whose session blocks give the bolds' tags",
+    "--needs-nuisance": "refuse a run without QuNex's stored .nuisance; set by nroi, wbmask and sessionroi",
+    "--censor-between": "also censor kept stretches of at most this many frames",
+    "--bpf-order": "the order of the Butterworth band-pass",
+    "--disable-bandpass-filter": "skip the Butterworth band-pass",
+    "--motion-filter-order": "the motion filter's order, as XCP-D counts it",
+    "--output-type": "censored or interpolated: --censored-frames drop or interpolate",
+    "--skip-parcellation": "--skip parcellation",
+    "--create-matrices": "--exact-time, with other random frames than XCP-D's; all is always written",
+    "--boilerplate-only": "refused; process one subject, whose page has the methods text",
+    **{flag: f"changes no number: {instead}".replace("*", "\\*") for flag, (_, instead) in _NOTED.items()},
+}
 TABLES = {
     "motion": options.MotionOptions,
     "censor": options.CensorOptions,
@@ -106,6 +133,8 @@ def flags() -> list[str]:
     def row(action: argparse.Action) -> list[str]:
         others = [flag for flag in spellings(action) if flag != long_name(action)]
         level = parser.only_at.get(action, "")
+        if action.help == argparse.SUPPRESS:
+            return [f"`{long_name(action)}`", BORROWED[long_name(action)], quoted(others), level]
         return [f"`{formatter._format_action_invocation(action)}`", action.help or "", quoted(others), level]
 
     parts = ["# Flags\n", f"```text\n{parser.usage}\n```\n", "A flag with a level has no use at the other level.\n"]
@@ -113,6 +142,7 @@ def flags() -> list[str]:
     for group in parser._action_groups:
         title = {"positional arguments": "folders and level", "options": "general"}.get(group.title, group.title)
         shown = [action for action in group._group_actions if action.help != argparse.SUPPRESS]
+        shown += [action for action in group._group_actions if long_name(action) in BORROWED]
         parts += [
             f"## {title[0].upper()}{title[1:]}\n",
             markdown(("Flag", "Meaning", "Also", "Level"), map(row, shown)),
