@@ -40,24 +40,44 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--exclude-high-fd-share", type=share, metavar="SHARE", help="... with more frames over 0.2 mm than this")
     add("--exclude-minutes", type=amount, metavar="MIN", help="... with fewer minutes left than this")
     add("--participants-tsv", type=Path, metavar="FILE", help="age, sex, site (default: INPUT/participants.tsv)")
-    add("--bootstraps", type=_count, default=Options.bootstraps, metavar="N", help="resamples (default: %(default)s)")
+    add(
+        "--bootstraps",
+        type=_count,
+        default=Options.bootstraps,
+        metavar="N",
+        help=f"resamples (default: {Options.bootstraps})",
+    )
     add(
         "--modularity-repeats",
         type=_count,
         default=Options.modularity_repeats,
         metavar="N",
-        help="Louvain runs a subject; 0 skips modularity (default: %(default)s)",
+        help=f"Louvain runs a subject; 0 skips modularity (default: {Options.modularity_repeats})",
     )
     add("--no-tangent", action="store_true", help="skip tangent-space connectivity")
     add("--phenotype", type=Path, metavar="FILE", help="a table of scores, a row per subject")
     add("--predict", **LIST, metavar="COLUMN", help="predict these scores from connectivity")
-    add("--predict-model", **LIST, type=str.lower, choices=MODELS, help="default: elnet")
-    add("--predict-from", type=str.lower, choices=FEATURES, help="the kind of edges (default: fisherz)")
+    add(
+        "--predict-model",
+        **LIST,
+        type=str.lower,
+        choices=MODELS,
+        help="elnet (the default) is an elastic net, nearly ridge, tuned in 3 inner folds; finn fits lines to the "
+        "sums of the rising edges, the falling ones, both, and their difference",
+    )
+    add(
+        "--predict-from",
+        type=str.lower,
+        choices=FEATURES,
+        help="the edges: Fisher z of r over a subject's runs as if joined (the default), or the mean of the runs' "
+        "Ledoit-Wolf matrices",
+    )
     add(
         "--deconfound",
         **LIST,
         metavar="COLUMN",
-        help="regress these out of the score, within each fold; mean_fd is always known",
+        help="regress these out of the score in each fold: columns, mean_fd, age^2, 'sex*age'; words, sites and "
+        "'C(name)' are categories",
     )
     add("--family", metavar="COLUMN", help="subjects who share this value stay in one fold")
     add("--folds", type=_folds, metavar="N|family", help="N grouped folds, or leave one family out (default: 10)")

@@ -27,8 +27,9 @@ class MotionOptions(Table, frozen=True, kw_only=True):
     radius_mm: Annotated[
         Annotated[float, doc("In mm.", gt=0, le=1000)] | Literal["auto"],
         doc(
-            "The head's radius, for FD and in proportion for RMS motion. `auto` is that of a ball as large as the "
-            "brain mask in the subject's own space."
+            "The head's radius, for FD and in proportion for RMS motion. `auto` is that of a ball as large as "
+            "`anat/*_desc-brain_mask.nii.gz` in the subject's own space (no `space-`, or NiBabies' `T1w` or "
+            "`T2w`), since a mask in a template's space has the template's size."
         ),
     ] = 50
     fd_from: Annotated[
@@ -108,8 +109,9 @@ class CensorOptions(Table, frozen=True, kw_only=True):
     keep: Annotated[
         str,
         doc(
-            "A path pattern of a file with a 0 or 1 for each input frame. Lastly, each 0 is censored. `stored` is "
-            "QuNex's `.scrub`, which replaces the limits in a run that has one."
+            "A path pattern of a column or row with a 0 or 1 for each input frame. Each 0 is censored last, so "
+            "`before`, `after` and `shortest_segment` do not act on it. `stored` is QuNex's `.scrub`, which "
+            "replaces the limits in a run that has one."
         ),
     ] = ""
     min_frames: Annotated[int, doc("A run with fewer kept frames is marked excluded.", ge=0)] = 0
@@ -134,7 +136,11 @@ class Mask(Table, frozen=True, kw_only=True):
         doc('Labels by segmentation, as numbers or ranges such as `"3000-3035"`.'),
     ] = {}  # noqa: RUF012 - msgspec copies it
     file: Annotated[
-        str, doc("A path pattern of a mask image on any grid, in the run's space unless its name gives another.")
+        str,
+        doc(
+            "A path pattern of a mask image on any grid, in the run's space unless its name gives another. Its "
+            "voxels over 0 count, and a map of probabilities is refused."
+        ),
     ] = ""
     plus: Annotated[tuple[str, ...], doc("Masks to add. `brain` is the run's brain mask.")] = ()
     within: Annotated[tuple[str, ...], doc("Masks to intersect with.")] = ()
@@ -208,20 +214,35 @@ class Smoothing(Table, frozen=True, kw_only=True):
 
     surface_fwhm_mm: Annotated[float, doc("On surfaces.", ge=0, le=100)] = 0
     volume_fwhm_mm: Annotated[float, doc("In volumes, and in each subcortical structure of CIFTI.", ge=0, le=100)] = 0
-    nifti_fwhm_voxels: Annotated[float, doc("For NIfTI, a width in voxels instead.", ge=0, le=50)] = 0
-    existing_fwhm_mm: Annotated[float, doc("Smoothing that the data already have, to be allowed for.", ge=0)] = 0
+    nifti_fwhm_voxels: Annotated[
+        float, doc("For NIfTI, a width in voxels instead (QuNex's `voxel_smooth`).", ge=0, le=50)
+    ] = 0
+    existing_fwhm_mm: Annotated[
+        float, doc("Smoothing that the data already have. Each width in mm becomes sqrt(width² - existing²).", ge=0)
+    ] = 0
     radius_voxels: Annotated[
-        int, doc("For NIfTI, cut the kernel here. 0 cuts it where it has died away.", ge=0, le=50)
+        int,
+        doc(
+            "For NIfTI, cut the kernel here, and repeat the grid's edge voxels beyond it, as QuNex does. 0 cuts "
+            "it at 4 SD, and nothing lies beyond the grid.",
+            ge=0,
+            le=50,
+        ),
     ] = 0
     within: Annotated[
         str,
         doc(
-            "For NIfTI, the voxels that contribute: `brain`, `nonzero` or `bright` (in the first frame), a mask file, "
-            "or `none` for plain smoothing that is not normalised."
+            "For NIfTI, the voxels M that contribute to smooth(x M) / smooth(M) (QuNex's `smooth_mask`): `brain`, "
+            "`nonzero` or `bright` (over 0 or 300 in the first frame; QuNex's `brainsignal`), or a mask file. "
+            "`none` is plain smoothing, with the grid's edge voxels repeated."
         ),
     ] = "brain"
     limit_to: Annotated[
-        str, doc("For NIfTI, the voxels that keep a result: the same choices, `same`, or `none` to let it spread.")
+        str,
+        doc(
+            "For NIfTI, the voxels that keep a result, while the others are 0 (QuNex's `dilate_mask`): the same "
+            "choices, `same` for M, or `none` to let it spread."
+        ),
     ] = "brain"
     parcels: Annotated[
         bool,

@@ -19,8 +19,18 @@ class Despike(BaseStep, frozen=True, kw_only=True, tag="despike"):
     """Pull outlying values toward a running median. Not linear."""
 
     window_frames: Annotated[int, doc("The length of the running median.", ge=3, le=1001)] = 9
-    threshold: Annotated[float, doc("Values further than this many robust SDs are squashed.", gt=0)] = 2.5
-    ceiling: Annotated[float, doc("No value stays further than this many.", gt=0)] = 4.0
+    threshold: Annotated[
+        float,
+        doc("Values further than this many robust SDs (√(π/2) times the mean absolute distance) are squashed.", gt=0),
+    ] = 2.5
+    ceiling: Annotated[
+        float,
+        doc(
+            "No value stays further than this many. With threshold t and ceiling c, a distance s becomes t + (c - "
+            "t) tanh((s - t) / (c - t)).",
+            gt=0,
+        ),
+    ] = 4.0
     to: Targets = ("data",)
 
     def __post_init__(self) -> None:

@@ -24,11 +24,30 @@ class Ica(LinearStep, frozen=True, kw_only=True, tag="ica"):
         Literal["auto", "listed", "decompose"],
         doc("Use listed components, or decompose and classify the volume; `auto` decomposes where none are listed."),
     ] = "auto"
-    mixing: Annotated[str, doc("A path pattern for the mixing matrix. Empty takes the run's own.")] = ""
-    labels: Annotated[str, doc("A path pattern for the list of noise components. Empty takes the run's own.")] = ""
-    aggressive: Annotated[bool, doc("Regress the noise components alone, rather than fit all and remove those.")] = (
-        False
-    )
+    mixing: Annotated[
+        str,
+        doc(
+            "A path pattern for the mixing matrix, with a row for each input frame and a column for each "
+            "component. Empty takes the run's own: `*_desc-MELODIC_mixing.tsv`, tedana's `*_desc-ICA_mixing.tsv`, "
+            "or `melodic_mix` in an HCP run's `*.ica` folder."
+        ),
+    ] = ""
+    labels: Annotated[
+        str,
+        doc(
+            "A path pattern for the noise components: numbers from 1, FIX's or Melview's file that ends in such a "
+            "list, or a table with a `classification` column. Empty takes `*_AROMAnoiseICs.csv`, "
+            "`*_desc-aroma_metrics.tsv`, `*_desc-tedana_metrics.tsv`, or HCP's `HandNoise.txt`, `Noise.txt` or "
+            "`.fix`."
+        ),
+    ] = ""
+    aggressive: Annotated[
+        bool,
+        doc(
+            "Regress out the noise components alone, with all that they share with the others. Otherwise all are "
+            "fitted together, and the noise's part is subtracted."
+        ),
+    ] = False
     dimensions: Annotated[int, doc("How many components to decompose into. 0 estimates it.", ge=0, le=1000)] = 0
     to: Targets = ("data", "tissue")
 

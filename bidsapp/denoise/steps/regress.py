@@ -34,7 +34,13 @@ _WIDE = 16
 class Regress(LinearStep, frozen=True, kw_only=True, tag="regress"):
     """One joint least-squares fit, which is subtracted."""
 
-    regressors: Annotated[tuple[str, ...], doc("Regressor expressions.")] = ()
+    regressors: Annotated[
+        tuple[str, ...],
+        doc(
+            "Regressor expressions. Where fMRIPrep's table has an expanded column that equals the computed one "
+            "but for rounding, its values are fitted, as nilearn and XCP-D fit them."
+        ),
+    ] = ()
     fit: Annotated[
         Literal["all", "kept"], doc("The frames that the fit uses. With `spikes` among the regressors, all.")
     ] = "kept"
