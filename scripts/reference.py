@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from inspect import getsource
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,8 +19,10 @@ from bidsapp.denoise.recipe import Recipe
 from bidsapp.denoise.schema import options
 from bidsapp.denoise.steps import Step
 from bidsapp.limits import LIMITS
+from bidsapp.quality.summary import Quality
 from bidsapp.recipes.loading import load_recipe, preset_names
 from bidsapp.spatial.atlases.catalogue import bundle_dir
+from bidsapp.store.dataset import BIDSIGNORE
 from bidsapp.store.names import OUTPUTS
 from bidsapp.tasks.models.schema import Condition, Model
 
@@ -209,6 +213,13 @@ def atlases() -> list[str]:
     return parts
 
 
+def quality_columns() -> list[tuple[str, str]]:
+    rows = [(quoted(("participant_id", "run_name", "space", "recipe")), "What the row is of")]
+    for comment, fields in re.findall(r"((?: +#: .*\n)+)((?: +\w+: .*\n)+)", getsource(Quality)):
+        rows.append((quoted(re.findall(r"(\w+): ", fields)), " ".join(comment.replace("#:", "").split())))
+    return rows
+
+
 def names() -> list[str]:
     fields = {
         "{S}": "the run, as in `sub-01_task-rest_run-1`",
@@ -224,6 +235,9 @@ def names() -> list[str]:
         "A run's files lie in `sub-X/[ses-Y/]func/`. [Outputs](../outputs.md) explains their columns.\n",
         markdown(("Part", "Stands for"), ((quoted(part.split(", ")), what) for part, what in fields.items())),
         markdown(("File", "Contents"), ((f"`{pattern}`", contents) for pattern, contents in OUTPUTS.values())),
+        markdown(("In `.bidsignore`, and so hidden from the BIDS validator",), [(quoted(BIDSIGNORE),)]),
+        "## Quality columns\n",
+        markdown(("Column of `*_qc.tsv`", "Meaning"), quality_columns()),
     ]
 
 

@@ -177,6 +177,8 @@ class Run:
     #: Whether breathing was filtered out of that motion already, so that no recipe filters it again.
     motion_is_filtered: bool = False
     #: Columns that are taken as they are stored, and not measured. Of two with one name, the first counts.
+    #: ``white_matter``, ``csf``, ``gray_matter``, ``global_signal``, ``framewise_displacement``, ``dvars``,
+    #: ``std_dvars``, ``dvars_intensity`` and ``non_steady_state_outlier*`` replace ours; any other is a confound.
     signals: tuple[Stored, ...] = ()
     #: Censors after all of a recipe's rules.
     kept: StoredMask | None = None

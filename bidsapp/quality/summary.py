@@ -12,58 +12,69 @@ HIGH_FD_MM = 0.2
 
 @dataclass(frozen=True, kw_only=True)
 class Quality:
-    """The columns of ``*_qc.tsv`` after ``participant_id``, ``run_name``, ``space`` and ``recipe``. NaN is unknown."""
+    """The columns of ``*_qc.tsv`` after ``participant_id``, ``run_name``, ``space`` and ``recipe``. NaN is unknown.
 
+    The manual's table is made from the comments. Each holds for the fields up to the next.
+    """
+
+    #: The TR that was used
     tr_s: float
-    #: Frames in the input.
+    #: Input frames, and the three parts that add up to them
     n_frames: int
     n_dummy: int
     n_censored: int
     n_kept: int
+    #: The duration of the kept frames
     minutes_kept: float
-    #: The input's FD in mm, after dummy frames and without the undefined first value: the same for all recipes.
+    #: The input's FD in mm (Power's, unfiltered), after the dummy frames and without the undefined first value
     mean_fd: float
     max_fd: float
+    #: The same mean over kept frames
     mean_fd_kept: float
-    #: Share of frames whose FD is over 0.2 mm.
+    #: The share of frames whose FD is over 0.2 mm
     share_high_fd: float
+    #: Mean frame-to-frame RMS motion in mm, where the input has it
     mean_rms: float
-    #: DVARS before is of all covered locations; after, of the fixed sample unless the recipe measures it in full.
+    #: Means of the DVARS traces; after cleaning, where a frame and the one before it are both kept
     mean_dvars_before: float
     mean_dvars_after: float
+    #: The correlation of FD with each of those traces
     fd_dvars_r_before: float
     fd_dvars_r_after: float
-    #: Unknown for data whose mean was removed before they came to us.
+    #: The median over covered locations of mean / SD, before cleaning. It is unknown for data that came without their
+    #: mean, which a median under 1 is taken to show.
     median_tsnr: float
-    #: Degrees of freedom taken by fitted columns (their rank, trends included), by filters, and by censoring.
+    #: The rank of all fitted columns on the kept frames, with trends and the constant
     dof_regressors: int
+    #: An estimate: kept frames times the share of the spectrum that filters remove
     dof_filter: int
+    #: Censored frames
     dof_censored: int
+    #: The degrees of freedom left, at least 0, and 1 if they are under 15
     dof_left: int
-    #: Few degrees of freedom are left.
     low_dof: bool
-    #: Parcels under the coverage threshold, over the atlases asked for.
+    #: Parcels under `--min-coverage`, over all atlases of the last call that cleaned the run
     parcels_lost: int
-    #: Too little data was left by the recipe's own rule.
+    #: 1 if too little data was left by the recipe's own rule, and why
     excluded: bool
     exclusion_reason: str | None
-    #: Censored frames that are over a limit on each measure. One frame may be over several.
+    #: Censored frames that are over a limit on that measure. One frame may be over several.
     n_censored_fd: int
     n_censored_rms: int
     n_censored_dvars: int
-    #: Further ones: beside those, at the start of the run, and in stretches that are too short.
+    #: The other censored frames: beside those, at the start of the run, and in stretches that are too short
     n_censored_neighbours: int
     n_censored_start: int
     n_censored_short: int
-    #: The same in words, with the flag or recipe key that changes each count.
+    #: These counts and the dummy frames in words, each with the flag or recipe key that changes it
     frames_lost: str | None
-    #: The measures of motion again, under the recipe's head radius and motion filter.
+    #: The measures of motion again, under the recipe's head radius and motion filter
     mean_fd_recipe: float
     max_fd_recipe: float
     mean_fd_kept_recipe: float
     share_high_fd_recipe: float
     mean_rms_recipe: float
-    #: The input was a denoised image, and what that cost is in no count of degrees of freedom.
+    #: 1 if the input was a denoised image, whose first cleaning is in no count of degrees of freedom
     denoised_before: bool
 
 

@@ -82,6 +82,9 @@ class Record(msgspec.Struct, kw_only=True):
 class Product:
     """A result that a call wants. All of it is known before any image is read."""
 
+    #: ``run``, and from it ``parcels``, ``dense``, ``connectome``, ``map`` and ``export``; ``joined``; ``glm``, with
+    #: ``estimates`` and ``residuals``; ``gathered``, an export that spans runs; ``anatomy`` and ``page`` of a report;
+    #: ``tables`` of a group call.
     kind: str
     names: Names
     #: What tells it from its siblings, such as ``atlas`` and ``stat``.

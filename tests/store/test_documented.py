@@ -22,7 +22,8 @@ def quoted_in_tables(text):
 def test_every_file_and_column_of_a_plain_run_is_described(boldwash, tmp_path, layout):
     flags = ["--atlas", DLABEL, "--task-id", "rest", "--dir-label", "LR", "--recipe", "scrubgsr", "36P", "--dense"]
     assert boldwash(CASES / layout, tmp_path, "participant", *flags)[0] == 0
-    words = {word for word in quoted_in_tables((DOCS / "outputs.md").read_text()) if word.strip("*/")}
+    manual = (DOCS / "outputs.md").read_text() + (DOCS / "reference" / "names.md").read_text()
+    words = {word for word in quoted_in_tables(manual) if word.strip("*/")}
     parcels = set(table(only(tmp_path, "*_dseg.tsv")).name)
     for path in tmp_path.rglob("*.tsv"):
         columns = set(table(path)) - parcels
@@ -30,7 +31,8 @@ def test_every_file_and_column_of_a_plain_run_is_described(boldwash, tmp_path, l
 
     ignored = (tmp_path / ".bidsignore").read_text().split()
     assert set(ignored) <= words
-    patterns = [re.sub(r"\b[RL](?=_)", "*", re.sub(r"^S(_[GA])?_", "sub-*_", word)) for word in words - set(ignored)]
+    patterns = [re.sub(r"{\w+}", "*", word).replace("*", "sub-*", 1) for word in words if re.match(r"{S}.", word)]
+    patterns += [word for word in words if not word.startswith("*")]
     patterns = [pattern + "*" * pattern.endswith("/") for pattern in patterns]
     for path in tmp_path.rglob("*"):
         is_sidecar = path.parent.name == "func" and path.suffix == ".json"
