@@ -19,7 +19,7 @@ TILES = (4, 4, 2)
 
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
-    """The test run repeated in space to 290 MB, which is held in memory unless a limit says otherwise."""
+    """The test run repeated in space to 290 MB, which is held in memory where no scratch file can be made."""
     root = copy_fmriprep(tmp_path_factory.mktemp("large"))
     (bold,), (mask,) = root.rglob("*_bold.nii.gz"), root.rglob("*_mask.nii.gz")
     image = nib.load(bold)
@@ -36,9 +36,12 @@ def large(tmp_path_factory):
 
 
 def test_a_run_that_breaks_a_cap_finishes_under_it_with_the_same_numbers(large, tmp_path):
-    def run(name, *flags, cap_mb=None):
+    def run(name, *flags, cap_mb=None, scratch=True):
         def set_cap():
-            resource.setrlimit(resource.RLIMIT_DATA, (cap_mb * 2**20,) * 2)
+            if cap_mb:
+                resource.setrlimit(resource.RLIMIT_DATA, (cap_mb * 2**20,) * 2)
+            if not scratch:
+                resource.setrlimit(resource.RLIMIT_FSIZE, (50 * 2**20,) * 2)
 
         words = [
             large,
@@ -53,16 +56,16 @@ def test_a_run_that_breaks_a_cap_finishes_under_it_with_the_same_numbers(large, 
             *flags,
         ]
         command = [sys.executable, "-m", "bidsapp", *map(str, words)]
-        return subprocess.run(command, preexec_fn=cap_mb and set_cap, capture_output=True, text=True)
+        return subprocess.run(command, preexec_fn=set_cap, capture_output=True, text=True)
 
     def tables(name):
         return {path.name: path.read_bytes() for path in (tmp_path / name).glob("sub-*/func/*.tsv")}
 
-    untold = run("untold", cap_mb=CAP_MB)
+    untold = run("untold", cap_mb=CAP_MB, scratch=False)
     assert untold.returncode == 75, untold.stderr
     assert "ran out of memory" in untold.stderr
     told = run("told", "--mem-mb", CAP_MB, cap_mb=CAP_MB)
     assert told.returncode == 0, told.stderr
-    assert run("free").returncode == 0
+    assert run("free", scratch=False).returncode == 0
     assert any(name.endswith("_relmat.tsv") for name in tables("told"))
     assert tables("told") == tables("free")

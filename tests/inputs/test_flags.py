@@ -1,16 +1,13 @@
-import argparse
-
 import pytest
 
+from bidsapp.cli.parser import build_parser
 from bidsapp.errors import DataError, UsageError
 from bidsapp.inputs import flags as selection_flags
 from bidsapp.inputs.run import Selection
 
 
 def parse(*arguments):
-    parser = argparse.ArgumentParser()
-    selection_flags.add_flags(parser)
-    return selection_flags.selection(parser.parse_args(map(str, arguments)))
+    return selection_flags.selection(build_parser().parse_args(map(str, arguments)))
 
 
 def test_no_flag_selects_everything():

@@ -1,17 +1,14 @@
-import argparse
-
 import numpy as np
 import pytest
 
+from bidsapp.cli.parser import build_parser
 from bidsapp.errors import UsageError
 from bidsapp.spatial.atlases import flags as atlas_flags
 from tests.spatial.atlas_helpers import save_annot, save_volume
 
 
 def labels(*arguments):
-    parser = argparse.ArgumentParser()
-    atlas_flags.add_flags(parser)
-    return [atlas.label for atlas in atlas_flags.atlases(parser.parse_args(list(map(str, arguments))))]
+    return [atlas.label for atlas in atlas_flags.atlases(build_parser().parse_args(list(map(str, arguments))))]
 
 
 def test_each_atlas_is_taken_once(tmp_path):
