@@ -70,7 +70,7 @@ def find_runs(
     hcp_variant: str | None = None,
     raw_dir: FilePath | None = None,
 ) -> list[Run]:
-    """The runs in a folder of HCP or fMRIPrep derivatives. One that cannot be used is left out with a warning."""
+    """The runs in a folder of preprocessed data. One that cannot be used is left out with a warning."""
     asked = {"sub": participant, "ses": session, "task": task}
     given = {key: list(map(str, several(labels))) for key, labels in asked.items() if labels is not None}
     if not all(given.values()):

@@ -13,7 +13,7 @@ from bidsapp.version import __version__
 #: The inputs that the BIDS Apps execution specification names. Help shows the first three as plain words.
 _SPECIFIED: dict[str, dict[str, Any]] = {
     "--input-dataset": {
-        "description": "HCP or fMRIPrep derivatives; never written to",
+        "description": "preprocessed data; never written to",
         "optional": False,
         "list": True,
         "max-list-entries": 1,

@@ -50,7 +50,7 @@ _EVERYDAY = {
 _WITH_DEMO = ("demo", "verbose", "nprocs", "mem_mb")
 _USAGE = """boldwash INPUT OUTPUT {participant,group} [options]
        boldwash --demo DIR | --list-recipes | --list-atlases"""
-_ABOUT = """Denoise and parcellate HCP or fMRIPrep derivatives.
+_ABOUT = """Denoise and parcellate the derivatives of fMRIPrep, HCP and other pipelines.
 The defaults are the recipe scrubgsr and the atlas Schaefer200N7. CIFTI is
 preferred to a standard-space volume, and that to GIFTI."""
 _EXAMPLE = """example:
@@ -101,7 +101,7 @@ def build_parser() -> Parser:
     )
     parser.only_at = {}
     add, hidden = parser.add_argument, argparse.SUPPRESS
-    add("input_dir", nargs="?", type=_folder, metavar="INPUT", help="HCP or fMRIPrep derivatives; never written to")
+    add("input_dir", nargs="?", type=_folder, metavar="INPUT", help="preprocessed data; never written to")
     add("output_dir", nargs="?", type=_folder, metavar="OUTPUT", help="the folder for results")
     add("analysis_level", nargs="?", metavar="LEVEL", help="participant, and then group to compare and pool")
     add("-h", "--help", action=_Help, nargs=0, default=hidden, help="show the everyday flags")
