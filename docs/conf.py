@@ -5,6 +5,7 @@ from bidsapp import __version__
 project, release = "boldwash", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
 myst_heading_anchors = 3
+smartquotes = False  # they would turn the dashes of flags into one
 highlight_language = "none"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
