@@ -173,7 +173,9 @@ def finish_subject(subject: str, runs: Sequence[Run], so_far: Sequence[Record], 
         removed = sweep(ledger, owner, wanted)
         account.changed |= dict.fromkeys([*removed, *(record.id for record in ledger.outdated(owner))], "")
         current = ledger.current(owner)
-        name_doubts(ledger, owner, made_without(current, _OF_SEVERAL_RUNS) | made_otherwise(current, wanted))
+        refused = [record for record in ledger.records(owner) if (record.kind, record.status) == ("run", "refused")]
+        lacking = made_without([*current, *refused], _OF_SEVERAL_RUNS)
+        name_doubts(ledger, owner, lacking | made_otherwise(current, wanted))
         ledger.restamp()
         make_page(maker, subject, settings.thresholds, settings.command)
     return account

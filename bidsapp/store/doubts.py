@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
+from bidsapp.inputs.entities import as_name
 from bidsapp.inputs.run_groups import task_entities
 from bidsapp.store.ledger import Ledger
 from bidsapp.store.records import Record, versions
@@ -76,20 +77,36 @@ def made_otherwise(current: Sequence[Record], wanted: Sequence[Record]) -> dict[
 
 
 def made_without(current: Sequence[Record], kinds: Collection[str]) -> dict[str, str]:
-    """By id: the products of these kinds that lack a finished run of their task, or session if they span tasks."""
+    """By id: the products of these kinds that lack a finished run of their task, or session if they span tasks.
+
+    A run that only another recipe has cleaned counts too, unless ``current`` shows it refused or excluded under theirs.
+    """
+    runs = [each for each in current if each.kind == "run"]
+    done = [each for each in runs if each.status == "done"]
+    tried = {(as_name(run.source), run.recipe) for run in runs if run.status != "done"}
+    recipes = defaultdict(set)
+    for run in done:
+        recipes[repr((task_entities(run.source), run.space))].add(run.recipe)
     # Each set of runs that belong together, once by task and once by session, is there under each of its runs.
     sets: dict[str, list[str]] = defaultdict(list)
     beside: dict[str, list[str]] = {}
-    for run in (each for each in current if (each.kind, each.status) == ("run", "done")):
-        for by_task, shared in ((True, task_entities(run.source)), (False, run.source.get("ses"))):
-            together = sets[repr((shared, run.recipe, run.space))]
-            together += run.runs
-            beside[repr((run.runs[0], run.recipe, run.space, by_task))] = together
-    found = {}
+    for run in done:
+        for recipe in recipes[repr((task_entities(run.source), run.space))]:
+            if recipe != run.recipe and (as_name(run.source), recipe) in tried:
+                continue
+            for by_task, shared in ((True, task_entities(run.source)), (False, run.source.get("ses"))):
+                together = sets[repr((shared, recipe, run.space))]
+                together += run.runs
+                beside[repr((run.runs[0], recipe, run.space, by_task))] = together
+    found, by_id = {}, {each.id: each for each in current}
     for record in (each for each in current if each.kind in kinds and LISTED not in each.given):
         keys = (repr((name, record.recipe, record.space, "task" in record.source)) for name in record.runs)
         together = next((beside[key] for key in keys if key in beside), [])
-        if later := sorted(set(together) - set(record.runs)):
+        # A part of such a product, as its file on one atlas, holds only the runs that had something to give it.
+        givers = [by_id[id] for id in record.parents if id in by_id and by_id[id].kind != record.kind]
+        is_part = any(_kind_of(id) == record.kind for id in record.parents)
+        held = [name for giver in givers for name in giver.runs] if is_part else record.runs
+        if later := sorted(set(together) - set(held)):
             found[record.id] = f"made without {some(later)}"
     return found
 

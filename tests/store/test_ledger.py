@@ -272,6 +272,24 @@ def test_results_that_lack_a_later_run_are_named(study):
     assert "made without" not in study.participant(*flags).warnings
 
 
+def test_results_that_lack_a_run_which_only_another_recipe_has_cleaned_are_named(study):
+    flags = (*MODEL, "--combine-runs")
+    study.participant(*flags)
+    study.scan("sub-01_task-cards_run-3", 3)
+    assert "lab: made without sub-01_task-cards_run-3" in study.participant(*flags, recipes=["other"]).warnings
+    assert "made without sub-01_task-cards_run-3" in study.group().warnings
+    assert "made without" not in study.participant(*flags).warnings
+
+
+def test_an_export_that_lacks_a_run_on_an_earlier_atlas_is_named_in_later_calls_too(study):
+    study.scan("sub-01_task-cards_run-3", 3)
+    study.participant("--export", "mindy", atlases=["second"])
+    study.scan("sub-01_task-cards_run-3", 4)
+    study.participant("--export", "mindy")
+    assert "lab: made without sub-01_task-cards_run-3" in study.participant(recipes=["other"]).warnings
+    assert "made without" not in study.participant("--export", "mindy", atlases=["second"]).warnings
+
+
 def test_a_fit_gives_way_to_one_of_the_same_runs_under_another_name(cohort):
     cohort.participant(*MODEL, "--participant-label", "01")
     cohort.scan("sub-01_task-cards_run-2", 9)
